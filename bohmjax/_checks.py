@@ -1,0 +1,127 @@
+"""Checks on arguments. Each looks at a value only when it is known, so all work under `jit`."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import psutil
+from jax import Array
+
+
+def is_traced(tree: Any) -> bool:
+    if isinstance(tree, np.ndarray | int | float):
+        return False
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def known(value: Any) -> np.ndarray | None:
+    """The value on the host, or None while it is traced or spread over several processes."""
+    if is_traced(value) or not getattr(value, "is_fully_addressable", True):
+        return None
+    return np.asarray(value)
+
+
+def count(name: str, value: Any, minimum: int = 1) -> int:
+    """A whole number that shapes the compiled program."""
+    if type(value) is int and value >= minimum:
+        return value
+    if is_traced(value):
+        raise TypeError(f"{name} sets the size of the program and cannot be traced: pass a Python integer")
+    number = value.item() if isinstance(value, np.ndarray | Array) and value.ndim == 0 else value
+    if isinstance(number, bool) or not isinstance(number, numbers.Real):
+        raise TypeError(f"{name} must be a whole number, not {value!r}")
+    if not float(number).is_integer() or number < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
+    return int(number)  # type: ignore[call-overload]
+
+
+def real(name: str, value: Any) -> Any:
+    """A floating-point array. Known values stay known inside `jit`, so that later checks see them."""
+    if isinstance(value, Array) and value.dtype.kind == "f":
+        return value
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    except (TypeError, ValueError):
+        array = None
+    if array is None or array.dtype.kind not in "fiu":
+        raise TypeError(f"{name} must be a real number or a rectangular array of them, not {value!r:.80}")
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype if array.dtype.kind == "f" else float)
+    return array if array.dtype == dtype else array.astype(dtype)
+
+
+def finite(name: str, value: Any) -> Any:
+    array = real(name, value)
+    values = known(array)
+    if values is not None and not np.isfinite(values).all():
+        place = f" at index {np.argwhere(~np.isfinite(values))[0].tolist()}" if values.ndim else ""
+        raise ValueError(f"{name} must be finite, but has {values[~np.isfinite(values)][0]}{place}")
+    return array
+
+
+def positive(name: str, value: Any) -> Any:
+    array = real(name, value)
+    values = known(array)
+    if values is not None and not (np.isfinite(values) & (values > 0)).all():
+        raise ValueError(f"{name} must be positive and finite, not {values}")
+    return array
+
+
+def scalar(name: str, array: Any) -> Any:
+    if array.ndim:
+        raise ValueError(f"{name} must be one number, not shape {array.shape}: use vmap or sweep for several")
+    return array
+
+
+def instance(name: str, value: Any, kind: type, example: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be a {kind.__name__}, such as {example}, not {value!r:.80}")
+
+
+def ascending(name: str, x: Any) -> None:
+    values = known(x)
+    if values is None or (values[1:] > values[:-1]).all():
+        return
+    gaps = np.diff(finite(name, values))
+    if (gaps < 0).all():
+        raise ValueError(f"{name} is in descending order: reverse it with {name}[::-1]")
+    if (gaps == 0).any():
+        place = values[np.argmax(gaps == 0)]
+        raise ValueError(f"{name} has a repeated point at {place:g} (in {values.dtype}): keep one copy")
+    raise ValueError(f"{name} is not sorted at index {np.argmax(gaps < 0) + 1}: put it in ascending order")
+
+
+def fits_in_memory(what: str, size: float, cure: str) -> None:
+    """Refuse `size` bytes if that is more than the device has."""
+    available = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") if size > 2**28 else np.inf
+    available = available or psutil.virtual_memory().total
+    if size > available:
+        raise ValueError(
+            f"{what} would take {size / 1e9:,.1f} GB of memory, and there is {available / 1e9:.1f} GB: {cure}"
+        )
+
+
+def call_traced(name: str, function: Callable[..., Any], *arguments: Any) -> Array:
+    """Call a user's function on traced arguments, and explain the usual reason that it fails."""
+    if not callable(function):
+        raise TypeError(f"{name} must be a function of one point, not {function!r:.80}")
+    try:
+        result = function(*arguments)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise TypeError(
+            f"JAX cannot trace {name}: write it with jax.numpy in place of numpy, scipy or math, "
+            "and with jnp.where in place of `if`"
+        ) from error
+    if result is None:
+        raise TypeError(f"{name} returned None: it needs a return statement")
+    return jnp.asarray(result)
+
+
+def call_at_point(name: str, function: Callable[..., Any], *arguments: Any) -> Array:
+    """As `call_traced`, for a function that must return one number."""
+    value = call_traced(name, function, *arguments)
+    if value.size != 1:
+        raise ValueError(f"{name} must return one number for one point, but returned shape {value.shape}")
+    return value.reshape(())

@@ -1,0 +1,186 @@
+"""A state as a function of position: ψ between its points, and a quadrature rule to integrate it with."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bohmjax import _frame
+from bohmjax._fitting import lattice
+from bohmjax._fitting.local import Fit
+from bohmjax._fitting.newton import divided_differences
+from bohmjax._fitting.regression import Polynomials, basis_size, coupling_limits, dot, regress
+from bohmjax._health import trapezoid_weights
+from bohmjax._state import State, wave
+
+
+class Sample(NamedTuple):
+    """ψ `(m,)`, and its first and second derivatives along each axis, `(m, d)`."""
+
+    psi: Array
+    slope: Array
+    curvature: Array
+
+
+def is_cloud(state: State) -> bool:
+    return state.x.ndim == 2 and state.lattice is None
+
+
+def sampler(state: State, mass: Array | None) -> Callable[[Array], Sample]:
+    """A function from positions `(m, d)` to a `Sample`. ψ is zero outside a 1D grid or a lattice.
+
+    A cloud is fitted by one polynomial, and a lattice interpolates its envelope. In 1D either log ψ
+    or the envelope may be the smooth one, and the smoother is taken.
+    """
+    if is_cloud(state):
+        return _cloud_sampler(_cloud_fit(state, 4))
+    frame, envelope, ripple = smoothest_envelope(state, mass)
+    if state.lattice is not None:
+        return lambda x: _inside(frame, x, _sample_envelope(frame, envelope, x))
+    state_in_log = State(state.x, state.v, jnp.maximum(state.logR, state.logR.max() - 700), state.S)
+    on_lattice = _frame.is_even(state.x, state.x.shape) & (ripple < _log_form_ripple(state_in_log))
+
+    def sample(x: Array) -> Sample:
+        either = (lambda: _sample_envelope(frame, envelope, x)), (lambda: _sample_log_form(state_in_log, x))
+        return _inside(frame, x, lax.cond(on_lattice, *either))
+
+    return sample
+
+
+def _inside(frame: _frame.Frame, x: Array, sample: Sample) -> Sample:
+    inside = jnp.all(jnp.abs(frame.coordinates(x)) <= 1 + 1e3 * jnp.finfo(x.dtype).eps, 1)
+    return jax.tree.map(lambda values: jnp.where(lattice.along(inside, 0, values.ndim), values, 0), sample)
+
+
+def smoothest_envelope(state: State, mass: Array | None) -> tuple[_frame.Frame, Array, Array]:
+    """Of the carriers that follow the tails, follow the bulk or stand still, the one that leaves least ripple."""
+    shape = _frame.shape_of(state)
+    mass = _apparent_mass(state) if mass is None else mass
+    options = [_frame.split(state, mass, tilt) for tilt in (_frame.TILT, 1.0)]
+    options.append((_frame.at_rest(state), wave(state).reshape(shape)))
+    frames, envelopes = jax.tree.map(lambda *parts: jnp.stack(parts), *lax.stop_gradient(options))
+    ripples = [
+        lattice.curvature_and_ripple(envelopes, a + 1, _frame.reach(shape))[1] for a in range(len(shape))
+    ]
+    ripple = jnp.sum(jnp.abs(jnp.stack(ripples, 1).reshape(len(options), -1)) ** 2, 1)
+    best = jnp.argmin(jnp.where(jnp.isnan(ripple), jnp.inf, ripple))
+    carrier = jax.tree.map(lambda part: part[best], frames)
+    frame = _frame.at_rest(state)._replace(drift=carrier.drift, chirp=carrier.chirp)
+    envelope = wave(state) * jnp.exp(-1j * frame.phase(_frame.coordinates(shape, state.x.dtype)))
+    return frame, envelope.reshape(shape), ripple[best]
+
+
+def _apparent_mass(state: State) -> Array:
+    """The mass that v = ∇S / m implies on each axis, from the neighbours at which that is surest."""
+    shape, frame = _frame.shape_of(state), _frame.at_rest(state)
+    v, logR, S = lax.stop_gradient(
+        (state.v.reshape(*shape, -1), state.logR.reshape(shape), state.S.reshape(shape))
+    )
+    masses = []
+    for axis, gap in enumerate(frame.spacing(shape)):
+        v_a, logR_a, S_a = (jnp.moveaxis(a, axis, 0) for a in (v[..., axis], logR, S))
+        weight = jnp.exp(2 * (logR_a[1:] + logR_a[:-1] - 2 * logR.max()))
+        travel = gap * (v_a[1:] + v_a[:-1]) / 2
+        masses.append(
+            jnp.sum(weight * travel * (S_a[1:] - S_a[:-1]))
+            / (jnp.sum(weight * travel**2) + jnp.finfo(gap.dtype).tiny)
+        )
+    return jnp.stack(masses)
+
+
+def _sample_envelope(frame: _frame.Frame, envelope: Array, x: Array) -> Sample:
+    shape, xi = envelope.shape, frame.coordinates(x)
+    reach, spacing = _frame.reach(shape), frame.spacing(shape)[None]
+    slopes = [lattice.slope(envelope, axis, reach) for axis in range(len(shape))]
+    curvatures = [lattice.curvature_and_ripple(envelope, axis, reach)[0] for axis in range(len(shape))]
+
+    def at(values: Array) -> Array:
+        def one(point: Array) -> Array:
+            return lattice.interpolate(values, (point + 1) / 2 * (np.array(shape, point.dtype) - 1), reach)
+
+        return lax.map(one, xi, batch_size=min(len(xi), 1024))
+
+    value, slope, curvature = (
+        at(envelope)[:, None],
+        at(jnp.stack(slopes, -1)) / spacing,
+        at(jnp.stack(curvatures, -1)),
+    )
+    turn, chirp = 1j * frame.momentum(xi), 1j * (frame.chirp / frame.half_width)[None]
+    carrier = jnp.exp(1j * frame.phase(xi))[:, None]
+    curvature = curvature / spacing**2 + 2 * turn * slope + (turn**2 + chirp) * value
+    return Sample((carrier * value)[:, 0], carrier * (slope + turn * value), carrier * curvature)
+
+
+def _log_form_ripple(state: State) -> Array:
+    order, (x, _, logR, S) = min(7, len(state.x) - 1), lax.stop_gradient(state)
+    # Scaled to the error of interpolation midway between even points, as the envelope's ripple is.
+    size = sum(divided_differences(x / (x[1] - x[0]), y, order)[order] ** 2 for y in (logR, S)) * 15**2
+    return jnp.sum(size * jnp.exp(2 * logR[order // 2 :][: len(size)]))
+
+
+def _sample_log_form(state: State, x: Array) -> Sample:
+    half_width = min(3, (len(state.x) - 1) // 2)
+    fit, at = Fit(half_width, 2 * half_width), jnp.clip(x, state.x[0], state.x[-1])
+    logR, S = (jnp.stack(fit.evaluate(state.x, y, at)) for y in (state.logR, state.S))
+    # A polynomial through a node may soar; the wave does not.
+    value, slope, curvature = lax.complex(logR.at[0].min(state.logR.max() + 2), S)
+    psi = jnp.exp(value)
+    return Sample(psi[:, 0], psi * slope, psi * (curvature + slope**2))
+
+
+def _cloud_fit(state: State, degree: int) -> Polynomials:
+    n, d = state.x.shape
+    while degree > 2 and 4 * basis_size(d, coupling_limits(d, degree, None)) > n:
+        degree -= 1
+    return regress(state.x, jnp.stack([state.logR, state.S]), coupling_limits(d, degree, None))[0]
+
+
+def _cloud_sampler(fit: Polynomials) -> Callable[[Array], Sample]:
+    def sample(x: Array) -> Sample:
+        design = fit.design(x)
+        gradient, curvature = jax.vmap(fit.derivatives, (None, 0), (None, -1))(
+            design, jnp.eye(x.shape[1], dtype=x.dtype)
+        )
+        psi, slope = jnp.exp(lax.complex(*fit.values(design))), lax.complex(*gradient)
+        return Sample(psi, psi[:, None] * slope, psi[:, None] * (lax.complex(*curvature) + slope**2))
+
+    return sample
+
+
+def cloud_log_norm(state: State) -> Array:
+    """log ∫|ψ|² from points distributed as |ψ|², as 1 / ⟨q / |ψ|²⟩ for a normalised Gaussian q.
+
+    q comes from a quadratic fit of logR, so the result is exact for a Gaussian whatever the points.
+    """
+    fit, (n, d) = _cloud_fit(state, 2), state.x.shape
+    origin = fit.design(fit.mean[None])
+    pull = 2 * fit.basis.gradient(fit.coefficients[0])
+    precision = -fit.basis.gradient(pull)[..., 0]
+    concave = jnp.all(jnp.isfinite(jnp.linalg.cholesky(lax.stop_gradient(precision))))
+    factor = jnp.linalg.cholesky(jnp.where(concave, precision, jnp.eye(d, dtype=precision.dtype)))
+    centre = jax.scipy.linalg.cho_solve(
+        (factor, True), jnp.where(concave, dot(pull, origin[: d + 1])[:, 0], 0)
+    )
+    u = dot(state.x - fit.mean[None], fit.whitening.T) - centre[None]
+    log_peak = jnp.sum(jnp.log(jnp.diag(factor) * jnp.diag(fit.whitening) * (2 * np.pi) ** -0.5))
+    log_q = log_peak - jnp.sum(dot(u, factor) ** 2, 1) / 2
+    return np.log(n).item() - jax.nn.logsumexp(log_q - 2 * state.logR)
+
+
+def log_volumes(state: State) -> Array:
+    """The logarithm of the volume that each point stands for, `(n,)`. In 1D it is the trapezoid rule."""
+    if state.x.ndim == 1:
+        return jnp.log(trapezoid_weights(state.x))
+    if state.lattice is None:
+        return cloud_log_norm(state) - np.log(len(state.x)).item() - 2 * state.logR
+    return jnp.full_like(state.logR, jnp.sum(jnp.log(_frame.at_rest(state).spacing(state.lattice))))
+
+
+def gauss_rule(edges: Array) -> tuple[Array, Array]:
+    """Positions `(m, 1)` and weights `(m,)` with four Gauss points between each pair of `edges`."""
+    nodes, weights = (a.astype(edges.dtype)[None] for a in np.polynomial.legendre.leggauss(4))
+    half = jnp.diff(edges)[:, None] / 2
+    return (edges[:-1, None] + half * (1 + nodes)).reshape(-1, 1), (half * weights).ravel()

@@ -1,0 +1,70 @@
+"""Whether to believe a run."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from bohmjax import _checks, _trust
+from bohmjax._solution import Solution, findings
+from bohmjax._struct import Struct
+from bohmjax._system import System, fingerprint
+
+
+class Report(Struct):
+    """The verdict of `diagnose`, a pytree. Print it to read when trust was lost, why, and what to change.
+
+    Attributes:
+        trusted: whether the run finished with every doubt within its limit.
+        lost_at: the time of the first measurement past a limit, or of a failure. NaN if trusted.
+        doubts: the worst value of each of "norm", "energy", "resolution", "ends", "density" and "precision".
+    """
+
+    trusted: Any
+    lost_at: Any
+    doubts: dict[str, Any]
+    _solution: Solution
+    _same_system: Any
+
+    @property
+    def reasons(self) -> list[str]:
+        """One sentence for each cause, with its cure. Empty if trusted. For a single run outside `jit`."""
+        return [f"t = {t:g}: {cause}. To mend it, {cure}." for t, cause, cure in self._findings()]
+
+    def _findings(self) -> list[_trust.Finding]:
+        other = _trust.Finding(
+            float(self.lost_at), "the run was made with another system", "give diagnose the same one"
+        )
+        return [*([] if self._same_system else [other]), *findings(self._solution)]
+
+    def __repr__(self) -> str:
+        if _checks.is_traced(self) or np.ndim(self.trusted):
+            return f"Report(trusted={self.trusted}, lost_at={self.lost_at})"
+        values = ", ".join(f"{name} {float(self.doubts[name]):.1e}" for name in _trust.LIMITS)
+        return f"{_trust.summary(self._findings())}\nDoubts: {values}."
+
+
+def diagnose(solution: Solution, system: System | None = None) -> Report:
+    """Judge a run from what it measured along the way, with no reference. Works on batches and under `jit`.
+
+    Args:
+        solution: from `simulate` or `load`.
+        system: if given, a single run that was made with another is not trusted.
+    """
+    _checks.instance("solution", solution, Solution, "the result of simulate")
+    status, log = (
+        array if (values := _checks.known(array)) is None else values
+        for array in (solution._status, solution._log)
+    )
+    numpy = jnp if _checks.is_traced(solution) else np
+    same: Any = numpy.asarray(True)
+    if system is not None and solution.t.ndim == 1:
+        found, recorded = fingerprint(system, solution.final.x, solution.t[-1]), solution._fingerprint
+        same = ~numpy.any(numpy.asarray(jnp.abs(found - recorded) > 1e-3 * jnp.abs(recorded)))
+    trusted = _trust.trusted(status, log) & same
+    # Doubts never fall, so the rows within their limits come first.
+    sound = _trust.within_limits(log).sum(-1)
+    lost = numpy.take_along_axis(log[..., 0], numpy.minimum(sound, log.shape[-2] - 1)[..., None], -1)[..., 0]
+    doubts = dict(zip(_trust.LIMITS, numpy.moveaxis(log[..., -1, _trust.DOUBTS], -1, 0), strict=True))
+    verdict = bool(trusted) if numpy is np and trusted.ndim == 0 else trusted
+    return Report(verdict, numpy.where(trusted, np.nan, lost)[()], doubts, solution, same)

@@ -1,0 +1,87 @@
+"""What a fit does at the ends of the grid, where no window can be centred."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from bohmjax import _checks
+from bohmjax._fitting.least_squares import fit_polynomial
+from bohmjax._fitting.quadratic import fit_quadratic
+from bohmjax._struct import Struct, static
+
+Curves = tuple[Array, Array, Array]
+
+
+class Edge(Struct):
+    """A treatment of the ends of a 1D grid. Subclass it and write `curves`.
+
+    A subclass is a frozen dataclass and a pytree, so gradients reach its array fields.
+    """
+
+    def curves(self, x: Array, y: Array, at: Array) -> Curves:
+        """Fit the values `y` at one end.
+
+        Args:
+            x, y: `(n,)`, the whole grid counted from that end, so `x` descends on the right.
+            at: `(rows,)`, where to evaluate the curve that belongs to each of the outer points.
+
+        Returns:
+            The value, slope and curvature there, each `(rows,)`.
+        """
+        raise NotImplementedError
+
+    def rows(self, half_width: int) -> int:
+        """How many outer points this edge serves. It is at least `half_width`."""
+        return half_width
+
+    def reach(self) -> int:
+        """The fewest points that a grid may have."""
+        return 0
+
+    def sides(self, points: int, half_width: int) -> "tuple[Edge, Edge]":
+        """The edges for the left and the right end of a grid."""
+        return self, self
+
+
+def check_degree(degree: object, points: int) -> int:
+    checked = _checks.count("degree", degree, minimum=2)
+    if checked >= points:
+        raise ValueError(
+            f"degree {checked} is too high for a window of {points} points: "
+            f"lower the degree, or widen the window to {checked + 1} points"
+        )
+    return checked
+
+
+class Window(Edge):
+    """The outer points share one unweighted polynomial."""
+
+    points: int = static()
+    degree: int = static()
+
+    def __post_init__(self) -> None:
+        self._set(points=_checks.count("points", self.points))
+        self._set(degree=check_degree(self.degree, self.points))
+
+    def curves(self, x: Array, y: Array, at: Array) -> Curves:
+        x, y = x[: self.points], y[: self.points]
+        if self.degree == 2:
+            return fit_quadratic(x, y, at)
+        return fit_polynomial(x, y, jnp.ones_like(x), self.degree, at)
+
+    def reach(self) -> int:
+        return self.points
+
+
+def check_weights(weights: object, degree: int) -> None:
+    """Each row of known weights must determine a polynomial."""
+    values = _checks.known(weights)
+    if values is None:
+        return
+    if (values < 0).any():
+        raise ValueError(f"weights must not be negative, but one is {values.min():g}: train their logarithm")
+    fewest = (values > 0).sum(-1).min()
+    if fewest <= degree:
+        raise ValueError(
+            f"degree {degree} needs {degree + 1} non-zero weights in each fit, but one has {fewest}: "
+            "add weights or lower the degree"
+        )

@@ -1,0 +1,143 @@
+"""Local fits around every point of a 1D grid."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bohmjax import _checks
+from bohmjax._fitting import newton
+from bohmjax._fitting.edge import Curves, Edge, Window, check_degree, check_weights
+from bohmjax._fitting.least_squares import fit_polynomial, least_squares, usable
+from bohmjax._struct import Struct, static
+
+
+class Fit(Struct):
+    """A weighted fit on the 2·half_width + 1 points centred on each point of a 1D grid.
+
+    Args:
+        half_width: neighbours on each side.
+        degree: of the polynomial. At 2·half_width it interpolates; below that it is least squares.
+        weights: `(2·half_width + 1,)`, or a function of one distance |x_j − x_i|. None is all ones.
+        basis: replaces the polynomial: `basis(u)` gives a vector of functions of one offset
+            u = x_j − x_i. The ends are still fitted by `boundary`.
+        boundary: the `boundary.Edge` for the outer points. None shifts the window inward.
+    """
+
+    half_width: int = static(default=3)
+    degree: int = static(default=6)
+    weights: Any = None
+    basis: Callable[[Array], Any] | None = None
+    boundary: Edge | None = None
+
+    def __post_init__(self) -> None:
+        self._set(half_width=_checks.count("half_width", self.half_width))
+        width = 2 * self.half_width + 1
+        self._set(
+            degree=check_degree(self.degree if self.basis is None else min(self.degree, width - 1), width)
+        )
+        if self.weights is not None and not callable(self.weights):
+            self._set(weights=_checks.finite("weights", self.weights))
+            if self.weights.shape != (width,):
+                raise ValueError(f"weights must have shape ({width},), one a point, not {self.weights.shape}")
+            check_weights(self.weights, self.degree if self.basis is None else 0)
+        if self.boundary is not None:
+            _checks.instance("boundary", self.boundary, Edge, "boundary.window(5, 2)")
+            if self.boundary.rows(self.half_width) < self.half_width:
+                raise ValueError(
+                    f"the boundary has weights for {self.boundary.rows(self.half_width)} outer points, but "
+                    f"half_width is {self.half_width}: give it that many rows"
+                )
+
+    def derivatives(self, x: Any, y: Any) -> tuple[Array, Array]:
+        """Slope and curvature of the values `y` at the ascending points `x`, all `(n,)`."""
+        x, y = _samples(x, y)
+        left, right, rows = edges(self, len(x))
+        h = self.half_width
+        inner = slice(rows - h, len(x) - rows + h)
+        if self.degree == 2 * h and self.weights is None and self.basis is None:
+            middle = newton.interpolate(x[inner], y[inner], h)
+        else:
+            windows = (
+                jnp.stack([a[inner][j:][: len(x) - 2 * rows] for j in range(2 * h + 1)]) for a in (x, y)
+            )
+            middle = jax.vmap(self._window, (1, 1, 0))(*windows, x[rows:-rows])[1:]
+        first = left.curves(x, y, x[:rows])[1:]
+        last = right.curves(x[::-1], y[::-1], x[::-1][:rows])[1:]
+        slope, curvature = (
+            jnp.concatenate([a, b, c[::-1]]) for a, b, c in zip(first, middle, last, strict=True)
+        )
+        return slope, curvature
+
+    def evaluate(self, x: Any, y: Any, at: Any) -> Curves:
+        """Value, slope and curvature at any positions `at`, each from the nearest point's own curve."""
+        x, y = _samples(x, y)
+        at = jnp.asarray(_checks.real("at", at), x.dtype)
+        left, right, rows = edges(self, len(x))
+
+        def one(position: Array) -> Array:
+            i = jnp.searchsorted((x[1:] + x[:-1]) / 2, position)
+            window = jnp.clip(i, rows, len(x) - 1 - rows) + jnp.arange(-self.half_width, self.half_width + 1)
+            middle = jnp.stack(self._window(x[window], y[window], position))
+            first = jnp.stack(left.curves(x, y, jnp.full(rows, position)))[:, jnp.minimum(i, rows - 1)]
+            back = len(x) - 1 - i
+            last = jnp.stack(right.curves(x[::-1], y[::-1], jnp.full(rows, position)))[
+                :, jnp.minimum(back, rows - 1)
+            ]
+            return jnp.where(i < rows, first, jnp.where(back < rows, last, middle))
+
+        value, slope, curvature = jax.vmap(one, out_axes=1)(at.ravel()).reshape(3, *at.shape)
+        return value, slope, curvature
+
+    def _window(self, x: Array, y: Array, at: Array) -> Curves:
+        centre = x[self.half_width]
+        weights = jnp.ones_like(x) if self.weights is None else self.weights
+        if callable(weights):
+            weights = jax.vmap(lambda r: _checks.call_at_point("weights", self.weights, r))(
+                jnp.abs(x - centre)
+            )
+        weights = usable(jnp.asarray(weights, x.dtype))
+        if (user_basis := self.basis) is None:
+            return fit_polynomial(x, y, weights, self.degree, at)
+
+        def basis(u: Array) -> Array:
+            return _checks.call_traced("basis", user_basis, u).astype(x.dtype)
+
+        columns = jax.vmap(basis)(x - centre).T
+        if columns.ndim != 2 or len(columns) > len(x):
+            raise ValueError(
+                f"basis must return a vector of at most {len(x)} functions, one for each point of the "
+                f"window, but returned shape {columns.shape[:-1]}: drop some or raise half_width"
+            )
+        coefficients = jnp.stack(least_squares(list(columns), y, weights))
+
+        def curve(u: Array) -> Array:
+            return jnp.sum(coefficients * basis(u))
+
+        u = at - centre
+        return curve(u), jax.jacfwd(curve)(u), jax.jacfwd(jax.jacfwd(curve))(u)
+
+
+def edges(fit: Fit, points: int) -> tuple[Edge, Edge, int]:
+    """The left edge, the right edge and the rows that each serves. Refuses a grid too small for them."""
+    boundary = Window(2 * fit.half_width + 1, fit.degree) if fit.boundary is None else fit.boundary
+    left, right = boundary.sides(points, fit.half_width)
+    rows = boundary.rows(fit.half_width)
+    needed = max(4, 2 * rows + 1, left.reach(), right.reach())
+    if points < needed:
+        raise ValueError(
+            f"too few points for the fit: it needs {needed} and the grid has {points}: "
+            "add points, or narrow half_width or the boundary"
+        )
+    return left, right, rows
+
+
+def _samples(x: Any, y: Any) -> tuple[Array, Array]:
+    x, y = _checks.real("x", x), _checks.real("y", y)
+    if x.ndim != 1 or y.shape != x.shape:
+        raise ValueError(f"x and y must both have shape (n,), not {x.shape} and {y.shape}")
+    _checks.ascending("x", x)
+    dtype = jnp.result_type(x, y)
+    return jnp.asarray(x, dtype), jnp.asarray(y, dtype)

@@ -1,0 +1,82 @@
+"""The fast path for interpolation: one table of divided differences serves every window."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Pair = tuple[Array, Array]
+
+
+def divided_differences(x: Array, y: Array, order: int) -> list[Array]:
+    """Row k holds y[x_j, ..., x_(j+k)] for every j."""
+    table = [y]
+    for k in range(1, order + 1):
+        row = (table[-1][1:] - table[-1][:-1]) * (1 / (x[k:] - x[:-k]))
+        # Without the barrier XLA computes each row again inside every row that reads it.
+        table.append(lax.optimization_barrier(row) if k < order else row)
+    return table
+
+
+def _node(k: int, half_width: int) -> int:
+    """Nodes go from the centre outward. That zeroes the first Newton factor and saves a derivative."""
+    return half_width + (k + 1) // 2 * (1 if k % 2 else -1)
+
+
+def _horner(x: Array, table: list[Array], half_width: int) -> Iterator[tuple[Array, Array, Array]]:
+    """For k from the degree down to 1: the offset to node k, and the slope and half curvature so far."""
+    slope, half_curvature = table[-1], jnp.zeros_like(table[-1])
+    windows = len(slope)
+    yield half_curvature, slope, half_curvature
+    for k in range(2 * half_width - 1, 0, -1):
+        offset = x[half_width:][:windows] - x[_node(k, half_width) :][:windows]
+        half_curvature = half_curvature * offset + slope
+        slope = slope * offset + table[k][half_width - k // 2 :][:windows]
+        yield offset, slope, half_curvature
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
+def interpolate(x: Array, y: Array, half_width: int) -> Pair:
+    """Slope and curvature at the centre of every window of 2·half_width + 1 points."""
+    *_, (_, slope, half_curvature) = _horner(x, divided_differences(x, y, 2 * half_width), half_width)
+    return slope, 2 * half_curvature
+
+
+@interpolate.defjvp
+def _interpolate_jvp(half_width: int, primals: Pair, tangents: Pair) -> tuple[Pair, Pair]:
+    """Reverse mode turns each slice into a pad, which a CPU cannot vectorise.
+
+    On a grid extended by ghost points the adjoint needs slices only. It is written out here, and
+    forward mode is its transpose.
+    """
+    (x, y), n, degree = primals, len(primals[0]), 2 * half_width
+    ghosts = (x[-1] - x[0]) * jnp.arange(1, degree + 1, dtype=x.dtype)
+    x, y = lax.optimization_barrier(
+        (jnp.concatenate([x[0] - ghosts[::-1], x, x[-1] + ghosts]), jnp.pad(y, degree))
+    )
+    table = divided_differences(x, y, degree)
+    offsets, slopes, halves = zip(*reversed(list(_horner(x, table, half_width))), strict=True)
+
+    def adjoint(slope_bar: Array, curvature_bar: Array) -> Pair:
+        slope_bar, half_bar = lax.optimization_barrier(
+            (jnp.pad(slope_bar, degree), jnp.pad(2 * curvature_bar, degree))
+        )
+        x_bar, row_bars = jnp.zeros(n, x.dtype), [slope_bar]
+        for k in range(1, degree):
+            offset_bar = lax.optimization_barrier(slope_bar * slopes[k] + half_bar * halves[k])
+            x_bar += offset_bar[half_width:][:n] - offset_bar[degree - _node(k, half_width) :][:n]
+            slope_bar, half_bar = slope_bar * offsets[k - 1] + half_bar, half_bar * offsets[k - 1]
+            row_bars.append(slope_bar)
+        y_bar = jnp.zeros(n + degree, x.dtype)
+        for k in range(degree, 0, -1):
+            y_bar += row_bars[k - 1][half_width - k + k // 2 :][: n + k]
+            y_bar = lax.optimization_barrier(y_bar * (1 / (x[k:] - x[:-k]))[degree - k :][: n + k])
+            gap_bar = y_bar * table[k][degree - k :][: n + k]
+            x_bar += gap_bar[k:] - gap_bar[:n]
+            y_bar = y_bar[:-1] - y_bar[1:]
+        return lax.optimization_barrier((x_bar, y_bar))
+
+    result = slopes[0][degree:-degree], 2 * halves[0][degree:-degree]
+    return result, jax.linear_transpose(adjoint, *result)(tuple(tangents))

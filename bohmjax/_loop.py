@@ -1,0 +1,237 @@
+"""The one time loop: stepping, saving and stopping. It knows a method only by its protocol."""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bohmjax._autodiff import any_member, guarded, repeat_while, select
+from bohmjax._health import Health
+from bohmjax._solution import Solution
+from bohmjax._state import State
+from bohmjax._status import Status
+from bohmjax._struct import Struct
+from bohmjax._system import System, fingerprint, is_driven, potential_at
+from bohmjax._trust import log_of
+from bohmjax.methods._base import Method, first_fault
+
+PROBES = 16  # Times a run measures its health, however few rows it saves.
+REVERSE_BYTES = 2**25  # Past this, reverse mode computes steps again in place of storing them.
+SUBSTEPS_PER_LEG, SUBSTEPS_PER_STEP = 2**18, 2**10  # Their sum bounds the work of `tolerance`.
+
+
+class Progress(NamedTuple):
+    carry: Any
+    steps: Array  # Whole steps of dt taken.
+    status: Array
+    work: Array  # ∫⟨∂V/∂t⟩ dt.
+    elapsed: Array  # With a tolerance: the time covered within the current step,
+    substep: Array  # and the next substep to try.
+
+
+class Stepper(Struct):
+    """Everything that stays fixed during a run."""
+
+    method: Method
+    system: System
+    t0: Array
+    dt: Array
+    tolerance: Array | None
+
+    def time(self, progress: Progress) -> Array:
+        return self.t0 + progress.steps.astype(self.dt.dtype) * self.dt + progress.elapsed
+
+    def attempt(self, progress: Progress, h: Array, wanted: Array) -> tuple[Progress, Array, Array, Array]:
+        """Try a step of h. Gives the progress, whether the step was taken, its fault and its error."""
+        t = self.time(progress)
+
+        def step() -> tuple[Array, Any]:
+            carry, error = self.method.step(progress.carry, self.system, t, h)
+            fault = self.method.fault(carry, self.system)
+            taken = wanted & (fault == Status.OK)
+            if self.tolerance is None:
+                return taken, (carry, fault, jnp.zeros_like(h))
+            return taken & (error <= self.tolerance), (carry, fault, lax.stop_gradient(error))
+
+        taken, (carry, fault, error) = guarded(step)
+        if is_driven(self.system):
+            work = (self.work(progress.carry, t, h) + self.work(carry, t, h)) / 2
+            progress = progress._replace(work=progress.work + jnp.where(taken, work, 0))
+        # A branch lets the processor run ahead, where a select would wait for the test.
+        carry = lax.cond(taken, lambda: carry, lambda: progress.carry)
+        return progress._replace(carry=carry), taken, fault, error
+
+    def work(self, carry: Any, t: Array, h: Array) -> Array:
+        """The mean change in V over a step, with the wave held still."""
+        x, probability = self.method.probabilities(lax.stop_gradient(carry), self.system)
+        change = potential_at(self.system, x, t + h) - potential_at(self.system, x, t)
+        return lax.stop_gradient(jnp.sum(probability * change) / jnp.sum(probability))
+
+    def whole_step(self, progress: Progress, wanted: Array) -> Progress:
+        progress, taken, fault, _ = self.attempt(progress, self.dt, wanted)
+        status = jnp.where(wanted, fault, progress.status)
+        return progress._replace(steps=progress.steps + taken.astype(jnp.int32), status=status)
+
+    def substep(self, progress: Progress, wanted: Array) -> Progress:
+        remaining = self.dt - progress.elapsed
+        last = progress.substep >= remaining
+        h = jnp.where(last, remaining, progress.substep)
+        moved, taken, fault, error = self.attempt(progress, h, wanted)
+        ideal = 0.9 * (self.tolerance / error) ** (1 / self.method.error_order)
+        factor = jnp.where((fault == Status.OK) & (ideal > 0.2), jnp.minimum(ideal, 3), 0.2)
+        # A substep cut short by the end of the step says nothing against the longer one.
+        substep = lax.stop_gradient(
+            jnp.where(taken & last, jnp.maximum(progress.substep, factor * h), factor * h)
+        )
+        stalled = wanted & (substep < 4 * jnp.finfo(h.dtype).eps * self.dt)
+        cause = jnp.where(fault == Status.OK, jnp.int32(Status.STALLED), fault)
+        return moved._replace(
+            steps=progress.steps + (taken & last).astype(jnp.int32),
+            status=jnp.where(stalled, cause, progress.status),
+            elapsed=jnp.where(taken, jnp.where(last, 0, progress.elapsed + h), progress.elapsed),
+            substep=jnp.where(wanted, substep, progress.substep),
+        )
+
+    def advance(self, progress: Progress, stop: Array, longest: int) -> Progress:
+        """Go on to step `stop`, which is at most `longest` steps away."""
+
+        def wanted(p: Progress) -> Array:
+            return (p.status == Status.OK) & (p.steps < stop)
+
+        if self.tolerance is None:
+            size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(progress))
+            levels = [longest] if longest * size <= REVERSE_BYTES else [math.ceil(longest**0.5)] * 2
+            return repeat_while(wanted, lambda p: self.whole_step(p, wanted(p)), progress, levels)
+
+        def substep(p: Progress) -> Progress:
+            return lax.cond(any_member(wanted(p)), lambda p: self.substep(p, wanted(p)), lambda p: p, p)
+
+        levels = [math.ceil((SUBSTEPS_PER_LEG + SUBSTEPS_PER_STEP * longest) ** (1 / 3))] * 3
+        progress = repeat_while(wanted, substep, progress, levels)
+        return progress._replace(
+            status=jnp.where(wanted(progress), jnp.int32(Status.STALLED), progress.status)
+        )
+
+    def begin(self, state: State, tracers: Array | None) -> Progress:
+        method, system = self.method, self.system
+
+        def start() -> tuple[Array, Any]:
+            carry = method.start(state, system, self.t0, tracers)
+            positive = [self.dt, system.mass.min(), self.dt if self.tolerance is None else self.tolerance]
+            valid = method.accepts(state, system) & jnp.all(
+                jnp.stack([(a > 0) & (a < jnp.inf) for a in positive])
+            )
+            status = jnp.where(valid, method.fault(carry, system), jnp.int32(Status.BAD_INPUT))
+            return status == Status.OK, (carry, status)
+
+        _, (carry, status) = guarded(start)
+        zero = jnp.zeros_like(self.dt)
+        substep = lax.stop_gradient(jnp.minimum(self.dt, method.stable_dt(carry, system, self.t0) / 2))
+        return Progress(
+            carry, jnp.int32(0), status, zero, zero, self.dt if self.tolerance is None else substep
+        )
+
+    def probe(self, progress: Progress, first: Any) -> Array:
+        """The time, the work, the stable dt and the `Health`, as one vector."""
+        stepper, progress, first = jax.tree.map(lax.stop_gradient, (self, progress, first))
+        carry, t, method, system = progress.carry, stepper.time(progress), stepper.method, stepper.system
+        health = method.health(carry, first, system, t)
+        return lax.stop_gradient(jnp.stack([t, progress.work, method.stable_dt(carry, system, t), *health]))
+
+    def verdict(self, progress: Progress, final: State, stable_dt: Array) -> Array:
+        """The status, with a failure put down to its cause where that can be told."""
+        status = progress.status
+        failed = (status != Status.OK) & (status != Status.BAD_INPUT)
+        ahead = self.dt if self.tolerance is None else progress.substep * 5
+        bad_potential = jnp.any(bad_potential_ahead(self.system, final, self.time(progress), ahead))
+        too_long = (self.tolerance is None) & (self.dt > stable_dt)
+        return first_fault(
+            (failed & too_long, Status.UNSTABLE),
+            (failed & bad_potential, Status.BAD_POTENTIAL),
+            otherwise=status,
+        )
+
+
+def bad_potential_ahead(system: System, state: State, t: Array, dt: Array) -> Array:
+    """Which points meet a V that is not finite within about one step, `(n,)`."""
+    if system.potential is None:
+        return jnp.zeros(len(state.x), bool)
+    speed = jnp.where(jnp.isfinite(state.v), state.v, 0)
+    fractions = jnp.asarray([0, 0.5, 1, 2], state.x.dtype)
+    path = jax.vmap(lambda h: potential_at(system, state.x + h * speed, t + h))(fractions * dt)
+    return ~jnp.isfinite(path.sum(0))
+
+
+def saved_rows(steps: int, save_every: int) -> int:
+    return 1 - (-steps // save_every)
+
+
+def _legs(steps: int, save_every: int) -> tuple[np.ndarray, np.ndarray]:
+    """The steps at which the loop pauses, to save a row or to probe, and which of them probe."""
+    saves = np.append(np.arange(0, steps, save_every), steps)
+    pieces = math.ceil(PROBES * save_every / steps)
+    within = np.ceil(np.arange(pieces) * save_every / pieces).astype(int)
+    stops = np.unique(np.minimum(saves[:, None] + within, steps))
+    probed = np.unique(np.linspace(0, len(stops) - 1, 2 * PROBES + 1).round().astype(int))
+    return stops, probed
+
+
+@partial(jax.jit, static_argnames=("steps", "save_every"))
+def run(stepper: Stepper, state: State, tracers: Array | None, steps: int, save_every: int) -> Solution:
+    """One scan over legs of the run. Only the saved rows and a few numbers a probe are kept."""
+    method, system = stepper.method, stepper.system
+    stops, probed = _legs(steps, save_every)
+    start = stepper.begin(state, tracers)
+
+    def snapshot(progress: Progress) -> Any:
+        def current() -> tuple[Array, Any]:
+            followed = (
+                None if tracers is None else method.tracers(progress.carry, start.carry, system, tracers)
+            )
+            moved = (progress.steps > 0) | (progress.elapsed > 0)
+            return moved, (tuple(method.state(progress.carry, system)), followed)
+
+        moved, row = guarded(current)
+        return *select(moved, row, (tuple(state), tracers)), stepper.time(progress)
+
+    def leg(loop: tuple[Progress, Any], plan: tuple[Array, Array]) -> tuple[tuple[Progress, Any], Array]:
+        (progress, rows), (stop, probing) = loop, plan
+
+        @partial(jax.checkpoint, prevent_cse=False)
+        def advance(progress: Progress) -> tuple[Progress, Any]:
+            progress = stepper.advance(progress, stop, int(np.diff(stops).max()))
+            return progress, snapshot(progress)
+
+        progress, row = advance(progress)
+        # A leg that ends between two saves writes to the next row, which that save then overwrites.
+        index = -(-stop // save_every)
+        rows = jax.tree.map(lambda all_, one: lax.dynamic_update_index_in_dim(all_, one, index, 0), rows, row)
+        return (progress, rows), lax.cond(
+            probing, lambda: stepper.probe(progress, start.carry), lambda: blank
+        )
+
+    zero = jnp.zeros_like(stepper.dt)
+    blank = jnp.zeros(3 + len(Health._fields), zero.dtype)
+    rows = jax.tree.map(
+        lambda a: jnp.zeros((saved_rows(steps, save_every), *a.shape), a.dtype), (tuple(state), tracers, zero)
+    )
+    plan = stops.astype(np.int32), np.isin(np.arange(len(stops)), probed)
+    (end, (arrays, followed, t)), probes = lax.scan(leg, (start, rows), plan)
+    states = jax.tree.unflatten(jax.tree.structure(state), arrays)
+    final = jax.tree.map(lambda values: values[-1], states)
+    times, work, stable_dt, *health = probes[probed].T
+    return Solution(
+        final=final,
+        states=states,
+        t=t,
+        tracers=followed,
+        steps_taken=end.steps,
+        _status=stepper.verdict(end, final, stable_dt.min()),
+        _log=log_of(times, work, stable_dt, Health(*health), stepper.dt, stepper.tolerance is not None),
+        _fingerprint=fingerprint(system, final.x, t[-1]),
+        _method=type(method).__name__.lower(),
+    )

@@ -1,0 +1,120 @@
+"""The public face of the time loop: checks, defaults and the warning."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bohmjax import _checks, _loop, _trust, methods
+from bohmjax._solution import Solution, check_single, findings
+from bohmjax._state import State, check_shapes
+from bohmjax._status import RunWarning
+from bohmjax._system import FREE, System, check_system
+
+
+def simulate(
+    state: State | Solution,
+    system: System = FREE,
+    *,
+    dt: Any,
+    steps: int,
+    method: methods.Method | None = None,
+    save_every: int | None = None,
+    tolerance: Any = None,
+    tracers: Any = None,
+    t0: Any = None,
+) -> Solution:
+    """Advance a wave by `steps` steps of `dt`. Works under `jit`, `vmap`, `grad` and `jvp`.
+
+    A numerical failure raises nothing: the run freezes and its `status` names the cause. Outside a
+    JAX transform, a run that froze or is not to be trusted gives a `RunWarning`.
+
+    Args:
+        state: the start, from `init`. A `Solution` goes on from its end, with its time, its tracers
+            and any doubts about it.
+        system: the potential and the mass.
+        dt: the time step. A new value does not recompile.
+        steps: how many, a Python integer.
+        method: one of `methods`. None is `bohmian()` in 1D and `scattered()` otherwise.
+        save_every: steps between saved rows. None saves the start and the end.
+        tolerance: if given, each dt is covered in substeps with at most this relative error each,
+            so dt need not be stable and only spaces the rows.
+        tracers: starts of Bohmian trajectories to follow, `(m,)` in 1D and `(m, d)` otherwise.
+        t0: the starting time, for a driven potential. None is zero, or the end of a `Solution`.
+
+    Returns:
+        A `Solution`, in the dtype of `state.x`.
+    """
+    earlier = state if isinstance(state, Solution) else None
+    if isinstance(state, Solution):
+        check_single(state)
+        t0 = state.t[-1] if t0 is None else t0
+        tracers = state.tracers[-1] if tracers is None and state.tracers is not None else tracers
+        state = state.final
+    check_shapes(state)
+    check_system(system, state.x)
+    dtype = state.x.dtype
+    state = jax.tree.map(lambda array: _cast(array, dtype), state)
+    _check_values(state)
+    if method is None:
+        method = methods.bohmian() if state.x.ndim == 1 else methods.scattered()
+    _checks.instance("method", method, methods.Method, "methods.carried()")
+    method.check(state, system)
+
+    steps = _checks.count("steps", steps)
+    if steps >= 2**31:
+        raise ValueError(f"steps = {steps} is more than one run can count: split it into runs of under 2**31")
+    save_every = steps if save_every is None else min(_checks.count("save_every", save_every), steps)
+    tracers = None if tracers is None else _cast(_tracers(tracers, state), dtype)
+    rows = _loop.saved_rows(steps, save_every)
+    row_bytes = sum(array.size * dtype.itemsize for array in jax.tree.leaves((state, tracers)))
+    _checks.fits_in_memory(f"a history of {rows:,} rows", rows * (row_bytes + 200), "raise save_every")
+
+    stepper = _loop.Stepper(
+        method,
+        system,
+        t0=_number("t0", _checks.finite("t0", 0 if t0 is None else t0), dtype),
+        dt=_number("dt", _checks.positive("dt", dt), dtype),
+        tolerance=None
+        if tolerance is None
+        else _number("tolerance", _checks.positive("tolerance", tolerance), dtype),
+    )
+    solution = _loop.run(stepper, state, tracers, steps, save_every)
+    if earlier is not None:
+        solution = dataclasses.replace(solution, _log=_trust.inherit(solution._log, earlier._log))
+    log = None if _checks.is_traced(solution) else _checks.known(solution._log)
+    if log is not None and not _trust.trusted(solution.status, log):
+        warnings.warn(_trust.summary(findings(solution)), RunWarning, stacklevel=2)
+    return solution
+
+
+def _cast(array: Any, dtype: Any) -> Any:
+    """In `dtype` and strongly typed, so that a Python number and an array share one compiled program."""
+    if array.dtype == dtype and not getattr(array, "weak_type", False):
+        return array
+    return array.astype(dtype) if isinstance(array, np.ndarray) else jnp.asarray(array, dtype)
+
+
+def _number(name: str, array: Any, dtype: Any) -> Any:
+    return _cast(_checks.scalar(name, array), dtype)
+
+
+def _check_values(state: State) -> None:
+    for name in ("x", "v", "S"):
+        _checks.finite(f"state.{name}", getattr(state, name))
+    logR = _checks.known(state.logR)
+    if logR is not None and not logR.max() < np.inf:
+        raise ValueError("state.logR must be finite, or −inf at a node, but has NaN or +inf")
+
+
+def _tracers(tracers: Any, state: State) -> Any:
+    tracers = _checks.finite("tracers", tracers)
+    if tracers.ndim == state.x.ndim - 1:
+        tracers = tracers[None]
+    if tracers.shape[1:] != state.x.shape[1:] or tracers.size == 0:
+        wanted = "(m,)" if state.x.ndim == 1 else f"(m, {state.x.shape[1]})"
+        raise ValueError(f"tracers must be one or more positions, of shape {wanted}, not {tracers.shape}")
+    return tracers

@@ -1,0 +1,86 @@
+"""The wave on a set of points."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bohmjax import _checks
+from bohmjax._struct import Struct, static
+
+
+class State(Struct):
+    """The wave ψ = exp(logR + iS) on moving points: an immutable pytree of four arrays.
+
+    It unpacks as `x, v, logR, S = state`, and `dataclasses.replace` makes a changed copy.
+
+    Attributes:
+        x: positions, `(n,)` and ascending in 1D, `(n, d)` otherwise.
+        v: Bohmian velocities ∇S / m, in the shape of `x`.
+        logR: log |ψ|, `(n,)`. It is −inf at a node.
+        S: the phase, `(n,)`.
+        lattice: points per axis, if `(n, d)` points are the rows of a rectangular grid. It is found
+            from `x` when that is known. Points that are no lattice are taken to be distributed as |ψ|².
+    """
+
+    x: Any
+    v: Any
+    logR: Any
+    S: Any
+    lattice: tuple[int, ...] | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        self._set(**{name: _checks.real(name, getattr(self, name)) for name in ("x", "v", "logR", "S")})
+        if self.lattice is None and self.x.ndim == 2 and self.logR.ndim == 1:
+            self._set(lattice=find_lattice(self.x))
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter((self.x, self.v, self.logR, self.S))
+
+
+def find_lattice(x: Any) -> tuple[int, ...] | None:
+    """Points per axis, if the known points `x` are an ascending grid with the last axis running fastest."""
+    points = _checks.known(x)
+    if points is None or points.shape[1] < 2:
+        return None
+    axes = [np.unique(column) for column in points.T]
+    shape = tuple(map(len, axes))
+    if math.prod(shape) != len(points) or min(shape) < 2:
+        return None
+    grid = np.stack(np.meshgrid(*axes, indexing="ij"), -1)
+    return shape if np.array_equal(grid.reshape(points.shape), points) else None
+
+
+def check_shapes(state: State) -> None:
+    """Refuse anything but one state whose arrays agree."""
+    _checks.instance("state", state, State, "init(psi0, x) or solution.final")
+    x, v, logR, S = (jnp.shape(array) for array in state)
+    if len(x) not in (1, 2) or v != x or logR != x[:1] or S != x[:1]:
+        raise ValueError(
+            f"one state has x and v of shape (n,) or (n, d), and logR and S of shape (n,), but these have "
+            f"shapes {x}, {v}, {logR} and {S}: for a batch or a history of states use jax.vmap"
+        )
+
+
+def wave(state: State) -> Array:
+    """ψ at the state's own points, `(n,)`."""
+    return jnp.exp(state.logR) * jnp.exp(1j * state.S)
+
+
+def phase_slips(x: Array, momentum: Array, S: Array) -> Array:
+    """How far each step in S between 1D neighbours is from what ∇S predicts: near ±π across a node."""
+    return S[1:] - S[:-1] - (x[1:] - x[:-1]) * (momentum[1:] + momentum[:-1]) / 2
+
+
+def polar(psi: Array, gradient: Array) -> tuple[Array, Array, Array]:
+    """(∇S, logR, S) from ψ `(n,)` and ∇ψ. At a node they are (0, −inf, 0), with finite derivatives."""
+    size = lax.stop_gradient(jnp.abs(psi))
+    node = size < jnp.finfo(size.dtype).tiny ** 0.95
+    size = jnp.where(node, 1, size)
+    # Dividing by |ψ| first keeps |ψ|², which underflows far sooner, out of the derivatives.
+    unit = jnp.where(node, 1, psi * (1 / size))
+    momentum = jnp.where(node, 0, (gradient.T * (1 / size) / unit).imag).T
+    return momentum, jnp.where(node, -jnp.inf, jnp.log(jnp.abs(unit)) + jnp.log(size)), jnp.angle(unit)

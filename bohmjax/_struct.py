@@ -1,0 +1,54 @@
+"""Frozen dataclasses that are JAX pytrees."""
+
+import dataclasses
+from collections.abc import Hashable, Iterable
+from typing import Any, dataclass_transform
+
+import jax
+
+from bohmjax._static_function import StaticFunction
+
+
+def static(*, default: Any = dataclasses.MISSING) -> Any:
+    """Declare a field that shapes the compiled program, such as a degree, and is never traced."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+def _as_child(value: Any) -> Any:
+    return StaticFunction(value) if callable(value) and jax.tree_util.all_leaves([value]) else value
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+class Struct:
+    """Subclasses become frozen dataclasses and pytrees.
+
+    `__post_init__` runs only when a user builds one. JAX rebuilds pytrees around placeholders,
+    which no check should see.
+    """
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(cls, frozen=True, eq=False, repr="__repr__" not in vars(cls))  # type: ignore[call-overload]
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        fixed = [field.name for field in fields if field.metadata.get("static")]
+        traced = [field.name for field in fields if field.name not in fixed]
+        keys = [jax.tree_util.GetAttrKey(name) for name in traced]
+
+        def flatten(self: Any) -> tuple[list[Any], Hashable]:
+            values = vars(self)
+            return [_as_child(values[name]) for name in traced], tuple(values[name] for name in fixed)
+
+        def flatten_with_keys(self: Any) -> tuple[list[Any], Hashable]:
+            children, settings = flatten(self)
+            return list(zip(keys, children, strict=True)), settings
+
+        def unflatten(settings: Any, children: Iterable[Any]) -> Any:
+            self = object.__new__(cls)
+            values = [child.function if isinstance(child, StaticFunction) else child for child in children]
+            vars(self).update(zip(traced + fixed, [*values, *settings], strict=True))
+            return self
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def _set(self, **values: Any) -> None:
+        """Store the checked form of fields, from `__post_init__`."""
+        vars(self).update(values)

@@ -1,0 +1,159 @@
+"""The rules of trust: from a run's measurements to doubts, and from doubts to words."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bohmjax._health import Health
+from bohmjax._state import State
+from bohmjax._status import Status
+
+LIMITS = {"norm": 1e-2, "energy": 2e-2, "resolution": 1e-2, "ends": 1e-2, "density": 1e-2, "precision": 1e-2}
+"""A doubt past its limit ends trust. Each stands between what relative errors of 1e-4 and 0.05 give."""
+
+COLUMNS = ("t", "dt", "stable_dt", *LIMITS)
+"""A run's log has these columns, and a row for each probe. dt is zero under a tolerance."""
+DOUBTS = slice(3, None)
+_LIMIT_ROW = np.array(list(LIMITS.values()), np.float32)
+
+
+class Finding(NamedTuple):
+    """One reason not to trust a run."""
+
+    t: float
+    cause: str
+    cure: str
+
+
+def log_of(t: Array, work: Array, stable_dt: Array, health: Health, dt: Array, adaptive: bool) -> Array:
+    """The log of a run. A doubt never falls: an error once made stays in the wave."""
+    drift = jnp.abs(health.energy - health.energy[0] - work) - health.energy_slack.max()
+    doubts = [
+        jnp.abs(health.norm / health.norm[0] - 1),
+        jnp.maximum(drift, 0) / health.energy_scale.max(),
+        health.unresolved,
+        health.ends,
+        health.misplaced,
+        # Roundings add up as a random walk, and the fits magnify each.
+        health.rounding * jnp.sqrt(1 + (t - t[0]) / jnp.minimum(dt, stable_dt.min())) * 30,
+    ]
+    earlier = np.tri(len(t), dtype=bool)[:, None]
+    worst = jnp.max(jnp.where(earlier, jnp.stack(doubts)[None], 0), -1)
+    steps = jnp.stack([t, jnp.full_like(t, 0 if adaptive else dt), stable_dt], 1)
+    return lax.stop_gradient(jnp.concatenate([steps, worst], 1))
+
+
+def inherit(log: Array, earlier: Array) -> Array:
+    """The log of a run that goes on from another. Drifts add up; the other doubts keep their worst."""
+    last = earlier[-1:].astype(log.dtype)
+    adds = np.isin(COLUMNS, ("norm", "energy", "precision"))[None]
+    keeps = np.isin(COLUMNS, tuple(LIMITS))[None]
+    return jnp.where(adds, log + last, jnp.where(keeps, jnp.maximum(log, last), log))
+
+
+def within_limits(log: Any) -> Any:
+    """For each row of any batch of logs, traced or not. A NaN is not within its limit."""
+    doubts = log[..., DOUBTS]
+    return (doubts <= _LIMIT_ROW.reshape((1,) * (doubts.ndim - 1) + (-1,))).all(-1)
+
+
+def trusted(status: Any, log: Any) -> Any:
+    return (status == int(Status.OK)) & within_limits(log[..., -1, :])
+
+
+_NODE_SAFE = "use methods.carried(), which survives interference and nodes"
+_CURES = {
+    "carried": "use more points",
+    "scattered": "raise the degree and the number of points; for nodes or interference use methods.carried()",
+}
+_CAUSES = {
+    "norm": "the norm drifted by {:.2g}",
+    "energy": "the energy drifted by {:.2g} of its scale",
+    "resolution": "the wave has structure that the points do not resolve, as nodes and interference make ({:.2g})",
+    "ends": "too much probability is at the ends of the grid ({:.2g})",
+    "density": "the density of the points left |ψ|² ({:.2g})",
+    "precision": "rounding in {dtype} may have reached {:.2g}",
+}
+
+
+def findings(status: Status, log: np.ndarray, final: State, method: str, steps: int) -> list[Finding]:
+    """A failure first, then the doubts in the order in which they passed their limits."""
+    if trusted(status, log):
+        return []
+    t, dt, stable_dt = log[:, :3].T
+    finer = _CURES.get(method, _NODE_SAFE)
+    if status != Status.OK:
+        return [_failure(status, log, final, finer, steps), *_doubts(log, final, method, finer)[:1]]
+    found = _doubts(log, final, method, finer)
+    too_long = dt > 1.5 * stable_dt  # The limit is a bound, and runs somewhat past it can be sound.
+    if too_long.any():
+        found.insert(0, Finding(min(t[np.argmax(too_long)], found[0].t), *_unstable(log)))
+    return found
+
+
+def _doubts(log: np.ndarray, final: State, method: str, finer: str) -> list[Finding]:
+    found = []
+    for (name, limit), values in zip(LIMITS.items(), log[:, DOUBTS].T, strict=True):
+        if values[-1] <= limit or (np.isnan(values[0]) and log[0, 0] == log[-1, 0]):
+            continue
+        cause = _CAUSES[name].format(values[-1], dtype=final.x.dtype)
+        cure = f"try a smaller dt or tolerance, or {finer}" if name in ("norm", "energy") else finer
+        first = int(np.argmax(~(values <= limit)))
+        if name == "ends" and first == 0:
+            cause = f"the start window cuts off the wave ({values[0]:.2g})"
+            cure = "widen the window; grids.window picks one from ψ"
+        elif name == "ends" and method != "carried":
+            cure = f"widen the window, or {finer}"
+        elif name == "density" and first == 0:
+            cure = "draw the points with grids.gaussian or grids.sample"
+        elif name == "precision":
+            cure = 'use float64, with jax.config.update("jax_enable_x64", True), and keep x and S near zero'
+        found.append(Finding(float(log[first, 0]), cause, cure))
+    return sorted(found, key=lambda finding: finding.t)
+
+
+def _unstable(log: np.ndarray) -> tuple[str, str]:
+    limit = np.nanmin(log[:, 2])
+    # The points may close in further, and the limit falls with the square of their gap.
+    cure = f"try dt = {limit / 8:.2g}, or pass tolerance= to have the steps chosen"
+    return f"dt = {log[-1, 1]:g} is past the stability limit of about {limit:.2g}", cure
+
+
+def _failure(status: Status, log: np.ndarray, final: State, finer: str, steps: int) -> Finding:
+    place = _place(final)
+    cause, cure = {
+        Status.CROSSED: (
+            f"trajectories crossed{place}",
+            f"try a smaller dt, an interpolating fit, or {finer}",
+        ),
+        Status.NOT_FINITE: (f"the wave became non-finite{place}", f"try a smaller dt, or {finer}"),
+        Status.STALLED: (f"the substeps stalled{place}", f"loosen the tolerance, save more rows, or {finer}"),
+        Status.DEGENERATE: ("the points stopped determining the fit", "use more points or a lower degree"),
+        Status.BAD_POTENTIAL: (
+            "the potential returned a non-finite value (NaN or infinity)",
+            f"make it finite wherever the points go; they span {np.min(final.x):.4g} to {np.max(final.x):.4g}",
+        ),
+        Status.BAD_INPUT: (
+            "an argument had a bad value",
+            "call simulate outside jit and vmap to have it named",
+        ),
+    }.get(status) or _unstable(log)
+    return Finding(float(log[-1, 0]), f"the run stopped after {steps} good steps: {cause}", cure)
+
+
+def _place(state: State) -> str:
+    """Where 1D neighbours close in fastest, which is where a failure begins."""
+    x, v = np.asarray(state.x), np.asarray(state.v)
+    if x.ndim != 1:
+        return ""
+    j = np.argmin(np.nan_to_num(np.diff(v) / np.diff(x)))
+    return f" near x = {(x[j] + x[j + 1]) / 2:.4g} (points {j} and {j + 1} of {len(x)})"
+
+
+def summary(found: list[Finding]) -> str:
+    if not found:
+        return "Trusted: norm, energy, resolution, ends, point density and precision are within their limits."
+    lines = [f"  t = {finding.t:g}: {finding.cause}. To mend it, {finding.cure}." for finding in found]
+    return "\n".join([f"Not trusted from t = {min(finding.t for finding in found):g}.", *lines])

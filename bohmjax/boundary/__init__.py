@@ -1,0 +1,7 @@
+"""Treatments of the ends of a 1D grid, for `boundary=` of `methods.paper`, `methods.bohmian` and `Fit`."""
+
+from bohmjax._fitting.edge import Edge
+from bohmjax.boundary._edges import blend, gaussian_tail, kernel, weighted, window
+from bohmjax.boundary._store import load, save
+
+__all__ = ["Edge", "blend", "gaussian_tail", "kernel", "load", "save", "weighted", "window"]

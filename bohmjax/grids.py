@@ -1,0 +1,224 @@
+"""Starting points. These run on the host, outside `jit`, and return NumPy arrays for `init`."""
+
+import bisect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import ndtri
+
+from bohmjax import _checks, _search
+from bohmjax._state import State, check_shapes
+
+__all__ = [
+    "crossing_time",
+    "gaussian",
+    "lattice",
+    "outward",
+    "product",
+    "quantiles",
+    "random",
+    "sample",
+    "window",
+]
+
+Wave = Callable[..., Any]
+
+
+def window(psi: Wave, cut: float = 1e-7, *, near: float = 0.0) -> tuple[float, float]:
+    """The 1D interval outside which |ψ| is below `cut` times its peak.
+
+    The default suits `methods.carried`. The log-form methods are unstable in deep tails: give them 1e-2.
+
+    Args:
+        psi: `psi(x)` for one point.
+        cut: between 0 and 1.
+        near: where to look. A packet is found if it is wider than about 1e-5 of its distance from here.
+    """
+    if not 0 < cut < 1:
+        raise ValueError(f"cut must lie between 0 and 1, not {cut}")
+    return _search.window(_search.amplitude(psi), cut, near)
+
+
+def lattice(windows: Any, points: Any) -> np.ndarray:
+    """Even points for `methods.carried`: `(n_1, ..., n_d, d)`, or `(n,)` for one window.
+
+    Args:
+        windows: a (low, high) pair for each axis.
+        points: how many, one number for all axes or one for each.
+    """
+    bounds = np.atleast_2d(_checks.finite("windows", windows))
+    if (
+        bounds.ndim != 2
+        or bounds.shape[1] != 2
+        or np.size(points) not in (1, len(bounds))
+        or (np.diff(bounds) <= 0).any()
+    ):
+        raise ValueError(
+            f"give a (low, high) pair and a number of points for each axis, not {windows} and {points}"
+        )
+    counts = [_checks.count("points", n, minimum=2) for n in np.broadcast_to(points, len(bounds))]
+    _checks.fits_in_memory(
+        f"a lattice of {counts} points",
+        16.0 * len(counts) * np.prod(counts, dtype=float),
+        "use methods.scattered()",
+    )
+    axes = [np.linspace(low, high, n) for (low, high), n in zip(bounds, counts, strict=True)]
+    return axes[0] if len(axes) == 1 else np.stack(np.meshgrid(*axes, indexing="ij"), -1)
+
+
+def quantiles(psi: Wave, points: int, *, near: float = 0.0) -> np.ndarray:
+    """The 1D points `(points,)` with a share (j + ½) / points of |ψ|² to their left."""
+    points = _checks.count("points", points)
+    return _search.inverse_cumulative(*_search.density_table(psi, near), (np.arange(points) + 0.5) / points)
+
+
+def outward(psi: Wave, points: int, *, near: float = 0.0) -> np.ndarray:
+    """The paper's 1D grid, built outward from the peak so that |ψ(x_j)|² (x[j+1] − x[j−1]) / 2 = 1 / points.
+
+    ψ is normalised for this. Each side ends where the next point would leave the wave, so the result has
+    about `points` points. If one lands on a node, the start is shifted and the grid built again.
+    """
+    points = _checks.count("points", points, minimum=4)
+    x, density = _search.density_table(psi, near)
+    low, high = _search.inverse_cumulative(x, density, [0.1 / points, 1 - 0.1 / points])
+    peak, gap = x[np.argmax(density)], 1 / (points * density.max())
+
+    def march(behind: float, here: float) -> list[float]:
+        side = []
+        while low <= here <= high and len(side) < 2 * points:
+            side.append(here)
+            ahead = behind + np.sign(here - behind) * 2 / (points * max(np.interp(here, x, density), 1e-300))
+            if (ahead - here) * (here - behind) <= 0:
+                return [np.nan]
+            behind, here = here, ahead
+        return side
+
+    best, fewest_lost = np.empty(0), points / 4
+    for shift in (np.arange(64) * 0.618034 + 0.5) % 1:
+        left, right = peak - shift * gap, peak + (1 - shift) * gap
+        grid = np.array([*march(right, left)[::-1], *march(left, right)])
+        if np.isfinite(grid).all() and abs(len(grid) - points) < fewest_lost:
+            best, fewest_lost = grid, abs(len(grid) - points)
+        if fewest_lost <= 1:
+            break
+    if not len(best):
+        raise ValueError(
+            "the outward construction met a node or a deep minimum from every start: use grids.quantiles"
+        )
+    return best
+
+
+def random(psi: Wave, points: int, *, seed: int = 0, thinning: float = 0.5, near: float = 0.0) -> np.ndarray:
+    """1D points `(points,)` drawn at random from |ψ|², then thinned.
+
+    A draw is dropped if it lies closer to a kept one than `thinning` times the mean gap at that
+    density, so the points stay distributed as |ψ|². `thinning` is at most 0.7.
+    """
+    points, generator = _checks.count("points", points), np.random.default_rng(seed)
+    if not 0 <= thinning <= 0.7:
+        raise ValueError(f"thinning must lie between 0 and 0.7, past which the points jam, not {thinning}")
+    kept: list[float] = []
+    for _ in range(10_000 * points):
+        share = generator.random()
+        place = bisect.bisect(kept, share)
+        if all(abs(share - other) * points > thinning for other in kept[max(place - 1, 0) : place + 1]):
+            kept.insert(place, share)
+        if len(kept) == points:
+            return _search.inverse_cumulative(*_search.density_table(psi, near), kept)
+    raise ValueError(f"only {len(kept)} of {points} points fit at thinning={thinning}: lower it")
+
+
+def crossing_time(state: State) -> jax.Array:
+    """The paper's time-step rule: keep dt far below this, the least gap / closing speed of 1D neighbours.
+
+    It is infinite if no pair is closing. It works under `jit` and `vmap`.
+    """
+    check_shapes(state)
+    if state.x.ndim != 1:
+        raise ValueError(f"neighbours are defined in 1D only, not for points of shape {state.x.shape}")
+    return 1 / jnp.abs(jnp.min(jnp.diff(state.v) / jnp.diff(state.x), initial=0))
+
+
+def _sobol(points: int, dimensions: int, seed: int) -> np.ndarray:
+    """Quasi-random points in the unit cube, in pairs mirrored through its centre."""
+    from scipy.stats import qmc  # Slow to import, and only needed here.
+
+    pairs = (_checks.count("points", points, minimum=2) + 1) // 2
+    half = qmc.Sobol(dimensions, rng=seed).random_base2((pairs - 1).bit_length())[:pairs] + 2.0**-31
+    return np.concatenate([half, 1 - half])[:points]
+
+
+def gaussian(centre: Any, spread: Any, points: int, *, seed: int = 0) -> np.ndarray:
+    """Quasi-random points `(points, d)` for a Gaussian |ψ|², with its mean and covariance exact.
+
+    Args:
+        centre: `(d,)`.
+        spread: σ of |ψ|², as a number or `(d,)`, or its covariance matrix `(d, d)`.
+        points: best a power of two.
+    """
+    centre = np.atleast_1d(_checks.finite("centre", centre))
+    spread, d = np.asarray(_checks.finite("spread", spread)), len(centre)
+    if centre.ndim != 1 or spread.shape not in ((), (d,), (d, d)):
+        raise ValueError(
+            f"centre must have shape (d,) and spread (), (d,) or (d, d), not {centre.shape} and {spread.shape}"
+        )
+    covariance = spread if spread.ndim == 2 else np.diag(np.full(d, _checks.positive("spread", spread) ** 2))
+    if not np.allclose(covariance, covariance.T) or np.linalg.eigvalsh(covariance)[0] <= 0:
+        raise ValueError("a matrix for spread must be a covariance: symmetric and positive definite")
+    u = _standardised(ndtri(_sobol(points, d, seed)))
+    return centre[None] + u @ np.linalg.cholesky(covariance).T
+
+
+def product(factors: Any, points: int, *, seed: int = 0, near: float = 0.0) -> np.ndarray:
+    """Quasi-random points `(points, d)` for ψ = Π factors[a](x[a]), with means and covariance exact."""
+    tables, shares = (
+        [_search.density_table(factor, near) for factor in factors],
+        _sobol(points, len(factors), seed),
+    )
+    columns = [
+        _search.inverse_cumulative(*table, share) for table, share in zip(tables, shares.T, strict=True)
+    ]
+    means = np.array([np.average(x, weights=density) for x, density in tables])
+    widths = np.sqrt([np.cov(x, aweights=density, ddof=0) for x, density in tables])
+    return means + widths * _standardised(np.stack(columns, 1))
+
+
+def _standardised(x: np.ndarray) -> np.ndarray:
+    """The nearest points with zero mean and unit covariance."""
+    if len(x) < 2 * x.shape[1] + 2:
+        raise ValueError(
+            f"too few points: {x.shape[1]} dimensions need at least {2 * x.shape[1] + 2}, not {len(x)}"
+        )
+    u = (x - x.mean(0)) / x.std(0)
+    spreads, axes = np.linalg.eigh(u.T @ u / len(u))
+    return u @ (axes / np.sqrt(spreads)) @ axes.T
+
+
+def sample(psi: Wave, start: Any, *, log: bool = False, moves: int = 300, seed: int = 0) -> np.ndarray:
+    """Points `(n, d)` distributed as |ψ|² for any wave, by Hamiltonian Monte Carlo with a chain a point.
+
+    Averages over them have the random error of n independent draws. Chains do not cross a wide empty
+    gap, so separate packets keep the shares that `start` gives them.
+
+    Args:
+        psi: `psi(x)` for one point.
+        start: `(n, d)` points that roughly cover the wave, from `gaussian` for one.
+        log: `psi` returns log ψ.
+        moves: of each chain.
+    """
+    start = jnp.asarray(_checks.finite("start", start))
+    if start.ndim != 2 or not (start.std(0) > 0).all():
+        raise ValueError(
+            f"start must be points of shape (n, d) that spread along every axis, not shape {start.shape}"
+        )
+
+    def log_density(x: jax.Array) -> jax.Array:
+        value = _checks.call_at_point("psi", psi, x)
+        return 2 * (value.real if log else jnp.log(jnp.abs(value)))
+
+    return np.asarray(
+        _search.hamiltonian_chains(log_density, start, _checks.count("moves", moves), jax.random.key(seed))
+    )

@@ -1,0 +1,73 @@
+"""The scheme of Deckert, Dürr and Pickl (2007), exact to their program."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jax import Array, lax
+
+from bohmjax._fitting.edge import Edge, Window
+from bohmjax._state import State
+from bohmjax._system import System
+from bohmjax.methods._log_form import LogForm, error_size, paired_fits
+
+
+class PaperEdge(Edge):
+    """One wide quadratic a side. The published program takes one more point on the right."""
+
+    def sides(self, points: int, half_width: int) -> tuple[Edge, Edge]:
+        width = 2 * half_width + 1 + round((points - 1) / 7)
+        return Window(width, 2), Window(width + 1, 2)
+
+
+class Carry(NamedTuple):
+    x: Array
+    v: Array
+    logR: Array
+    S: Array
+    # The paper finds this at the start of a step. At the end of the one before, it shares the
+    # geometry of its fit with the fit of S.
+    phase_rate: Array
+
+
+class Paper(LogForm):
+    def start(self, state: State, system: System, t: Array, tracers: Array | None) -> Carry:
+        x, v, logR, S = state
+        return Carry(x, v, logR, S, self.phase_rate(x, v, logR, system, t))
+
+    def step(self, carry: Carry, system: System, t: Array, dt: Array) -> tuple[Carry, Array]:
+        x, S = lax.optimization_barrier((carry.x + dt * carry.v, carry.S + dt * carry.phase_rate))
+        v, amplitude_rate = self.flow(x, S, system)
+        v, logR = lax.optimization_barrier((v, carry.logR + dt * amplitude_rate))
+        phase_rate = self.phase_rate(x, v, logR, system, t + dt)
+        # An Euler step is short of the trapezoid rule by half the change in the rates.
+        error = error_size(x, dt / 2 * (v - carry.v), 0 * x, dt / 2 * (phase_rate - carry.phase_rate))
+        return Carry(x, v, logR, S, phase_rate), error
+
+    def state(self, carry: Carry, system: System) -> State:
+        return State(*carry[:4])
+
+    def stable_dt(self, carry: Carry, system: System, t: Array) -> Array:
+        return 2 / self.fastest_frequency(carry.x, carry.logR, system)
+
+
+def paper(
+    half_width: int = 3,
+    degree: int = 6,
+    phase_half_width: int | None = None,
+    phase_degree: int | None = None,
+    boundary: Edge | None = None,
+    *,
+    weights: Any = None,
+    basis: Callable[[Array], Any] | None = None,
+) -> Paper:
+    """The 2007 scheme, first order in time, for 1D waves without nodes.
+
+    Args:
+        half_width, degree: the fit of logR takes 2·half_width + 1 points. The defaults interpolate;
+            `half_width=4` is the paper's least-squares run.
+        phase_half_width, phase_degree: the same for S. None follows logR.
+        boundary: the edge for both fits. None is the paper's wide quadratic.
+        weights, basis: of the interior fits, as in `Fit`.
+    """
+    edge = PaperEdge() if boundary is None else boundary
+    return Paper(*paired_fits(half_width, degree, phase_half_width, phase_degree, edge, weights, basis))

@@ -1,0 +1,53 @@
+"""Keeps each end of a carried lattice just outside the wave.
+
+The probability past a marker near each end is held at exp(−depth) by a critically damped spring,
+whose damping is the Bohmian velocity there. Any steering gives the same ψ in exact arithmetic: these
+pure numbers only decide how well the points are spent, and none depends on the units.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+MARKER = 0.83  # In ξ. The rest of the window guards the deeper tail.
+SHARPNESS = 3.0  # Of the marker's step, per unit of depth. A Gaussian tail falls at 2.5 of these.
+AGILITY = 1.3  # The spring's rate, per crossing of the half width by the fastest wave on the lattice.
+LARGEST_PULL = 0.2  # In half widths. A harder pull would chirp the envelope past what it resolves.
+
+
+def wanted_depth(ripple: Array, points: int) -> Array:
+    """Tails are kept down to the level of the unresolved ripple, so that neither error outweighs the other."""
+    floor = max(1e-13 * min(256 / points, 2) ** 3, 1e-18, (100 * float(jnp.finfo(ripple.dtype).eps)) ** 2)
+    return -jnp.log(floor + jnp.minimum(30 * jnp.sum(ripple**2), 1e-4))
+
+
+def steer(
+    density: Array, change: Array, force: Array, depth: Array, mass: Array, s: Array
+) -> tuple[Array, Array, Array]:
+    """m c̈, m s̈ and the spring's rate for one axis.
+
+    Args:
+        density, change, force: marginals on that axis of |φ|² (summing to one), its time derivative,
+            and the force density −|φ|² ∂V/∂x.
+        s: the half width.
+    """
+    xi = jnp.asarray(np.linspace(-1, 1, len(density)), density.dtype)
+    mean = jnp.sum(density * xi)
+    variance = jnp.sum(density * (xi - mean) ** 2)
+    focusing = jnp.sum(force * (xi - mean)) / variance
+    crossing = AGILITY * np.pi * (len(xi) - 1) / (2 * mass * s**2)
+    rate = jnp.sqrt(crossing**2 + jnp.abs(focusing) / (2 * mass * s))
+
+    past = 1 / (1 + jnp.exp(SHARPNESS * depth * (MARKER - jnp.stack([xi, -xi]))))
+    tail, flux, at_marker = (
+        jnp.sum(values, 1)
+        for values in (past * density[None], past * change[None], past * (1 - 0.8 * past) * density[None])
+    )
+    pull = LARGEST_PULL * jnp.tanh((jnp.log(tail) / depth + 1) / (2.5 * LARGEST_PULL))
+    right, left = mass * s * rate * (rate * pull + 2 * flux / (SHARPNESS * depth * at_marker))
+
+    # The frame also anticipates what a Gaussian of this width would do, so the spring need not lag. It
+    # leaves out a barrier's defocusing and a packet far narrower than the window: the tails feel neither.
+    breathing = jnp.minimum(focusing, 0) + 1 / (4 * mass * s**3 * variance**2)
+    breathing *= jnp.minimum(1, 3.2 * variance * depth) ** 3
+    return (right - left) / 2 + force.sum() - breathing * mean, (right + left) / 2 + breathing, rate

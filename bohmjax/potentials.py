@@ -1,0 +1,109 @@
+"""The usual potentials. Each is a pytree, so a new parameter does not recompile and gradients reach it.
+
+In several dimensions they are summed over the axes, and each parameter may have one entry an axis.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bohmjax import _checks
+from bohmjax._struct import Struct, static
+
+__all__ = ["double_well", "eckart", "harmonic", "morse", "tabulated"]
+
+
+class _Formula(Struct):
+    shape: Callable[[Array], Array] = static()
+    height: Any
+    width: Any
+    centre: Any
+
+    def __call__(self, x: Any) -> Array:
+        values = self.height * self.shape((jnp.asarray(x) - self.centre) / self.width)
+        return values.sum()
+
+
+def _formula(shape: Callable[[Array], Array], height: Any, width: Any, centre: Any) -> _Formula:
+    return _Formula(shape, height, width, _checks.finite("centre", centre))
+
+
+def _sech_squared(u: Array) -> Array:
+    return 1 - jnp.tanh(u) ** 2
+
+
+def _morse(u: Array) -> Array:
+    return jnp.expm1(-u) ** 2
+
+
+def _two_wells(u: Array) -> Array:
+    return (u**2 - 1) ** 2
+
+
+def harmonic(omega: Any = 1.0, mass: Any = 1.0, centre: Any = 0.0) -> Callable[[Any], Array]:
+    """m ω² (x − centre)² / 2."""
+    return _formula(
+        jnp.square, _checks.positive("mass", mass) * _checks.finite("omega", omega) ** 2 / 2, 1.0, centre
+    )
+
+
+def morse(depth: Any, decay: Any, centre: Any = 0.0) -> Callable[[Any], Array]:
+    """depth · (1 − exp(−decay · (x − centre)))²."""
+    return _formula(_morse, _checks.finite("depth", depth), 1 / _checks.positive("decay", decay), centre)
+
+
+def eckart(height: Any = 1.0, width: Any = 1.0, centre: Any = 0.0) -> Callable[[Any], Array]:
+    """height · sech²((x − centre) / width)."""
+    return _formula(_sech_squared, _checks.finite("height", height), _checks.positive("width", width), centre)
+
+
+def double_well(height: Any = 1.0, minimum: Any = 2.0, centre: Any = 0.0) -> Callable[[Any], Array]:
+    """height · (((x − centre) / minimum)² − 1)², with its wells at centre ± minimum."""
+    return _formula(
+        _two_wells, _checks.finite("height", height), _checks.positive("minimum", minimum), centre
+    )
+
+
+class _Spline(Struct):
+    knots: Array
+    values: Array
+    slopes: Array
+
+    def __call__(self, x: Any) -> Array:
+        inside = jnp.where(x < self.knots[0], self.knots[0], jnp.where(x > self.knots[-1], self.knots[-1], x))
+        i = jnp.clip(jnp.searchsorted(self.knots, inside) - 1, 0, len(self.knots) - 2)
+        gap = self.knots[i + 1] - self.knots[i]
+        u, secant = (inside - self.knots[i]) / gap, (self.values[i + 1] - self.values[i]) / gap
+        bend = (1 - u) * (self.slopes[i] - secant) - u * (self.slopes[i + 1] - secant)
+        beyond = (x - inside) * jnp.where(x < inside, self.slopes[0], self.slopes[-1])
+        return self.values[i] + gap * u * (secant + (1 - u) * bend) + beyond
+
+
+def tabulated(x: Any, values: Any) -> Callable[[Any], Array]:
+    """The natural cubic spline through a 1D table. Differentiable in `values`.
+
+    Outside the table it goes on in a straight line, so V and its first two derivatives are
+    continuous everywhere. Extend the table until V is flat, or higher than the wave can climb.
+
+    Args:
+        x: `(m,)` positions, at least three, ascending or descending.
+        values: `(m,)`, V at each.
+    """
+    x, values = _checks.finite("the table's x", x), _checks.finite("the table's values", values)
+    if x.ndim != 1 or values.shape != x.shape or len(x) < 3:
+        raise ValueError(
+            f"a table needs two arrays of one shape (m,) with m ≥ 3, not {x.shape} and {values.shape}"
+        )
+    if (points := _checks.known(x)) is not None:
+        _checks.ascending("the table's x", points if points[0] < points[-1] else np.flip(points))
+    x, values = (jnp.where(x[0] < x[-1], a, a[::-1]).astype(jnp.result_type(x, values)) for a in (x, values))
+    inverse = 1 / jnp.diff(x)
+    pull = 3 * jnp.diff(values) * inverse**2
+    below, above = jnp.pad(inverse, (1, 0)), jnp.pad(inverse, (0, 1))
+    right = jnp.pad(pull, (1, 0)) + jnp.pad(pull, (0, 1))
+    return _Spline(
+        x, values, lax.linalg.tridiagonal_solve(below, 2 * (below + above), above, right[:, None])[:, 0]
+    )
