@@ -1,6 +1,6 @@
 """The Schrödinger equation on points that move with the probability flow, in JAX."""
 
-from bohmjax import boundary, exact, grids, methods, observe, potentials, units
+from bohmjax import boundary, exact, grids, methods, observe, plot, potentials, study, units
 from bohmjax._diagnose import Report, diagnose
 from bohmjax._fitting.local import Fit
 from bohmjax._init import init

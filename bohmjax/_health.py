@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bohmjax._fitting.quadratic import sums
+from bohmjax._fitting.sums import sums
 from bohmjax._state import State
 from bohmjax._system import System, mass_for, potential_at
 

@@ -6,6 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from bohmjax._fitting.sums import sums
+
 
 def least_squares(columns: Sequence[Array], y: Array, weights: Array) -> list[Array]:
     """Coefficients c that minimise Σ_j weights_j (Σ_k c_k columns[k]_j − y_j)², all arrays `(points,)`.
@@ -18,8 +20,8 @@ def least_squares(columns: Sequence[Array], y: Array, weights: Array) -> list[Ar
     while len(rest) > 1:
         pivot, *rest = rest
         weighted = weights * pivot
-        scale = 1 / jnp.sum(weighted * pivot)
-        projections.append([jnp.sum(weighted * column) * scale for column in rest])
+        square, *products = sums(*(weighted * column for column in (pivot, *rest)))
+        projections.append([product * (1 / square) for product in products])
         rest = [column - share * pivot for column, share in zip(rest, projections[-1], strict=True)]
     coefficients: list[Array] = []
     for *shares, target in reversed(projections):

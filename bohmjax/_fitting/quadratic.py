@@ -6,13 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bohmjax._fitting.sums import sums
+
 Triple = tuple[Array, Array, Array]
-
-
-def sums(*arrays: Array) -> tuple[Array, ...]:
-    """The sum of each array, in one pass and one kernel. Its own derivative is slow."""
-    zeros = tuple(jnp.zeros((), array.dtype) for array in arrays)
-    return lax.reduce(arrays, zeros, lambda a, b: tuple(map(jnp.add, a, b)), tuple(range(arrays[0].ndim)))
 
 
 def _normal_solver(u: Array) -> Callable[..., Triple]:

@@ -16,6 +16,7 @@ from jax import Array, lax
 from bohmjax import _frame
 from bohmjax._fitting import lattice
 from bohmjax._fitting.lattice import along, marginal
+from bohmjax._fitting.sums import sums
 from bohmjax._frame import Frame
 from bohmjax._state import State
 from bohmjax._status import Status
@@ -42,32 +43,30 @@ class Carried(OnLattice, RungeKutta):
         parts, shape = jnp.stack([envelope.real, envelope.imag]), envelope.shape
         total = jnp.sum(parts**2)
         parts = parts * lax.rsqrt(total)
-        depth = [
-            _steering.wanted_depth(lattice.curvature_and_ripple(parts, axis + 1, _frame.reach(shape))[1], n)
-            for axis, n in enumerate(shape)
-        ]
+        depth = [_steering.wanted_depth(jnp.sum(r**2), n) for (_, r), n in zip(_stencils(parts), shape, strict=True)]
         log_norm = 2 * peak + jnp.log(total) + jnp.log(frame.half_width).sum()
         return Variables(parts, frame, jnp.stack(depth), phase, log_norm, tracers if len(shape) > 1 else None)
 
     def rate(self, variables: Variables, system: System, t: Array) -> Variables:
         parts, frame, depth, _, log_norm, tracers = variables
         shape, mass = parts.shape[1:], mass_for(system, frame.centre[None])
-        spacing, inverse_norm = frame.spacing(shape), 1 / jnp.sum(parts**2)
-        density = (parts[0] ** 2 + parts[1] ** 2) * inverse_norm
         potential = lax.optimization_barrier(potential_at(system, positions(frame, shape), t).reshape(shape))
+        density, spacing, ceiling = parts[0] ** 2 + parts[1] ** 2, frame.spacing(shape), _ceiling(frame, shape, mass)
+        stencils = lax.optimization_barrier(_stencils(parts))
+        norm, level, *ripple_powers = sums(density, density * potential, *(r[0] ** 2 + r[1] ** 2 for _, r in stencils))
+        density, level = density * (1 / norm), level / norm
         # A wall higher than any kinetic energy on the lattice is as opaque when cut off, and far less stiff.
-        ceiling, level = _ceiling(frame, shape, mass), jnp.sum(density * potential)
         potential = jnp.minimum(potential - level, 1e3 * ceiling)
 
         energy, kinetic, pushes = potential, jnp.zeros_like(parts), []
         for axis, xi in enumerate(_frame.axis_coordinates(shape, parts.dtype)):
-            curvature, ripple = lattice.curvature_and_ripple(parts, axis + 1, _frame.reach(shape))
-            bending = lax.optimization_barrier(curvature * (-0.5 / (mass[axis] * spacing[axis] ** 2)))
-            change = 2 * inverse_norm * (parts[0] * bending[1] - parts[1] * bending[0])
+            bending = stencils[axis][0] * (-0.5 / (mass[axis] * spacing[axis] ** 2))
+            change = (2 / norm) * (parts[0] * bending[1] - parts[1] * bending[0])
             force = -density * lattice.slope(potential, axis, 1) / spacing[axis]
             marginals, s = (marginal(a, axis) for a in (density, change, force)), frame.half_width[axis]
             push, stretch, rate = _steering.steer(*marginals, depth[axis], mass[axis], s)  # type: ignore[call-arg]
-            deepening = 5 * rate * (_steering.wanted_depth(ripple, len(xi)) - depth[axis])
+            # The depth only falls: a tail once let go is lost, and chasing it again sets the frame swinging.
+            deepening = 5 * rate * jnp.minimum(_steering.wanted_depth(ripple_powers[axis], len(xi)) - depth[axis], 0)
             pushes.append(jnp.stack([push, stretch, deepening]))
             energy += along(s * xi * (push + stretch * xi / 2), axis, len(shape))
             kinetic += bending
@@ -109,6 +108,11 @@ class Carried(OnLattice, RungeKutta):
         if carry[0].tracers is None:
             return super().tracers(carry, first, system, starts)
         return carry[0].tracers
+
+
+def _stencils(parts: Array) -> list[tuple[Array, Array]]:
+    """The curvature and the ripple along each axis."""
+    return [lattice.curvature_and_ripple(parts, axis, _frame.reach(parts.shape[1:])) for axis in range(1, parts.ndim)]
 
 
 def _ceiling(frame: Frame, shape: tuple[int, ...], mass: Array) -> Array:

@@ -1,0 +1,20 @@
+"""Several sums in one pass."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+@jax.custom_jvp
+def sums(*arrays: Array) -> tuple[Array, ...]:
+    """The sum of each of several arrays of one shape.
+
+    One `jnp.sum` costs XLA up to three kernels, and small loops run and compile in proportion to those.
+    """
+    zeros = tuple(jnp.zeros((), array.dtype) for array in arrays)
+    return lax.reduce(arrays, zeros, lambda a, b: tuple(map(jnp.add, a, b)), tuple(range(arrays[0].ndim)))
+
+
+@sums.defjvp
+def _sums_jvp(arrays: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    return sums(*arrays), tuple(tangent.sum() for tangent in tangents)

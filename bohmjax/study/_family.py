@@ -1,0 +1,93 @@
+"""Families of 1D problems with known answers, and the errors that an edge makes on them."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bohmjax import _checks, methods
+from bohmjax._fitting.edge import Edge
+from bohmjax._simulate import simulate
+from bohmjax._state import State, check_shapes
+from bohmjax._struct import Struct, static
+from bohmjax._sweep import sweep
+from bohmjax._system import FREE, System
+from bohmjax.observe import l2_error
+
+
+class Problem(Struct):
+    """A run with a known answer. A family is a list of these.
+
+    Problems that differ only in array values share one compiled program, so build their potentials and
+    references from `potentials`, `exact`, `observe.wave` or `jax.tree_util.Partial`, not from lambdas.
+
+    Attributes:
+        state: the 1D start.
+        reference: `reference(x)`, the true wave at the end time dt·steps.
+        dt, steps, system: as in `simulate`.
+    """
+
+    state: State
+    reference: Callable[[Array], Array]
+    dt: Any
+    steps: int = static()
+    system: System = FREE
+
+    def __post_init__(self) -> None:
+        check_shapes(self.state)
+        _checks.instance("system", self.system, System, "System(potential, mass)")
+        methods.Method().check(self.state, self.system)
+        if not callable(self.reference):
+            raise TypeError(f"reference must be a function psi(x) for the end time, not {self.reference!r:.80}")
+        self._set(dt=_checks.scalar("dt", _checks.positive("dt", self.dt)), steps=_checks.count("steps", self.steps))
+
+
+def log_error(problem: Problem, method: methods.Method) -> Array:
+    """The loss of one run: log₁₀ of its L² error relative to the norm of ψ, a number. Differentiable.
+
+    A run that finished scores at most 1. One that crashed scores between 2 and 3, the higher the sooner,
+    and has a zero gradient. Errors at the level of rounding count as equal.
+    """
+    solution = simulate(problem.state, problem.system, dt=problem.dt, steps=problem.steps, method=method)
+    final = jax.tree.map(partial(jnp.where, solution.ok), solution.final, lax.stop_gradient(problem.state))
+    error = l2_error(final, problem.reference) / jnp.sqrt(jnp.trapezoid(jnp.exp(2 * problem.state.logR), problem.state.x))
+    finished = jnp.log10(jnp.fmin(error, 10) + jnp.finfo(error.dtype).eps ** 0.6).clip(max=1)
+    return jnp.where(solution.ok, finished, 3 - solution.steps_taken.astype(error.dtype) / problem.steps)
+
+
+def over_family(function: Callable[[tuple[Problem, Any]], Any], problems: Any, shared: Any) -> Any:
+    """`function((problem, shared))` for each problem, stacked. Problems of one shape go in one sweep."""
+    problems = checked_family("problems", problems)
+    groups: dict[Any, list[int]] = {}
+    for i, problem in enumerate(problems):
+        leaves, structure = jax.tree.flatten(problem)
+        groups.setdefault((structure, *map(np.shape, leaves)), []).append(i)
+    results = []
+    for members in groups.values():
+        batch = jax.tree.map(lambda *leaves: np.stack(leaves), *((problems[i], shared) for i in members))
+        results.append(sweep(function, batch, chunk_size=1 if jax.default_backend() == "cpu" else None, progress=False))
+    order = np.argsort(np.concatenate(list(groups.values())))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[order], *results)
+
+
+def checked_family(name: str, problems: Any) -> list[Problem]:
+    family = [problems] if isinstance(problems, Problem) else list(problems)
+    if not family:
+        raise ValueError(f"{name} is empty: give a list of study.Problem")
+    for problem in family:
+        _checks.instance(f"each of {name}", problem, Problem, "study.Problem(state, reference, dt, steps)")
+    return family
+
+
+def _score(member: tuple[Problem, methods.Method]) -> Array:
+    return log_error(*member)
+
+
+def errors(problems: Any, edge: Edge, method: Callable[..., methods.Method] = methods.bohmian) -> np.ndarray:
+    """The relative L² error of `method(boundary=edge)` on each problem, `(problems,)`. A crash gives infinity."""
+    scores = over_family(_score, problems, method(boundary=edge))
+    return np.where(scores > 1.5, np.inf, 10.0**scores)

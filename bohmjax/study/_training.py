@@ -1,0 +1,153 @@
+"""Gradient descent on an edge's parameters, over a family of problems."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import multihost_utils
+
+from bohmjax import _checks, _files, methods
+from bohmjax._fitting.edge import Edge
+from bohmjax._progress import progress_bar
+from bohmjax._struct import Struct
+from bohmjax.study._family import Problem, checked_family, log_error, over_family
+
+if TYPE_CHECKING:
+    import optax
+
+VERSION = 1
+HELD_OUT_EVERY = 10
+
+
+class Training(NamedTuple):
+    """What `train` returns.
+
+    Attributes:
+        edge: the trained edge, `build(parameters)`.
+        parameters: the trained parameters.
+        loss: the mean `log_error` of each step's batch before its update, `(steps,)`.
+        held_out: the mean `log_error` of the held-out problems after each number of steps, `(steps + 1,)`.
+            It is measured at the start, every ten steps and the end, and is NaN between.
+    """
+
+    edge: Edge
+    parameters: Any
+    loss: np.ndarray
+    held_out: np.ndarray
+
+
+class _Model(Struct):
+    build: Callable[[Any], Edge]
+    method: Callable[..., methods.Method]
+    parameters: Any
+
+    def loss(self, parameters: Any, problem: Problem) -> jax.Array:
+        return log_error(problem, self.method(boundary=self.build(parameters)))
+
+
+def _loss(member: tuple[Problem, _Model]) -> jax.Array:
+    problem, model = member
+    return model.loss(model.parameters, problem)
+
+
+def _loss_and_gradient(member: tuple[Problem, _Model]) -> tuple[jax.Array, Any]:
+    problem, model = member
+    loss, gradient = jax.value_and_grad(model.loss)(model.parameters, problem)
+    # A run on the verge of crashing has an enormous gradient, which must not outvote the rest.
+    size = jnp.sqrt(sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(gradient)))
+    return loss, jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(size), leaf / jnp.maximum(size, 1), 0), gradient)
+
+
+def train(
+    problems: Any,
+    build: Callable[[Any], Edge],
+    parameters: Any,
+    optimizer: "optax.GradientTransformation",
+    *,
+    steps: int,
+    held_out: Any = None,
+    batch_size: int | None = None,
+    seed: int = 0,
+    method: Callable[..., methods.Method] = methods.bohmian,
+    checkpoint: _files.PathLike | None = None,
+    progress: bool = True,
+) -> Training:
+    """Lower the mean `log_error` over a family. It uses every core, device and process, as `sweep` does.
+
+    Each problem's gradient is cut to a norm of at most one. Include some long runs, or the edge will
+    trade stability for accuracy.
+
+    Args:
+        problems: a list of `Problem`.
+        build: makes the edge from the parameters, as `lambda p: boundary.kernel(jnp.exp(p))` does.
+        parameters: a pytree of their starting values.
+        optimizer: from optax.
+        steps: updates in all, counting those already in the checkpoint.
+        held_out: problems that are scored and never trained on.
+        batch_size: problems an update, drawn by `seed`. None is all.
+        method: called as `method(boundary=edge)`.
+        checkpoint: a file rewritten after each update. The same call goes on from it after an interrupt,
+            to the same result. With several processes, all must see it.
+        progress: show a bar.
+    """
+    problems, steps = checked_family("problems", problems), _checks.count("steps", steps)
+    held_out = None if held_out is None else checked_family("held_out", held_out)
+    batch_size = min(len(problems), len(problems) if batch_size is None else _checks.count("batch_size", batch_size))
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(f"optimizer must come from optax, as optax.adam(0.05) does, not {optimizer!r:.80}")
+    parameters = jax.tree.map(lambda leaf: jnp.asarray(_checks.finite("parameters", leaf)), parameters)
+    _checks.instance("build(parameters)", build(parameters), Edge, "boundary.kernel(width)")
+
+    def score(parameters: Any) -> float:
+        return np.nan if held_out is None else over_family(_loss, held_out, _Model(build, method, parameters)).mean()
+
+    @jax.jit
+    def update(parameters: Any, state: Any, gradients: Any) -> tuple[Any, Any]:
+        changes, state = optimizer.update(jax.tree.map(lambda g: g.mean(0), gradients), state, parameters)
+        return jax.tree.map(jnp.add, parameters, changes), state
+
+    identity = _digest((problems, held_out, parameters, build(parameters), batch_size, seed))
+    state, loss, scores = optimizer.init(parameters), [], []
+    if checkpoint is not None:
+        _files.writable_folder(Path(checkpoint).parent)
+        if Path(checkpoint).expanduser().exists():
+            (parameters, state), loss, scores = _resume(checkpoint, identity, (parameters, state), steps)
+        multihost_utils.sync_global_devices("checkpoint read")
+    with progress_bar(steps, "training", progress, len(loss)) as bar:
+        for step in range(len(loss), steps):
+            scores.append(score(parameters) if step % HELD_OUT_EVERY == 0 else np.nan)
+            chosen = np.random.default_rng([seed, step]).permutation(len(problems))[:batch_size]
+            losses, gradients = over_family(_loss_and_gradient, [problems[i] for i in chosen], _Model(build, method, parameters))
+            parameters, state = update(parameters, state, gradients)
+            loss.append(losses.mean())
+            if checkpoint is not None and jax.process_index() == 0:
+                leaves = {f"leaf{i}": leaf for i, leaf in enumerate(jax.tree.leaves((parameters, state)))}
+                _files.write_archive(checkpoint, "checkpoint", VERSION, {"identity": identity, "loss": loss, "held_out": scores, **leaves})
+            bar.set_postfix(loss=f"{loss[-1]:.2f}", refresh=False)
+            bar.update()
+    return Training(build(parameters), parameters, np.array(loss), np.array([*scores, score(parameters)]))
+
+
+def _digest(tree: Any) -> str:
+    """Rounded to float32, so that a new JAX version's last bits do not disown a checkpoint."""
+    rounded = (np.round(np.asarray(leaf).astype(np.complex64), 3) + 0 for leaf in jax.tree.leaves(tree))
+    return hashlib.sha256(b"".join(leaf.tobytes() for leaf in rounded)).hexdigest()
+
+
+def _resume(path: _files.PathLike, identity: str, start: Any, steps: int) -> tuple[Any, list[float], list[float]]:
+    with _files.reading_archive(path, "checkpoint", VERSION) as arrays:
+        found, loss, scores = str(arrays["identity"]), arrays["loss"].tolist(), arrays["held_out"].tolist()
+        leaves = [arrays[f"leaf{i}"] for i in range(sum(name.startswith("leaf") for name in arrays))]
+    expected, structure = jax.tree.flatten(start)
+    if found != identity or [leaf.shape for leaf in leaves] != [np.shape(leaf) for leaf in expected]:
+        raise ValueError(
+            f"{path} is the checkpoint of another training (its problems, start, optimizer, batch_size or seed "
+            "differ): give another path, or delete it"
+        )
+    if len(loss) > steps:
+        raise ValueError(f"{path} has already taken {len(loss)} steps: ask for at least that many, or give another path")
+    return jax.tree.unflatten(structure, map(jnp.asarray, leaves)), loss, scores
