@@ -69,7 +69,10 @@ def _pieces(fit: Fit, x: Any, y: Any) -> tuple[Any, Any, Any]:
     """Each point's own curve from midpoint to midpoint: positions, values and slopes, with NaN between pieces."""
     middles = jnp.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
     at = middles[:-1, None] + jnp.diff(middles)[:, None] * np.linspace(1e-4, 1 - 1e-4, 9)[None]
-    positions, values, slopes = (jnp.pad(a, ((0, 0), (0, 1)), constant_values=jnp.nan).ravel() for a in (at, *fit.evaluate(x, y, at)[:2]))
+    positions, values, slopes = (
+        jnp.pad(a, ((0, 0), (0, 1)), constant_values=jnp.nan).ravel()
+        for a in (at, *fit.evaluate(x, y, at)[:2])
+    )
     return positions, values, slopes
 
 
@@ -80,7 +83,11 @@ def _exact_fields(psi: Any, x: Any) -> tuple[Any, Any]:
 
 
 def _at_time(exact: Exact, t: float) -> Any:
-    return exact.at(t) if hasattr(exact, "at") else jax.tree_util.Partial(_call_at, exact=jax.tree_util.Partial(exact), t=t)
+    return (
+        exact.at(t)
+        if hasattr(exact, "at")
+        else jax.tree_util.Partial(_call_at, exact=jax.tree_util.Partial(exact), t=t)
+    )
 
 
 def _call_at(x: Any, exact: Exact, t: Any) -> Any:
@@ -98,12 +105,19 @@ def _profile(ax: "Axes", x: Any, y: Any, curve: Any, exact: Any, label: str, t: 
 
 def _fitted(method: Any, field: str) -> Fit:
     if not hasattr(method, field):
-        raise TypeError("method is for the curves of methods.paper() or methods.bohmian(): leave it out for others")
+        raise TypeError(
+            "method is for the curves of methods.paper() or methods.bohmian(): leave it out for others"
+        )
     return getattr(method, field)
 
 
 def density(
-    solution: Solution, ax: "Axes | None" = None, *, t: float | None = None, exact: Exact | None = None, method: Any = None
+    solution: Solution,
+    ax: "Axes | None" = None,
+    *,
+    t: float | None = None,
+    exact: Exact | None = None,
+    method: Any = None,
 ) -> "Axes":
     """|ψ|² at one time. In 2D, with the tracers' paths so far; in more dimensions, its first two axes.
 
@@ -155,7 +169,9 @@ def _plane(ax: "Axes", solution: Solution, row: int) -> None:
         shape, hidden = state.lattice, tuple(range(2, len(state.lattice)))
         x = state.x.reshape(*shape, -1)[(slice(None),) * 2 + (0,) * len(hidden)]
         values = np.exp(2 * state.logR).reshape(shape).sum(hidden)
-        ax.pcolormesh(x[..., 0], x[..., 1], values**0.6, cmap=SHADES, shading="gouraud", vmin=0, rasterized=True)
+        ax.pcolormesh(
+            x[..., 0], x[..., 1], values**0.6, cmap=SHADES, shading="gouraud", vmin=0, rasterized=True
+        )
         ax.set_facecolor("#000004")
         seen = [_occupied(state.x[:, axis], state.logR) for axis in (0, 1)]
         ax.set(xlim=seen[0], ylim=seen[1])
@@ -196,7 +212,9 @@ def error(solution: Solution, exact: Exact, ax: "Axes | None" = None, **style: A
     """The L² error against time, on a log scale. `style` goes to matplotlib's `plot`."""
     ax, rows = _axes(solution, ax), _good_rows(solution)[1:]
     t = np.asarray(solution.t)[rows]
-    errors = jax.jit(jax.vmap(lambda state, t: observe.l2_error(state, lambda x: exact(x, t))))(_rows(solution, rows), t)
+    errors = jax.jit(jax.vmap(lambda state, t: observe.l2_error(state, lambda x: exact(x, t))))(
+        _rows(solution, rows), t
+    )
     ax.semilogy(t, errors, **{"color": BLUE, **style})
     ax.set(xlabel="$t$", ylabel="$L^2$ error")
     return ax
@@ -206,13 +224,17 @@ def moments(solution: Solution, ax: "Axes | None" = None) -> "Axes":
     """The mean of each axis against time as a solid line, and its width as a dashed one."""
     ax, rows = _axes(solution, ax), _good_rows(solution)
     t, states = np.asarray(solution.t)[rows], _rows(solution, rows)
-    means, widths = (np.reshape(jax.lax.map(f, states), (len(t), -1)).T for f in (observe.mean, observe.width))
+    means, widths = (
+        np.reshape(jax.lax.map(f, states), (len(t), -1)).T for f in (observe.mean, observe.width)
+    )
     for axis, (mean, width) in enumerate(zip(means, widths, strict=True)):
         (line,) = ax.plot(t, mean, label=f"$x_{{{axis + 1}}}$" if len(means) > 1 else "$x$")
         ax.plot(t, width, "--", color=line.get_color())
     ax.set(xlabel="$t$", ylabel="mean (solid) and width (dashed)")
     if len(means) <= 10:
-        ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+        ax.legend(
+            frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=len(means), borderaxespad=0
+        )
     return ax
 
 
@@ -244,7 +266,10 @@ def movie(
             ax.clear()
             draw(solution, ax, t=float(solution.t[row]), **options)
             if states.x.ndim > 2:
-                ax.set(xlim=_occupied(states.x[..., 0], states.logR), ylim=_occupied(states.x[..., 1], states.logR))
+                ax.set(
+                    xlim=_occupied(states.x[..., 0], states.logR),
+                    ylim=_occupied(states.x[..., 1], states.logR),
+                )
             canvas.draw()
             images.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB"))
             bar.update()

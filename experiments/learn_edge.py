@@ -13,7 +13,7 @@ import optax
 import bohmjax as bj
 from bohmjax import study
 
-SEED, STEPS, POINTS, DEGREE = 0, 150, 10, 4
+SEED, STEPS, POINTS, DEGREE = 0, 120, 10, 4
 APART = np.arange(POINTS)[None] - np.arange(3)[:, None]
 
 
@@ -26,8 +26,8 @@ def build(p):
 def main(path):
     jax.config.update("jax_enable_x64", True)
     problems = [
-        *study.packets(96, SEED, points=(40, 52, 64)),
-        *study.packets(24, SEED + 1, grid="wide", points=(40, 52, 64)),
+        *study.packets(96, SEED, points=(40, 60)),
+        *study.packets(24, SEED + 1, grid="wide", points=(60,)),
         *study.packets(12, SEED + 2, points=(52,), time=15.0),  # Long runs keep the edge stable.
     ]
     start = {
@@ -36,7 +36,7 @@ def main(path):
         "log_penalties": np.log([[1e-3, 1e-2]] * 3) / 3,
     }
     optimizer = optax.adam(optax.cosine_decay_schedule(0.1, STEPS, 0.05))
-    held_out = study.packets(12, SEED + 3, points=(52,))
+    held_out = study.packets(12, SEED + 3, points=(60,))
     result = study.train(
         problems, build, start, optimizer, steps=STEPS, held_out=held_out, batch_size=12, seed=SEED
     )

@@ -21,7 +21,8 @@ class Edge(Struct):
         """Fit the values `y` at one end.
 
         Args:
-            x, y: `(n,)`, the whole grid counted from that end, so `x` descends on the right.
+            x, y: `(n,)`, the grid counted from that end, so `x` descends on the right. It may be
+                cut to `reach()` points.
             at: `(rows,)`, where to evaluate the curve that belongs to each of the outer points.
 
         Returns:
@@ -34,7 +35,7 @@ class Edge(Struct):
         return half_width
 
     def reach(self) -> int:
-        """The fewest points that a grid may have."""
+        """How many points from the end `curves` reads. Zero is any number."""
         return 0
 
     def sides(self, points: int, half_width: int) -> "tuple[Edge, Edge]":

@@ -1,32 +1,29 @@
 """The weighted fit on one window. Every other fit is this one, mapped or specialised."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from bohmjax._fitting.sums import sums
 
-
-def least_squares(columns: Sequence[Array], y: Array, weights: Array) -> list[Array]:
-    """Coefficients c that minimise Σ_j weights_j (Σ_k c_k columns[k]_j − y_j)², all arrays `(points,)`.
+def least_squares(design: Array, y: Array, weights: Array) -> Array:
+    """Coefficients c that minimise Σ_j weights_j (Σ_k c_k design[k, j] − y_j)², for a design `(size, points)`.
 
     This is modified Gram–Schmidt in the weighted inner product. It takes no square root, so its
     derivatives are finite at a zero weight, and it calls no library, so a loop around it compiles
     to one kernel.
     """
-    rest, projections = [*columns, y], []
-    while len(rest) > 1:
-        pivot, *rest = rest
-        weighted = weights * pivot
-        square, *products = sums(*(weighted * column for column in (pivot, *rest)))
-        projections.append([product * (1 / square) for product in products])
-        rest = [column - share * pivot for column, share in zip(rest, projections[-1], strict=True)]
-    coefficients: list[Array] = []
-    for *shares, target in reversed(projections):
-        coefficients.insert(0, target - sum(s * c for s, c in zip(shares, coefficients, strict=True)))
-    return coefficients
+    size, points = design.shape
+    # Each row also carries, with no weight, the mix of basis functions that has been added to it.
+    rows = jnp.concatenate([jnp.concatenate([design, y[None]]), jnp.eye(size + 1, size, dtype=y.dtype)], 1)
+
+    def project_out(rows: Array, k: Array) -> tuple[Array, None]:
+        pivot = lax.dynamic_index_in_dim(rows, k)
+        products = jnp.sum(rows[:, :points] * (pivot[:, :points] * weights[None]), 1, keepdims=True)
+        return rows - products / lax.dynamic_index_in_dim(products, k) * pivot, None
+
+    return -lax.scan(project_out, rows, np.arange(size, dtype=np.int32))[0][-1, points:]
 
 
 def fit_polynomial(
@@ -38,15 +35,14 @@ def fit_polynomial(
     """
     centre, scale = (x[0] + x[-1]) / 2, 2 / (x[-1] - x[0])
     u, offset = (x - centre) * scale, y[0]
-    columns, y = [jnp.ones_like(u), *(u**k for k in range(1, degree + 1))], y - offset
-    if penalties is not None:
-        rows = jnp.eye(degree + 1, dtype=u.dtype)[:, degree + 1 - len(penalties) :]
-        columns = [jnp.concatenate(pair) for pair in zip(columns, rows, strict=True)]
+    design, y = jnp.stack([jnp.ones_like(u), *(u**k for k in range(1, degree + 1))]), y - offset
+    if penalties is not None and len(penalties):
+        design = jnp.concatenate([design, jnp.eye(degree + 1, dtype=u.dtype)[:, -len(penalties) :]], 1)
         y, weights = jnp.pad(y, (0, len(penalties))), jnp.concatenate([weights, penalties])
     u = (at - centre) * scale
     value: Any = jnp.zeros_like(u)
     slope = half_curvature = value
-    for c in reversed(least_squares(columns, y, weights)):
+    for c in least_squares(design, y, weights)[::-1]:
         value, slope, half_curvature = value * u + c, slope * u + value, half_curvature * u + slope
     return value + offset, slope * scale, half_curvature * (2 * scale**2)
 

@@ -64,8 +64,7 @@ class Fit(Struct):
                 jnp.stack([a[inner][j:][: len(x) - 2 * rows] for j in range(2 * h + 1)]) for a in (x, y)
             )
             middle = jax.vmap(self._window, (1, 1, 0))(*windows, x[rows:-rows])[1:]
-        first = left.curves(x, y, x[:rows])[1:]
-        last = right.curves(x[::-1], y[::-1], x[::-1][:rows])[1:]
+        first, last = _both_ends(left, right, x, y, rows)
         slope, curvature = (
             jnp.concatenate([a, b, c[::-1]]) for a, b, c in zip(first, middle, last, strict=True)
         )
@@ -111,13 +110,23 @@ class Fit(Struct):
                 f"basis must return a vector of at most {len(x)} functions, one for each point of the "
                 f"window, but returned shape {columns.shape[:-1]}: drop some or raise half_width"
             )
-        coefficients = jnp.stack(least_squares(list(columns), y, weights))
+        coefficients = least_squares(columns, y, weights)
 
         def curve(u: Array) -> Array:
             return jnp.sum(coefficients * basis(u))
 
         u = at - centre
         return curve(u), jax.jacfwd(curve)(u), jax.jacfwd(jax.jacfwd(curve))(u)
+
+
+def _both_ends(left: Edge, right: Edge, x: Array, y: Array, rows: int) -> tuple[Any, Any]:
+    """Slope and curvature at the outer points, counted from each end."""
+    if left is not right or not left.reach():
+        return left.curves(x, y, x[:rows])[1:], right.curves(x[::-1], y[::-1], x[::-1][:rows])[1:]
+    # One batched fit for the two ends compiles in half the time.
+    x, y = (jnp.stack([a[: max(rows, left.reach())], a[::-1][: max(rows, left.reach())]]) for a in (x, y))
+    _, slope, curvature = jax.vmap(left.curves)(x, y, x[:, :rows])
+    return (slope[0], curvature[0]), (slope[1], curvature[1])
 
 
 def edges(fit: Fit, points: int) -> tuple[Edge, Edge, int]:

@@ -136,7 +136,7 @@ def regress(
 ) -> tuple[Polynomials, Array]:
     """The least-squares fit of `values` `(fields, n)` at the points `(n, d)`, and its design matrix.
 
-    This is `least_squares` by the normal equations, for bases too large to unroll.
+    This is `least_squares` by the normal equations, whose matrix products suit large bases.
     """
     d = x.shape[1]
     fully_coupled = all(limit == min(k, d) for k, limit in enumerate(limits, 1))

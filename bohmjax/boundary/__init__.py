@@ -2,6 +2,6 @@
 
 from bohmjax._fitting.edge import Edge
 from bohmjax.boundary._edges import blend, gaussian_tail, kernel, weighted, window
-from bohmjax.boundary._store import load, save
+from bohmjax.boundary._store import learned, load, save
 
-__all__ = ["Edge", "blend", "gaussian_tail", "kernel", "load", "save", "weighted", "window"]
+__all__ = ["Edge", "blend", "gaussian_tail", "kernel", "learned", "load", "save", "weighted", "window"]

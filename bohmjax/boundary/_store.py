@@ -1,7 +1,10 @@
 """Edges as versioned `.npz` files."""
 
+from functools import cache
+from importlib import resources
 from typing import Any
 
+import jax
 import numpy as np
 
 from bohmjax import _checks, _files
@@ -67,3 +70,14 @@ def load(path: PathLike) -> Edge:
     """Read what `boundary.save` wrote."""
     with _files.reading_archive(path, "edge", VERSION) as arrays:
         return from_arrays(arrays)
+
+
+def learned() -> Edge:
+    """The trained edge that ships with bohmjax, for fits of half width 3 on ten or more points."""
+    return _learned(jax.dtypes.canonicalize_dtype(float))
+
+
+@cache
+def _learned(precision: np.dtype) -> Edge:
+    with resources.as_file(resources.files(__package__) / "learned.npz") as path:
+        return load(path)

@@ -5,4 +5,15 @@ from bohmjax.study._family import Problem, errors, log_error
 from bohmjax.study._packets import packets
 from bohmjax.study._training import Training, train
 
-__all__ = ["Modes", "Problem", "Training", "errors", "growth_modes", "log_error", "packets", "runaway", "sensitivity", "train"]
+__all__ = [
+    "Modes",
+    "Problem",
+    "Training",
+    "errors",
+    "growth_modes",
+    "log_error",
+    "packets",
+    "runaway",
+    "sensitivity",
+    "train",
+]

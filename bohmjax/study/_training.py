@@ -59,7 +59,9 @@ def _loss_and_gradient(member: tuple[Problem, _Model]) -> tuple[jax.Array, Any]:
     loss, gradient = jax.value_and_grad(model.loss)(model.parameters, problem)
     # A run on the verge of crashing has an enormous gradient, which must not outvote the rest.
     size = jnp.sqrt(sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(gradient)))
-    return loss, jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(size), leaf / jnp.maximum(size, 1), 0), gradient)
+    return loss, jax.tree.map(
+        lambda leaf: jnp.where(jnp.isfinite(size), leaf / jnp.maximum(size, 1), 0), gradient
+    )
 
 
 def train(
@@ -96,14 +98,20 @@ def train(
     """
     problems, steps = checked_family("problems", problems), _checks.count("steps", steps)
     held_out = None if held_out is None else checked_family("held_out", held_out)
-    batch_size = min(len(problems), len(problems) if batch_size is None else _checks.count("batch_size", batch_size))
+    batch_size = min(
+        len(problems), len(problems) if batch_size is None else _checks.count("batch_size", batch_size)
+    )
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer must come from optax, as optax.adam(0.05) does, not {optimizer!r:.80}")
     parameters = jax.tree.map(lambda leaf: jnp.asarray(_checks.finite("parameters", leaf)), parameters)
     _checks.instance("build(parameters)", build(parameters), Edge, "boundary.kernel(width)")
 
     def score(parameters: Any) -> float:
-        return np.nan if held_out is None else over_family(_loss, held_out, _Model(build, method, parameters)).mean()
+        return (
+            np.nan
+            if held_out is None
+            else over_family(_loss, held_out, _Model(build, method, parameters)).mean()
+        )
 
     @jax.jit
     def update(parameters: Any, state: Any, gradients: Any) -> tuple[Any, Any]:
@@ -121,12 +129,19 @@ def train(
         for step in range(len(loss), steps):
             scores.append(score(parameters) if step % HELD_OUT_EVERY == 0 else np.nan)
             chosen = np.random.default_rng([seed, step]).permutation(len(problems))[:batch_size]
-            losses, gradients = over_family(_loss_and_gradient, [problems[i] for i in chosen], _Model(build, method, parameters))
+            losses, gradients = over_family(
+                _loss_and_gradient, [problems[i] for i in chosen], _Model(build, method, parameters)
+            )
             parameters, state = update(parameters, state, gradients)
             loss.append(losses.mean())
             if checkpoint is not None and jax.process_index() == 0:
                 leaves = {f"leaf{i}": leaf for i, leaf in enumerate(jax.tree.leaves((parameters, state)))}
-                _files.write_archive(checkpoint, "checkpoint", VERSION, {"identity": identity, "loss": loss, "held_out": scores, **leaves})
+                _files.write_archive(
+                    checkpoint,
+                    "checkpoint",
+                    VERSION,
+                    {"identity": identity, "loss": loss, "held_out": scores, **leaves},
+                )
             bar.set_postfix(loss=f"{loss[-1]:.2f}", refresh=False)
             bar.update()
     return Training(build(parameters), parameters, np.array(loss), np.array([*scores, score(parameters)]))
@@ -138,7 +153,9 @@ def _digest(tree: Any) -> str:
     return hashlib.sha256(b"".join(leaf.tobytes() for leaf in rounded)).hexdigest()
 
 
-def _resume(path: _files.PathLike, identity: str, start: Any, steps: int) -> tuple[Any, list[float], list[float]]:
+def _resume(
+    path: _files.PathLike, identity: str, start: Any, steps: int
+) -> tuple[Any, list[float], list[float]]:
     with _files.reading_archive(path, "checkpoint", VERSION) as arrays:
         found, loss, scores = str(arrays["identity"]), arrays["loss"].tolist(), arrays["held_out"].tolist()
         leaves = [arrays[f"leaf{i}"] for i in range(sum(name.startswith("leaf") for name in arrays))]
@@ -149,5 +166,7 @@ def _resume(path: _files.PathLike, identity: str, start: Any, steps: int) -> tup
             "differ): give another path, or delete it"
         )
     if len(loss) > steps:
-        raise ValueError(f"{path} has already taken {len(loss)} steps: ask for at least that many, or give another path")
+        raise ValueError(
+            f"{path} has already taken {len(loss)} steps: ask for at least that many, or give another path"
+        )
     return jax.tree.unflatten(structure, map(jnp.asarray, leaves)), loss, scores

@@ -1,0 +1,5 @@
+"""`python -m bohmjax`."""
+
+from bohmjax._cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,140 @@
+"""`bohmjax boundary`: a short study that trains an edge and compares it with plain ones."""
+
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from bohmjax import _files, boundary, methods, plot, study
+from bohmjax._cli.output import figure, table
+from bohmjax._fitting.edge import Edge
+
+POINTS = (
+    14  # The paper's window on this grid. Every edge here has this shape, so they share compiled programs.
+)
+APART = np.arange(POINTS)[None] - np.arange(3)[:, None]
+PLAIN = [(points, degree) for degree in (2, 3, 4) for points in range(degree + 1, degree + 5)]
+
+
+def _build(p: dict[str, Any]) -> Edge:
+    log_weights = p["offsets"] - (APART * jnp.exp(-p["log_width"])) ** 2 / 2
+    return boundary.weighted(jnp.exp(log_weights), 4, penalties=jnp.exp(3 * p["log_penalties"]))
+
+
+def _plain(points: int, degree: int) -> Edge:
+    """`boundary.window`, as a quartic whose higher coefficients are penalised to nothing."""
+    weights = np.broadcast_to(np.where(np.arange(POINTS) < points, 1, 1e-200), APART.shape)
+    return boundary.weighted(
+        weights, 4, penalties=np.broadcast_to(1e30 * (np.array([3, 4]) > degree), (3, 2))
+    )
+
+
+def _typical(errors: np.ndarray) -> float:
+    """The geometric mean over runs that finished. Single Gaussians, which every edge gets exactly, are left out."""
+    return float(np.exp(np.log(errors[np.isfinite(errors) & (errors > 1e-9)]).mean()))
+
+
+def main(out: Path, steps: int, seed: int) -> int:
+    def family(count: int, offset: int, **options: Any) -> list[study.Problem]:
+        return study.packets(count, 1000 * seed + offset, points=(52,), **options)
+
+    start = {
+        "offsets": np.zeros(APART.shape),
+        "log_width": np.log(2.5),
+        "log_penalties": np.log([[1e-4, 1e-3]] * 3) / 3,
+    }
+    checkpoint, unseen = out / "checkpoint.npz", family(16, 11)
+    training = study.train(
+        family(32, 10),
+        _build,
+        start,
+        optax.adam(0.08),
+        steps=steps,
+        held_out=unseen,
+        batch_size=6,
+        seed=seed,
+        checkpoint=checkpoint,
+    )
+    boundary.save(out / "edge.npz", training.edge)
+
+    plain = {key: study.errors(unseen, _plain(*key)) for key in PLAIN}
+    ranked = sorted(PLAIN, key=lambda key: np.log(np.minimum(plain[key], 1)).mean())
+    quadratic = next(key for key in ranked if key[1] == 2)
+    edges = {
+        "the paper's": methods.paper().amplitude.boundary,
+        f"best quadratic ({quadratic[0]} points)": _plain(*quadratic),
+        f"best plain ({ranked[0][0]} points, degree {ranked[0][1]})": _plain(*ranked[0]),
+        "trained here": training.edge,
+        "learned()": boundary.learned(),
+    }
+    sets = unseen, family(16, 12, grid="wide"), family(16, 11, time=20.0)
+    scores = {name: [study.errors(problems, edge) for problems in sets] for name, edge in edges.items()}  # type: ignore[arg-type]
+    rows = [
+        (name, f"{_typical(a):.1e}", f"{_typical(b):.1e}", f"{np.isinf(c).sum()} of {len(c)}")
+        for name, (a, b, c) in scores.items()
+    ]
+    results = table([("edge", "cropped, t = 5", "wide, t = 5", "cropped runs lost by t = 20"), *rows])
+    results += "\n\nGeometric means of the relative L2 error, on problems that training never saw."
+    print(results)
+    _files.write_text(out / "results.md", results)
+    _draw_training(out, training, scores)
+    _draw_explanation(out, training.edge, _plain(*quadratic), unseen)
+    checkpoint.unlink()
+    print(f"Wrote the edge, the table and two figures to {out}")
+    return 0
+
+
+def _draw_training(out: Path, training: study.Training, scores: dict[str, list[np.ndarray]]) -> None:
+    with figure(out / "training.png", "Training an edge, and its error on new cropped problems", 1, 2) as (
+        left,
+        right,
+    ):
+        measured = np.flatnonzero(np.isfinite(training.held_out))
+        left.plot(training.loss, color=plot.GREY, label="training batch")
+        left.plot(measured, training.held_out[measured], "o-", color=plot.BLUE, label="held out")
+        left.set(xlabel="step", ylabel=r"mean $\log_{10}$ error")
+        left.legend(frameon=False)
+        for row, (errors, _, _) in enumerate(scores.values()):
+            shown = errors[np.isfinite(errors) & (errors > 1e-9)]
+            right.semilogy(row + np.linspace(-0.2, 0.2, len(shown)), shown, ".", color=plot.BLUE)
+            right.hlines(_typical(errors), row - 0.3, row + 0.3, color=plot.ORANGE)
+        right.set_xticks(range(len(scores)), [name.partition(" (")[0].replace(" ", "\n") for name in scores])
+        right.set(ylabel="$L^2$ error at $t = 5$")
+
+
+def _draw_explanation(out: Path, trained: Edge, plain: Edge, problems: list[study.Problem]) -> None:
+    state, system = problems[0].state, problems[0].system
+    edges = {"interpolating edge": boundary.window(7, 6), "trained edge": trained}
+    with figure(out / "explanation.png", "Why edges fail", 2, 2) as ((weights, rates), (shapes, runaway)):
+        slopes = study.sensitivity(problems[:4], plain)[:, :7]
+        image = weights.imshow(
+            slopes, cmap="RdBu_r", vmin=-abs(slopes).max(), vmax=abs(slopes).max(), aspect="auto"
+        )
+        weights.figure.colorbar(image, label="∂ log error / ∂ log weight")
+        weights.set(
+            xlabel="weight of point",
+            ylabel="in the fit for point",
+            yticks=range(3),
+            title="Sensitivity of the best quadratic",
+        )
+        for (name, edge), colour in zip(edges.items(), (plot.ORANGE, plot.BLUE), strict=True):
+            method = methods.bohmian(boundary=edge)
+            modes = study.growth_modes(state, system, dt=0.005, method=method)
+            rates.plot(modes.rates.imag, modes.rates.real, ".", color=colour, label=name)
+            size = np.hypot(abs(modes.logR[0]), abs(modes.S[0]))
+            shapes.plot(
+                modes.x,
+                size / size.max(),
+                ".-",
+                color=colour,
+                label=f"{name}: rate {modes.rates[0].real:.2g}",
+            )
+            run = study.runaway(state, system, lift=0.03, dt=0.002, steps=500, method=method)
+            runaway.plot(run.t, run.states.x[:, -1] - run.states.x[:, -2], color=colour, label=name)
+        rates.set(xlabel="frequency", ylabel="growth rate", title="Modes of the linearised step")
+        shapes.set(xlabel="$x$", ylabel="size", title="The fastest growing mode")
+        runaway.set(xlabel="$t$", ylabel="last gap", ylim=(0, None), title="After lifting the last point")
+        for ax in (rates, shapes, runaway):
+            ax.legend(frameon=False, fontsize="small")

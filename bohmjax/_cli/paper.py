@@ -1,0 +1,141 @@
+"""`bohmjax paper`: the two runs of Deckert, Dürr and Pickl (2007), and their figures."""
+
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from bohmjax import _files, exact, methods, plot
+from bohmjax._cli.output import figure, table
+from bohmjax._diagnose import diagnose
+from bohmjax._fitting.edge import Window
+from bohmjax._init import init
+from bohmjax._simulate import simulate
+from bohmjax._solution import Solution
+from bohmjax.observe import l2_error
+
+DT, STEPS, SAVE_EVERY = 0.01, 6000, 10
+RUNS = {"polynomial": 3, "least-squares": 4}  # Their half widths.
+# What the paper's published program gives, by the trapezoid rule.
+PUBLISHED = {
+    "polynomial": (6000, {100: 3.177e-4, 380: 7.611e-4, 1500: 1.644e-2, 5000: 0.1132}),
+    "least-squares": (430, {100: 3.142e-4, 380: 4.778e-3, 430: 0.1125}),
+}
+
+
+def main(out: Path, movies: bool) -> int:
+    wave = exact.paper_wave()
+    state = init(wave, np.linspace(-8, 8, 52))
+    schemes = {name: methods.paper(half_width) for name, half_width in RUNS.items()}
+
+    def run(name: str) -> Solution:
+        return simulate(state, dt=DT, steps=STEPS, save_every=SAVE_EVERY, method=schemes[name])
+
+    # The runs take milliseconds. Compiling them takes seconds, so it goes on while the first figure is drawn.
+    with ThreadPoolExecutor() as pool:
+        pending = {name: pool.submit(run, name) for name in RUNS}
+        _fits_near_an_end(out / "figure1_fits.png")
+        runs = {name: future.result() for name, future in pending.items()}
+    results = _results(runs, wave)
+    print(results)
+    _files.write_text(out / "results.md", results)
+
+    with figure(out / "figure2_start.png", "The initial density, and the velocity shortly after", 1, 2) as (
+        left,
+        right,
+    ):
+        options: dict[str, Any] = {"exact": wave, "method": schemes["polynomial"]}
+        plot.density(runs["polynomial"], left, t=0, **options).legend(frameon=False, loc="lower center")
+        plot.velocity(runs["polynomial"], right, t=0.1, **options)
+    for number, name, late in ((3, "polynomial", 15.0), (5, "least-squares", 4.3)):
+        options, stem = {"exact": wave, "method": schemes[name]}, name.replace("-", "_")
+        _fields(out / f"figure{number}_{stem}_fields.png", name, runs[name], late, options)
+        _history(out / f"figure{number + 1}_{stem}_history.png", name, runs[name], wave)
+        for draw in (plot.density, plot.velocity) if movies else ():
+            plot.movie(runs[name], out / f"{stem}_{draw.__name__}.gif", draw, **options)
+    print(f"\nWrote six figures{' and four movies' if movies else ''} to {out}")
+    return 0
+
+
+def _results(runs: dict[str, Solution], wave: exact.Wave) -> str:
+    rows = [("run", "quantity", "here", "the paper's program")]
+    for name, solution in runs.items():
+        steps, errors = PUBLISHED[name]
+        rows.append((name, "good steps", str(solution.steps_taken), str(steps)))
+        rows.append((name, "status", str(solution.status), "ok" if steps == STEPS else "crossed"))
+        for step, published in errors.items():
+            state = jax.tree.map(
+                lambda history, row=step // SAVE_EVERY: np.asarray(history)[row], solution.states
+            )
+            rows.append(
+                (
+                    name,
+                    f"L2 error at step {step}",
+                    f"{l2_error(state, wave.at(step * DT)):.3e}",
+                    f"{published:.3e}",
+                )
+            )
+    lost = ", ".join(f"the {name} run at t = {diagnose(run).lost_at:.3g}" for name, run in runs.items())
+    return f"{table(rows)}\n\nWith no reference, diagnose stops trusting {lost}."
+
+
+def _fits_near_an_end(path: Path) -> None:
+    x, fine = np.linspace(0, 1, 12), np.linspace(0, 1, 400)
+    clean, noise = 0.01 * np.exp(3 * x), 1e-3 * np.random.default_rng(0).uniform(-1, 1, len(x))
+    cases = (
+        ("clean values, interpolated", clean, 7),
+        ("fourth value + $10^{-4}$, interpolated", clean + 1e-4 * (np.arange(len(x)) == 3), 7),
+        ("noise of $10^{-3}$, interpolated", clean + noise, 7),
+        ("the same noise, least squares", clean + noise, 12),
+    )
+    with figure(
+        path, "A degree-6 fit and its second derivative at the end of a decaying function", 2, 2
+    ) as axes:
+        for ax, (title, y, points) in zip(axes.flat, cases, strict=True):
+            at = fine[fine <= x[6]]
+            value, _, curvature = _end_curve(Window(points, 6), x, y, at)
+            ax.plot(at, 0.009 * np.exp(3 * at), color=plot.GREY, linewidth=4, label="true $f''/10$")
+            ax.plot(at, curvature / 10, color=plot.ORANGE, linestyle="--", label="fitted $f''/10$")
+            ax.plot(at, value, color=plot.BLUE, label="fitted $f$")
+            ax.plot(x[:7], y[:7], "ko", markersize=4, label="values")
+            ax.set(title=title, xlabel="$x$", ylabel="$f$ and $f''/10$")
+        axes[0, 0].legend(frameon=False)
+
+
+_end_curve = jax.jit(Window.curves)
+
+
+def _fields(path: Path, name: str, solution: Solution, late: float, options: dict[str, Any]) -> None:
+    with figure(path, f"The {name} run over the exact solution", 2, 2) as axes:
+        for (top, bottom), t in zip(axes.T, (3.8, late), strict=True):
+            plot.density(solution, top, t=t, **options)
+            plot.velocity(solution, bottom, t=t, **options)
+            if t < 5:  # The centre, where the packets meet.
+                row = round(t / (DT * SAVE_EVERY))
+                x, v, logR, _ = (np.asarray(history)[row] for history in solution.states)
+                for ax, values in ((top, np.exp(2 * logR)), (bottom, v)):
+                    low, high = np.min(values[abs(x) < 3.2]), np.max(values[abs(x) < 3.2])
+                    ax.set(xlim=(-3, 3), ylim=(low - (high - low) / 4, high + (high - low) / 4))
+        axes[1, 1].legend(frameon=False, fontsize="small")
+
+
+def _history(path: Path, name: str, solution: Solution, wave: exact.Wave) -> None:
+    with figure(path, f"The {name} run: error and trajectories", 1, 2) as (left, right):
+        plot.error(solution, wave, left).grid(alpha=0.3)
+        plot.trajectories(solution, right, shade=False)
+        if solution.ok:
+            right.set(xlim=(0, 10), ylim=(-3.5, 3.5), title="They close in, turn and never cross")
+        else:
+            end, x = float(solution.t[-1]), np.asarray(solution.final.x)
+            right.plot(
+                end,
+                x[np.argmin(np.diff(x))],
+                "o",
+                color=plot.ORANGE,
+                fillstyle="none",
+                markersize=14,
+                markeredgewidth=1.5,
+            )
+            right.set(xlim=(0, end * 1.08), ylim=(-1.2, 1.2), title=f"They cross just after $t = {end:g}$")

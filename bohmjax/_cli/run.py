@@ -1,0 +1,115 @@
+"""`bohmjax run`: one standard problem, in chunks, so that an interrupt keeps what was done."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from bohmjax import _checks, _files, grids, methods, observe, plot
+from bohmjax._cli.output import figure
+from bohmjax._cli.problems import PROBLEMS, Standard
+from bohmjax._diagnose import diagnose
+from bohmjax._init import init
+from bohmjax._io import save
+from bohmjax._progress import progress_bar
+from bohmjax._simulate import simulate
+from bohmjax._solution import Solution
+
+CHUNKS, ROWS_PER_CHUNK = 20, 6
+
+
+def main(
+    out: Path, name: str, method: str | None, points: int | None, time: float | None, movie: bool
+) -> int:
+    key = name.lower().replace("_", "-").replace(" ", "-")
+    if key not in PROBLEMS:
+        raise ValueError(f"unknown problem {name!r}: choose from {', '.join(PROBLEMS)}")
+    problem = PROBLEMS[key]()
+    method, time = (
+        method or problem.method,
+        problem.time if time is None else float(_checks.positive("--time", time)),
+    )
+    x, scheme, tolerance = _setup(
+        problem, method, None if points is None else _checks.count("--points", points, 2)
+    )
+    start: Any = init(problem.wave.log, x, problem.system, log=True)
+    tracers = grids.quantiles(problem.wave, 40) if x.ndim == 1 else problem.tracers and problem.tracers()
+    options = {
+        "dt": time / (CHUNKS * ROWS_PER_CHUNK),
+        "steps": ROWS_PER_CHUNK,
+        "save_every": 1,
+        "tolerance": tolerance,
+    }
+
+    chunks: list[Solution] = []
+    try:
+        with progress_bar(CHUNKS, key, True) as bar:
+            while len(chunks) < CHUNKS and (not chunks or start.ok):
+                start = simulate(
+                    start, problem.system, method=scheme, tracers=None if chunks else tracers, **options
+                )
+                chunks.append(start)
+                bar.update()
+    finally:
+        if chunks:
+            solution = _joined(chunks)
+            save(out / "solution.npz", solution)
+            print(f"Saved t = 0 to {solution.t[-1]:g} in {out / 'solution.npz'}")
+            _describe(out, key, problem, solution)
+    if movie:
+        plot.movie(solution, out / "density.gif")
+    return 0 if solution.ok else 1
+
+
+def _setup(problem: Standard, method: str, points: int | None) -> tuple[np.ndarray, methods.Method, float]:
+    """The starting points, the method and its tolerance."""
+    flat = problem.windows is None and problem.cloud is None
+    if method == "scattered" and problem.cloud is not None:
+        return grids.gaussian(*problem.cloud, points or 4096), methods.scattered(problem.degree), 1e-3
+    if method in ("bohmian", "paper") and flat:
+        x = np.linspace(*grids.window(problem.wave, 3e-2), points or 52)
+        return (x, methods.bohmian(), 1e-7) if method == "bohmian" else (x, methods.paper(), 1e-5)
+    if method in ("carried", "split-operator") and (flat or problem.windows is not None):
+        windows = np.array([grids.window(problem.wave)] if flat else problem.windows)
+        if method == "carried":
+            return grids.lattice(windows, points or problem.points), methods.carried(), 1e-9 if flat else 1e-6
+        # A fixed grid must hold the whole run.
+        wide = windows.mean(1, keepdims=True) + (8 if flat else 2.5) * (
+            windows - windows.mean(1, keepdims=True)
+        )
+        return grids.lattice(wide, points or (2048 if flat else 256)), methods.split_operator(), 1e-6
+    raise ValueError(
+        f"--method {method} does not suit this problem's dimensions or wave: use {problem.method}"
+    )
+
+
+def _joined(chunks: list[Solution]) -> Solution:
+    def rows(*histories: Any) -> np.ndarray:
+        return np.concatenate([histories[0][:1], *(np.asarray(history)[1:] for history in histories)])
+
+    states, t, tracers = jax.tree.map(rows, *((chunk.states, chunk.t, chunk.tracers) for chunk in chunks))
+    steps, log = (
+        np.sum([chunk.steps_taken for chunk in chunks]),
+        np.concatenate([chunk._log for chunk in chunks]),
+    )
+    return dataclasses.replace(chunks[-1], states=states, t=t, tracers=tracers, steps_taken=steps, _log=log)  # type: ignore[arg-type]
+
+
+def _describe(out: Path, name: str, problem: Standard, solution: Solution) -> None:
+    final, t = solution.final, float(solution.t[-1])
+    lines = [f"{name}: status {solution.status} at t = {t:g}", str(diagnose(solution, problem.system))]
+    lines.append(f"Mean {np.round(observe.mean(final), 5)}, width {np.round(observe.width(final), 5)}")
+    if problem.is_exact:
+        lines.append(f"L2 error against the exact wave: {observe.l2_error(final, problem.wave.at(t)):.2e}")
+    if problem.barrier is not None:
+        lines.append(f"Probability past the barrier: {observe.probability_past(final, problem.barrier):.5f}")
+    print("\n".join(lines))
+    _files.write_text(out / "diagnosis.txt", "\n".join(lines))
+    title = name.replace("-", " ").capitalize().replace("Two packets", "The paper's two packets")
+    with figure(out / "trajectories.png", title) as ax:
+        plot.trajectories(solution, ax)
+    if final.x.ndim > 1:
+        with figure(out / "moments.png", title) as ax:
+            plot.moments(solution, ax)

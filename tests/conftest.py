@@ -1,0 +1,37 @@
+import jax
+import matplotlib
+import numpy as np
+import pytest
+from hypothesis import settings
+
+import bohmjax as bj
+
+jax.config.update("jax_enable_x64", True)
+matplotlib.use("Agg")
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=20, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def wave():
+    return bj.exact.paper_wave()
+
+
+@pytest.fixture(scope="session")
+def start(wave):
+    """The paper's initial state."""
+    return bj.init(wave, np.linspace(-8, 8, 52))
+
+
+@pytest.fixture
+def compilations():
+    """Grows by one for each program that XLA compiles."""
+    events = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            events.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -1,0 +1,19 @@
+import jax
+import numpy as np
+import pytest
+
+ignore_trust = pytest.mark.filterwarnings("ignore::bohmjax.RunWarning")
+
+
+def row(tree, index):
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[index], tree)
+
+
+def assert_close(actual, expected, tolerance):
+    for a, b in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(a, b, rtol=0, atol=tolerance, equal_nan=False)
+
+
+def orders(errors):
+    """The order of convergence between successive halvings."""
+    return np.log2(np.array(errors[:-1]) / np.array(errors[1:]))

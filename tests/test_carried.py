@@ -1,0 +1,130 @@
+"""The node-safe method and the reference solver, in 1D."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from accuracy import HELD_OUT, STANDARD, carried_error
+from helpers import assert_close, ignore_trust, orders
+from scipy.integrate import quad, solve_ivp
+
+import bohmjax as bj
+
+CARRIED, FFT = bj.methods.carried(), bj.methods.split_operator()
+
+
+def run(state, time, system=None, **options):
+    return bj.simulate(
+        state, system or bj.System(), dt=time, steps=1, tolerance=1e-9, method=CARRIED, **options
+    )
+
+
+def test_the_papers_wave_with_64_points(wave):
+    final = run(bj.init(wave, np.linspace(-12, 12, 64)), 50.0).final
+    assert bj.l2_error(final, wave.at(50.0)) < 1e-5
+    assert bj.observe.norm(final) == pytest.approx(1 + np.exp(-9 / 4), abs=1e-8)
+
+
+def test_a_window_that_cuts_off_the_wave_is_named(wave):
+    with pytest.warns(bj.RunWarning, match="start window cuts off the wave"):
+        run(bj.init(wave, np.linspace(-8, 8, 64)), 1.0)
+
+
+def test_an_unstable_dt_is_named(wave):
+    with pytest.warns(bj.RunWarning, match="stability limit"):
+        solution = bj.simulate(bj.init(wave, np.linspace(-12, 12, 64)), dt=0.5, steps=50, method=CARRIED)
+    assert solution.status == bj.Status.UNSTABLE
+
+
+@pytest.mark.parametrize("name", STANDARD)
+def test_standard_problems(name):
+    assert carried_error(STANDARD[name], 256) < 1e-4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", STANDARD | HELD_OUT)
+def test_error_falls_with_more_points(name):
+    coarse, usual, fine = (carried_error((STANDARD | HELD_OUT)[name], n) for n in (128, 256, 512))
+    assert usual < 1e-4
+    assert fine < max(usual, 1e-8) and fine < max(coarse, 1e-8)
+
+
+def test_a_start_with_a_node_in_any_units():
+    finals = []
+    for length, mass in ((1.0, 1.0), (1e-4, 3e3)):
+        time, system = mass * length**2, bj.System(mass=mass)
+        wave = bj.exact.free_gaussians([length, -length], length, amplitudes=[1, -1], mass=mass)
+        state = bj.init(wave, length * (np.arange(64) - 32) / 3.3, system)
+        assert state.logR[32] < -30
+        final = run(state, 3 * time, system).final
+        assert bj.l2_error(final, wave.at(3 * time)) < 1e-6
+        finals.append((final.x / length, np.exp(final.logR) * length**0.5))
+    assert_close(*finals, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("method", "reach", "time"), [(CARRIED, 12, 20.0), (bj.methods.bohmian(), 8, 4.0), (FFT, 25, 4.0)]
+)
+def test_tracers_follow_the_exact_flow(wave, method, reach, time):
+    shares = (np.arange(25) + 0.5) / 25
+    starts, state = bj.grids.quantiles(wave, 25), bj.init(wave, np.linspace(-reach, reach, 96))
+    solution = bj.simulate(
+        state, dt=time / 4, steps=4, save_every=1, tolerance=1e-8, method=method, tracers=starts
+    )
+    assert (np.diff(solution.tracers) > 0).all()
+    x = np.linspace(-150, 150, 300_001)
+    cumulative = np.cumsum(abs(wave(x, time)) ** 2)
+    assert_close(np.interp(solution.tracers[-1], x, cumulative / cumulative[-1]), shares, 1e-3)
+    velocity = jax.jit(lambda t, x: jax.jvp(lambda x: wave.log(x, t).imag, (x,), (jnp.ones(25),))[1])
+    assert_close(
+        solution.tracers[-1], solve_ivp(velocity, (0, time), starts, rtol=1e-9, atol=1e-9).y[:, -1], 5e-3
+    )
+
+
+@ignore_trust
+def test_eckart_transmission_equals_the_exact_value():
+    def transmitted(k):
+        sinh = np.sinh(np.pi * k) ** 2
+        return (
+            sinh
+            / (sinh + np.cosh(np.pi * 7**0.5 / 2) ** 2)
+            * np.exp(-8 * (k - 1.6**0.5) ** 2)
+            * (8 / np.pi) ** 0.5
+        )
+
+    wave = bj.exact.free_gaussians(-14, 2, 1.6**0.5)  # Clear of the barrier, as the formula assumes.
+    state = bj.init(wave, np.linspace(*bj.grids.window(wave), 512))
+    final = run(state, 40.0, bj.System(bj.potentials.eckart())).final
+    assert bj.observe.probability_past(final, 0) == pytest.approx(quad(transmitted, 0, 4)[0], abs=1e-4)
+
+
+@pytest.mark.parametrize("order", [2, 4])
+def test_the_reference_has_its_order(order):
+    wave, system = bj.exact.harmonic(2, 0.5, 1), bj.System(bj.potentials.harmonic())
+    solution, errors = bj.init(wave, np.linspace(-12, 12, 128)), []
+    for pieces in (1, 2):
+        run = solution
+        for _ in range(pieces):
+            run = bj.simulate(
+                run, system, dt=0.05 / pieces, steps=40, method=bj.methods.split_operator(order)
+            )
+        errors.append(bj.l2_error(run.final, wave.at(2.0)))
+    assert orders(errors) == pytest.approx(order, abs=0.1)
+
+
+def test_the_reference_equals_the_wavepacket_package():
+    import wavepacket as wp
+
+    grid = wp.grid.Grid(wp.grid.PlaneWaveDof(-10, 10, 128))
+    x, packet = grid.dofs[0].dvr_points, bj.exact.free_gaussians(0.5, 0.5, 1.0)
+    hamiltonian = wp.operator.CartesianKineticEnergy(grid, 0, 1.5) + wp.operator.Potential1D(
+        grid, 0, lambda x: (x**2 / 4 - 1) ** 2
+    )
+    psi = wp.builder.product_wave_function(grid, lambda x: np.asarray(packet(x)))
+    solver = wp.solver.OdeSolver(
+        wp.expression.SchroedingerEquation(hamiltonian), dt=2.0, rtol=1e-10, atol=1e-12
+    )
+    expected = solver.step(psi, 0.0).data / np.sqrt(x[1] - x[0])
+    system = bj.System(bj.potentials.double_well(), 1.5)
+    final = bj.simulate(bj.init(packet, x, system), system, dt=0.002, steps=1000, method=FFT).final
+    assert_close(np.exp(final.logR + 1j * final.S), expected, 1e-7)

@@ -1,0 +1,147 @@
+"""Saving, loading, drawing and `bohmjax run`."""
+
+import shutil
+from pathlib import Path
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import optax
+import pytest
+from helpers import assert_close
+from PIL import Image
+
+import bohmjax as bj
+from bohmjax import boundary
+from bohmjax._cli import main, run
+from bohmjax._cli.problems import PROBLEMS
+
+DATA = Path(__file__).parent / "data"
+
+
+@pytest.fixture(scope="module")
+def solution(start):
+    return bj.simulate(start, dt=0.01, steps=20, save_every=5, method=bj.methods.paper(), tracers=[0.5, 1])
+
+
+def test_a_solution_and_a_batch_come_back_whole(solution, tmp_path):
+    for original in (solution, jax.tree.map(lambda leaf: np.stack([leaf, leaf]), solution)):
+        bj.save(tmp_path / "run", original)
+        loaded = bj.load(tmp_path / "run")
+        assert jax.tree.structure(loaded) == jax.tree.structure(original)
+        assert_close(loaded, original, 0)
+        assert str(loaded) == str(original)
+
+
+def test_every_kind_of_edge_comes_back(tmp_path):
+    parts = [boundary.window(5, 2), boundary.kernel(2.0), boundary.gaussian_tail(0.1), boundary.learned()]
+    edge = boundary.blend(
+        [boundary.blend(parts, [0.1, 0.2, 0.3]), boundary.weighted(np.ones((3, 4)), 2)], 0.5
+    )
+    boundary.save(tmp_path / "edge.npz", edge)
+    loaded = boundary.load(tmp_path / "edge.npz")
+    assert jax.tree.structure(loaded) == jax.tree.structure(edge)
+    assert_close(loaded, edge, 0)
+
+
+def test_files_of_the_first_release_open(solution, tmp_path):
+    old = bj.load(DATA / "solution_v1.npz")
+    assert_close((old.states, old.t, old.tracers), (solution.states, solution.t, solution.tracers), 1e-10)
+    assert bj.diagnose(old, bj.System()).trusted
+    assert bj.simulate(old, dt=0.01, steps=20, save_every=5, method=bj.methods.paper()).t[
+        -1
+    ] == pytest.approx(0.4)
+    assert_close(
+        boundary.load(DATA / "edge_v1.npz"),
+        (np.arange(1.0, 16).reshape(3, 5), 2.0, 0.1, np.array([0.25, 0.5])),
+        0,
+    )
+    problem = bj.study.Problem(
+        bj.State(*np.array([np.arange(16.0), *np.zeros((3, 16))])), lambda x: 1.0, 0.5, 1
+    )
+    path = shutil.copy(DATA / "checkpoint_v1.npz", tmp_path)
+    training = bj.study.train(problem, boundary.kernel, 2.0, optax.adam(0.1), steps=2, checkpoint=path)
+    assert training.loss.tolist() == np.load(path)["loss"].tolist()
+
+
+@pytest.mark.parametrize(("load", "name"), [(bj.load, "solution_v1.npz"), (boundary.load, "edge_v1.npz")])
+def test_damaged_and_newer_files_are_named(load, name, tmp_path):
+    content, path, arrays = (DATA / name).read_bytes(), tmp_path / name, dict(np.load(DATA / name))
+    flipped = content.replace(np.float64(0.1).tobytes(), np.float64(0.2).tobytes(), 1)
+    for damaged in (b"", b"text", content[: len(content) // 2], flipped):
+        path.write_bytes(damaged)
+        with pytest.raises(ValueError, match="damaged"):
+            load(path)
+    for changes, message in (
+        ({"version": 2}, "newer"),
+        ({"format": "other"}, "holds a"),
+        ({"t": [0.0], "kind": "?"}, "damaged"),
+    ):
+        np.savez(path, **arrays | changes)
+        with pytest.raises(ValueError, match=message):
+            load(path)
+
+
+def test_a_failed_write_keeps_the_old_file(solution, tmp_path, monkeypatch):
+    def full_disk(file, **arrays):
+        file.write(b"half")
+        raise OSError("No space left on device")
+
+    (tmp_path / "run.npz").write_text("old")
+    monkeypatch.setattr(np, "savez", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        bj.save(tmp_path / "run.npz", solution)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_plots_draw_the_data(solution, wave, tmp_path):
+    ax = plt.subplots()[1]
+    assert bj.plot.density(solution, ax, t=0, exact=lambda x, t: wave(x, t)) is ax
+    assert_close(ax.lines[1].get_ydata(), ax.lines[0].get_ydata(), 1e-5)
+    assert_close(bj.plot.velocity(solution).lines[-1].get_ydata(), solution.final.v, 0)
+    assert_close(bj.plot.trajectories(solution).lines[1].get_ydata(), solution.tracers[:, 1], 0)
+    assert bj.plot.error(solution, wave).lines[0].get_ydata()[-1] == pytest.approx(
+        bj.l2_error(solution.final, wave.at(0.2))
+    )
+    assert bj.plot.moments(solution).lines[1].get_ydata()[-1] == pytest.approx(
+        bj.observe.width(solution.final)
+    )
+    bj.plot.movie(solution, tmp_path / "movie.gif", bj.plot.velocity)
+    assert Image.open(tmp_path / "movie.gif").n_frames == 5
+
+
+def test_run_writes_its_results_and_an_interrupt_keeps_them(tmp_path, monkeypatch):
+    arguments = ["run", "two-packets", "--time", "10", "--out", str(tmp_path)]
+    assert main(arguments) == 0
+    assert "Trusted" in (tmp_path / "diagnosis.txt").read_text("utf-8")
+    whole = bj.load(tmp_path / "solution.npz")
+    assert bj.l2_error(whole.final, bj.exact.paper_wave().at(10.0)) < 1e-5
+
+    def interrupted(start, *arguments, **options):
+        if isinstance(start, bj.Solution) and start.t[-1] > 1.9:
+            raise KeyboardInterrupt
+        return bj.simulate(start, *arguments, **options)
+
+    monkeypatch.setattr(run, "simulate", interrupted)
+    assert main(arguments) == 130
+    assert_close(bj.load(tmp_path / "solution.npz").states.x, whole.states.x[:25], 0)
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("eckhart", "unknown problem"),
+        ("reaction --method paper", "does not suit"),
+        ("double-well --time -1", "positive"),
+    ],
+)
+def test_run_names_bad_input(words, message, tmp_path, capsys):
+    assert main(["run", *words.split(), "--out", str(tmp_path)]) == 2
+    assert message in capsys.readouterr().err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_run_solves_every_problem(name, tmp_path):
+    assert main(["run", name, "--out", str(tmp_path)]) == 0
+    assert bj.load(tmp_path / "solution.npz").t[-1] == pytest.approx(PROBLEMS[name]().time)

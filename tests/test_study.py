@@ -1,0 +1,96 @@
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from helpers import assert_close, ignore_trust
+
+import bohmjax as bj
+from bohmjax import boundary, study
+from bohmjax._cli import main
+
+
+def build(p):
+    return boundary.kernel(jnp.exp(p), points=8)
+
+
+def test_training_learns_and_resumes_after_an_interrupt(tmp_path, monkeypatch):
+    problems, unseen = (study.packets(4, seed, points=(30,), time=2.0, dt=0.01) for seed in (0, 1))
+
+    def train(**options):
+        options = {"steps": 8, "batch_size": 2, "held_out": unseen, "method": bj.methods.paper, **options}
+        return study.train(problems, build, 1.2, optax.adam(0.1), **options)
+
+    whole, write, path = train(), bj._files.write_archive, tmp_path / "checkpoint.npz"
+    assert whole.held_out[-1] < whole.held_out[0] - 0.1
+
+    def interrupted(path, kind, version, arrays):
+        if len(arrays["loss"]) == 4:
+            raise KeyboardInterrupt
+        write(path, kind, version, arrays)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(bj._files, "write_archive", interrupted)
+        train(checkpoint=path)
+    assert len(np.load(path)["loss"]) == 3
+    resumed = train(checkpoint=path)
+    assert_close((resumed.parameters, resumed.loss), (whole.parameters, whole.loss), 0)
+    assert train(seed=1).parameters != whole.parameters
+    with pytest.raises(ValueError, match="another training"):
+        train(checkpoint=path, seed=1)
+
+
+def test_a_crash_never_scores_better_than_a_finished_run():
+    problem, method = study.packets(1, points=(30,), time=2.0, dt=0.01)[0], bj.methods.paper()
+    hopeless = dataclasses.replace(problem, reference=lambda x: 1e200)
+    with pytest.warns(bj.RunWarning):
+        scores = [
+            study.log_error(p, method)
+            for p in (hopeless, *(dataclasses.replace(problem, dt=dt) for dt in (0.3, 2.0)))
+        ]
+    assert scores[0] < scores[1] < scores[2]
+
+
+def test_the_learned_edge_beats_plain_windows_on_new_problems():
+    problems = study.packets(7, seed=77, points=(52,))
+    learned, cubic = (
+        np.log(study.errors(problems, edge)).mean() for edge in (boundary.learned(), boundary.window(5, 3))
+    )
+    assert np.exp(cubic - learned) > 1.5
+
+
+def test_sensitivity_equals_finite_differences():
+    problems, weights = study.packets(2, points=(30,), time=2.0, dt=0.01), np.ones((3, 6))
+    slopes = study.sensitivity(problems, boundary.weighted(weights, 2), bj.methods.paper)
+    nudged = (weights * np.exp(step * np.outer(np.eye(3)[0], np.eye(6)[5])) for step in (1e-5, -1e-5))
+    up, down = (
+        np.log(study.errors(problems, boundary.weighted(w, 2), bj.methods.paper)).mean() for w in nudged
+    )
+    assert slopes[0, 5] == pytest.approx((up - down) / 2e-5, rel=1e-4)
+
+
+@ignore_trust
+def test_an_interpolating_edge_grows_and_runs_away(start):
+    rates, runs = [], []
+    for edge in (boundary.window(7, 6), boundary.window(14, 2)):
+        method = bj.methods.paper(boundary=edge)
+        rates.append(study.growth_modes(start, dt=0.005, method=method).rates)
+        runs.append(study.runaway(start, lift=0.03, dt=0.002, steps=500, method=method))
+    assert rates[0][0].real > rates[1][0].real
+    assert abs(rates[1].imag).max() == pytest.approx(
+        6.04 / (2 * (16 / 51) ** 2), rel=0.05
+    )  # k²/2 of the stencil.
+    assert not runs[0].ok and np.argmin(np.diff(runs[0].final.x)) == 50
+    assert runs[1].ok
+
+
+@pytest.mark.slow
+def test_the_command(tmp_path):
+    assert main(["boundary", "--out", str(tmp_path), "--steps", "3"]) == 0
+    assert {path.name for path in tmp_path.iterdir()} == {
+        "edge.npz",
+        "results.md",
+        "training.png",
+        "explanation.png",
+    }
