@@ -1,6 +1,5 @@
 """A state as a function of position: ψ between its points, and a quadrature rule to integrate it with."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -29,25 +28,22 @@ def is_cloud(state: State) -> bool:
     return state.x.ndim == 2 and state.lattice is None
 
 
-def sampler(state: State, mass: Array | None) -> Callable[[Array], Sample]:
-    """A function from positions `(m, d)` to a `Sample`. ψ is zero outside a 1D grid or a lattice.
+@jax.jit
+def sample(state: State, x: Array, mass: Array | None = None) -> Sample:
+    """The wave at the positions `(m, d)`. It is zero outside a 1D grid or a lattice.
 
     A cloud is fitted by one polynomial, and a lattice interpolates its envelope. In 1D either log ψ
     or the envelope may be the smooth one, and the smoother is taken.
     """
     if is_cloud(state):
-        return _cloud_sampler(_cloud_fit(state, 4))
+        return _sample_cloud(_cloud_fit(state, 4), x)
     frame, envelope, ripple = smoothest_envelope(state, mass)
     if state.lattice is not None:
-        return lambda x: _inside(frame, x, _sample_envelope(frame, envelope, x))
-    state_in_log = State(state.x, state.v, jnp.maximum(state.logR, state.logR.max() - 700), state.S)
-    on_lattice = _frame.is_even(state.x, state.x.shape) & (ripple < _log_form_ripple(state_in_log))
-
-    def sample(x: Array) -> Sample:
-        either = (lambda: _sample_envelope(frame, envelope, x)), (lambda: _sample_log_form(state_in_log, x))
-        return _inside(frame, x, lax.cond(on_lattice, *either))
-
-    return sample
+        return _inside(frame, x, _sample_envelope(frame, envelope, x))
+    floored = State(state.x, state.v, jnp.maximum(state.logR, state.logR.max() - 700), state.S)
+    on_lattice = _frame.is_even(state.x, state.x.shape) & (ripple < _log_form_ripple(floored))
+    either = (lambda: _sample_envelope(frame, envelope, x)), (lambda: _sample_log_form(floored, x))
+    return _inside(frame, x, lax.cond(on_lattice, *either))
 
 
 def _inside(frame: _frame.Frame, x: Array, sample: Sample) -> Sample:
@@ -55,6 +51,7 @@ def _inside(frame: _frame.Frame, x: Array, sample: Sample) -> Sample:
     return jax.tree.map(lambda values: jnp.where(lattice.along(inside, 0, values.ndim), values, 0), sample)
 
 
+@jax.jit
 def smoothest_envelope(state: State, mass: Array | None) -> tuple[_frame.Frame, Array, Array]:
     """Of the carriers that follow the tails, follow the bulk or stand still, the one that leaves least ripple."""
     shape = _frame.shape_of(state)
@@ -84,10 +81,11 @@ def _apparent_mass(state: State) -> Array:
         v_a, logR_a, S_a = (jnp.moveaxis(a, axis, 0) for a in (v[..., axis], logR, S))
         weight = jnp.exp(2 * (logR_a[1:] + logR_a[:-1] - 2 * logR.max()))
         travel = gap * (v_a[1:] + v_a[:-1]) / 2
-        masses.append(
-            jnp.sum(weight * travel * (S_a[1:] - S_a[:-1]))
-            / (jnp.sum(weight * travel**2) + jnp.finfo(gap.dtype).tiny)
-        )
+        mass, turn = jnp.zeros_like(gap), S_a[1:] - S_a[:-1]
+        for unwrap in (0, 2 * np.pi):  # The second pass takes out the jumps of a wrapped phase.
+            turn -= unwrap * jnp.round((turn - mass * travel) / (2 * np.pi))
+            mass = jnp.sum(weight * travel * turn) / (jnp.sum(weight * travel**2) + jnp.finfo(gap.dtype).tiny)
+        masses.append(mass)
     return jnp.stack(masses)
 
 
@@ -97,17 +95,10 @@ def _sample_envelope(frame: _frame.Frame, envelope: Array, x: Array) -> Sample:
     slopes = [lattice.slope(envelope, axis, reach) for axis in range(len(shape))]
     curvatures = [lattice.curvature_and_ripple(envelope, axis, reach)[0] for axis in range(len(shape))]
 
-    def at(values: Array) -> Array:
-        def one(point: Array) -> Array:
-            return lattice.interpolate(values, (point + 1) / 2 * (np.array(shape, point.dtype) - 1), reach)
-
-        return lax.map(one, xi, batch_size=min(len(xi), 1024))
-
-    value, slope, curvature = (
-        at(envelope)[:, None],
-        at(jnp.stack(slopes, -1)) / spacing,
-        at(jnp.stack(curvatures, -1)),
-    )
+    fields, last = jnp.stack([envelope, *slopes, *curvatures], -1), np.array(shape, xi.dtype) - 1
+    values = lax.map(lambda index: lattice.interpolate(fields, index, reach), (xi + 1) / 2 * last[None], batch_size=512)
+    value, slope, curvature = jnp.split(values, [1, 1 + len(shape)], axis=1)
+    slope = slope / spacing
     turn, chirp = 1j * frame.momentum(xi), 1j * (frame.chirp / frame.half_width)[None]
     carrier = jnp.exp(1j * frame.phase(xi))[:, None]
     curvature = curvature / spacing**2 + 2 * turn * slope + (turn**2 + chirp) * value
@@ -138,16 +129,12 @@ def _cloud_fit(state: State, degree: int) -> Polynomials:
     return regress(state.x, jnp.stack([state.logR, state.S]), coupling_limits(d, degree, None))[0]
 
 
-def _cloud_sampler(fit: Polynomials) -> Callable[[Array], Sample]:
-    def sample(x: Array) -> Sample:
-        design = fit.design(x)
-        gradient, curvature = jax.vmap(fit.derivatives, (None, 0), (None, -1))(
-            design, jnp.eye(x.shape[1], dtype=x.dtype)
-        )
-        psi, slope = jnp.exp(lax.complex(*fit.values(design))), lax.complex(*gradient)
-        return Sample(psi, psi[:, None] * slope, psi[:, None] * (lax.complex(*curvature) + slope**2))
-
-    return sample
+def _sample_cloud(fit: Polynomials, x: Array) -> Sample:
+    design, axes = fit.design(x), jnp.eye(x.shape[1], dtype=x.dtype)
+    slope = lax.complex(*fit.derivatives(design, axes[0])[0])
+    curvature = lax.complex(*jax.vmap(lambda axis: fit.derivatives(design, axis)[1], out_axes=-1)(axes))
+    psi = jnp.exp(lax.complex(*fit.values(design)))
+    return Sample(psi, psi[:, None] * slope, psi[:, None] * (curvature + slope**2))
 
 
 def cloud_log_norm(state: State) -> Array:
@@ -170,6 +157,7 @@ def cloud_log_norm(state: State) -> Array:
     return np.log(n).item() - jax.nn.logsumexp(log_q - 2 * state.logR)
 
 
+@jax.jit
 def log_volumes(state: State) -> Array:
     """The logarithm of the volume that each point stands for, `(n,)`. In 1D it is the trapezoid rule."""
     if state.x.ndim == 1:
@@ -179,6 +167,7 @@ def log_volumes(state: State) -> Array:
     return jnp.full_like(state.logR, jnp.sum(jnp.log(_frame.at_rest(state).spacing(state.lattice))))
 
 
+@jax.jit
 def gauss_rule(edges: Array) -> tuple[Array, Array]:
     """Positions `(m, 1)` and weights `(m,)` with four Gauss points between each pair of `edges`."""
     nodes, weights = (a.astype(edges.dtype)[None] for a in np.polynomial.legendre.leggauss(4))

@@ -38,7 +38,8 @@ def simulate(
         system: the potential and the mass.
         dt: the time step. A new value does not recompile.
         steps: how many, a Python integer.
-        method: one of `methods`. None is `bohmian()` in 1D and `scattered()` otherwise.
+        method: one of `methods`. None is `bohmian()` in 1D, else `carried()` on a lattice and
+            `scattered()` on other points.
         save_every: steps between saved rows. None saves the start and the end.
         tolerance: if given, each dt is covered in substeps with at most this relative error each,
             so dt need not be stable and only spaces the rows.
@@ -60,7 +61,7 @@ def simulate(
     state = jax.tree.map(lambda array: _cast(array, dtype), state)
     _check_values(state)
     if method is None:
-        method = methods.bohmian() if state.x.ndim == 1 else methods.scattered()
+        method = (methods.bohmian if state.x.ndim == 1 else methods.carried if state.lattice else methods.scattered)()
     _checks.instance("method", method, methods.Method, "methods.carried()")
     method.check(state, system)
 

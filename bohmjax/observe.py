@@ -4,8 +4,8 @@
 """
 
 from collections.abc import Callable
-from functools import partial, wraps
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,26 +19,13 @@ from bohmjax._system import FREE, System, mass_for, potential_at
 
 __all__ = ["energy", "mean", "norm", "overlap", "probability_past", "quantum_potential", "wave", "width"]
 
-Function = TypeVar("Function", bound=Callable[..., Array])
-
-
-def _observable(function: Function) -> Function:
-    """Check the state, then run compiled."""
-    compiled = jax.jit(function)
-
-    @wraps(function)
-    def checked(state: State, *arguments: Any, **options: Any) -> Array:
-        check_shapes(state)
-        return compiled(state, *arguments, **options)
-
-    return checked  # type: ignore[return-value]
-
 
 def _quadrature(state: State) -> tuple[Array, Array, Array]:
     """Positions in the shape of `state.x`, the square root of each one's volume, and ψ times that."""
+    check_shapes(state)
     if state.x.ndim == 1:
         x, weights = _continuum.gauss_rule(state.x)
-        return x[:, 0], jnp.sqrt(weights), jnp.sqrt(weights) * _continuum.sampler(state, None)(x).psi
+        return x[:, 0], jnp.sqrt(weights), jnp.sqrt(weights) * _continuum.sample(state, x).psi
     half = _continuum.log_volumes(state) / 2
     return state.x, jnp.exp(half), jnp.exp(half + state.logR) * jnp.exp(1j * state.S)
 
@@ -48,6 +35,7 @@ def _square(values: Array) -> Array:
 
 
 def _probabilities(state: State) -> tuple[Array, Array]:
+    check_shapes(state)
     if _continuum.is_cloud(state):
         return state.x, jnp.full_like(state.logR, 1 / len(state.x))
     x, _, amplitude = _quadrature(state)
@@ -58,32 +46,29 @@ def _average(probability: Array, values: Array) -> Array:
     return jnp.sum(lattice.along(probability, 0, values.ndim) * values, 0)
 
 
-@_observable
 def norm(state: State) -> Array:
     """∫|ψ|², a number. For scattered points it is an estimate, exact for a Gaussian."""
     return _square(_quadrature(state)[2]).sum()
 
 
-@_observable
 def mean(state: State) -> Array:
     """⟨x⟩: a number in 1D, `(d,)` otherwise."""
     x, probability = _probabilities(state)
     return _average(probability, x)
 
 
-@_observable
 def width(state: State) -> Array:
     """The standard deviation of x: a number in 1D, `(d,)` otherwise."""
     x, probability = _probabilities(state)
     return jnp.sqrt(_average(probability, (x - _average(probability, x)[None]) ** 2))
 
 
-@_observable
 def energy(state: State, system: System = FREE, t: Any = 0.0) -> Array:
     """⟨H⟩ at time `t`, a number."""
+    check_shapes(state)
     mass = mass_for(system, state.x).reshape(1, -1)
     x, probability = _probabilities(state)
-    sample = _continuum.sampler(state, mass)(x.reshape(len(x), -1))
+    sample = _continuum.sample(state, x.reshape(len(x), -1), mass)
     if _continuum.is_cloud(state):
         steepness = probability[:, None] * _square(sample.slope / sample.psi[:, None])
     else:
@@ -92,11 +77,11 @@ def energy(state: State, system: System = FREE, t: Any = 0.0) -> Array:
     return jnp.sum(steepness / (2 * mass)) + _average(probability, potential_at(system, x, t))
 
 
-@_observable
 def quantum_potential(state: State, system: System = FREE) -> Array:
     """Q = −∇²R / (2mR) at the state's points, `(n,)`. It is NaN at a node, and noise where ψ is."""
+    check_shapes(state)
     mass = mass_for(system, state.x).reshape(1, -1)
-    psi, slope, curvature = _continuum.sampler(state, mass)(state.x.reshape(len(state.x), -1))
+    psi, slope, curvature = _continuum.sample(state, state.x.reshape(len(state.x), -1), mass)
     return -jnp.sum(((curvature / psi[:, None]).real + (slope / psi[:, None]).imag ** 2) / (2 * mass), 1)
 
 
@@ -105,17 +90,12 @@ def probability_past(state: State, position: Any, axis: int = 0) -> Array:
     check_shapes(state)
     if _checks.count("axis", axis, minimum=0) >= state.x[0].size:
         raise ValueError(f"axis {axis} is out of range for points of shape {state.x.shape}")
-    return _probability_past(state, _checks.scalar("position", _checks.real("position", position)), axis)
-
-
-@partial(jax.jit, static_argnums=2)
-def _probability_past(state: State, position: Array, axis: int) -> Array:
-    position = position.astype(state.x.dtype)
+    position = jnp.asarray(_checks.scalar("position", _checks.real("position", position)), state.x.dtype)
     if _continuum.is_cloud(state):
         return jnp.mean((state.x[:, axis] > position).astype(state.x.dtype))
     if state.lattice is None:
         x, weights = _continuum.gauss_rule(jnp.maximum(state.x, position))
-        return jnp.sum(weights * _square(_continuum.sampler(state, None)(x).psi)) / norm(state)
+        return jnp.sum(weights * _square(_continuum.sample(state, x).psi)) / norm(state)
     # Only the one axis needs interpolation; along the others the lattice's own sum is exact.
     frame, envelope, _ = _continuum.smoothest_envelope(state, None)
     indices = jnp.arange(state.lattice[axis], dtype=position.dtype)
@@ -125,7 +105,6 @@ def _probability_past(state: State, position: Array, axis: int) -> Array:
     return jnp.sum(weights * lattice.marginal(_square(values), axis)) / _square(envelope).sum()
 
 
-@_observable
 def overlap(state: State, other: State) -> Array:
     """⟨state|other⟩, a complex number, summed over the points of `state`."""
     check_shapes(other)
@@ -137,19 +116,14 @@ def overlap(state: State, other: State) -> Array:
     return jnp.sum(amplitude.conj() * root * _wave_at(other, x))
 
 
-@jax.jit
-def _wave_at(state: State, x: Array) -> Array:
-    point_shape = state.x.shape[1:]
+def _wave_at(state: State, x: Any) -> Array:
+    x, point_shape = _checks.real("x", x), state.x.shape[1:]
     if x.shape[x.ndim - len(point_shape) :] != point_shape:
         raise ValueError(
             f"positions for a state in {point_shape[0]} dimensions need that last axis, not shape {x.shape}"
         )
     flat = x.astype(state.x.dtype).reshape(-1, state.x[0].size)
-    return _continuum.sampler(state, None)(flat).psi.reshape(x.shape[: x.ndim - len(point_shape)])
-
-
-def _wave_at_checked(state: State, x: Any) -> Array:
-    return _wave_at(state, _checks.real("x", x))
+    return _continuum.sample(state, flat).psi.reshape(x.shape[: x.ndim - len(point_shape)])
 
 
 def wave(state: State) -> Callable[[Any], Array]:
@@ -159,7 +133,7 @@ def wave(state: State) -> Callable[[Any], Array]:
     to move a wave to other points.
     """
     check_shapes(state)
-    return jax.tree_util.Partial(_wave_at_checked, state)
+    return jax.tree_util.Partial(_wave_at, state)
 
 
 def l2_error(state: State, psi: Callable[..., Any], *, log: bool = False) -> Array:

@@ -5,6 +5,11 @@ import pytest
 ignore_trust = pytest.mark.filterwarnings("ignore::bohmjax.RunWarning")
 
 
+def approx(expected, **tolerances):
+    """`pytest.approx` for JAX scalars too."""
+    return pytest.approx(np.asarray(expected).tolist(), **tolerances)
+
+
 def row(tree, index):
     return jax.tree.map(lambda leaf: np.asarray(leaf)[index], tree)
 

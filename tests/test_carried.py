@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from accuracy import HELD_OUT, STANDARD, carried_error
-from helpers import assert_close, ignore_trust, orders
+from helpers import approx, assert_close, ignore_trust, orders
 from scipy.integrate import quad, solve_ivp
 
 import bohmjax as bj
@@ -22,7 +22,7 @@ def run(state, time, system=None, **options):
 def test_the_papers_wave_with_64_points(wave):
     final = run(bj.init(wave, np.linspace(-12, 12, 64)), 50.0).final
     assert bj.l2_error(final, wave.at(50.0)) < 1e-5
-    assert bj.observe.norm(final) == pytest.approx(1 + np.exp(-9 / 4), abs=1e-8)
+    assert bj.observe.norm(final) == approx(1 + np.exp(-9 / 4), abs=1e-8)
 
 
 def test_a_window_that_cuts_off_the_wave_is_named(wave):
@@ -95,7 +95,7 @@ def test_eckart_transmission_equals_the_exact_value():
     wave = bj.exact.free_gaussians(-14, 2, 1.6**0.5)  # Clear of the barrier, as the formula assumes.
     state = bj.init(wave, np.linspace(*bj.grids.window(wave), 512))
     final = run(state, 40.0, bj.System(bj.potentials.eckart())).final
-    assert bj.observe.probability_past(final, 0) == pytest.approx(quad(transmitted, 0, 4)[0], abs=1e-4)
+    assert bj.observe.probability_past(final, 0) == approx(quad(transmitted, 0, 4)[0], abs=1e-4)
 
 
 @pytest.mark.parametrize("order", [2, 4])
@@ -109,7 +109,7 @@ def test_the_reference_has_its_order(order):
                 run, system, dt=0.05 / pieces, steps=40, method=bj.methods.split_operator(order)
             )
         errors.append(bj.l2_error(run.final, wave.at(2.0)))
-    assert orders(errors) == pytest.approx(order, abs=0.1)
+    assert orders(errors) == approx(order, abs=0.1)
 
 
 def test_the_reference_equals_the_wavepacket_package():

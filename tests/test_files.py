@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import optax
 import pytest
-from helpers import assert_close
+from helpers import approx, assert_close
 from PIL import Image
 
 import bohmjax as bj
@@ -50,7 +50,7 @@ def test_files_of_the_first_release_open(solution, tmp_path):
     assert bj.diagnose(old, bj.System()).trusted
     assert bj.simulate(old, dt=0.01, steps=20, save_every=5, method=bj.methods.paper()).t[
         -1
-    ] == pytest.approx(0.4)
+    ] == approx(0.4)
     assert_close(
         boundary.load(DATA / "edge_v1.npz"),
         (np.arange(1.0, 16).reshape(3, 5), 2.0, 0.1, np.array([0.25, 0.5])),
@@ -100,10 +100,10 @@ def test_plots_draw_the_data(solution, wave, tmp_path):
     assert_close(ax.lines[1].get_ydata(), ax.lines[0].get_ydata(), 1e-5)
     assert_close(bj.plot.velocity(solution).lines[-1].get_ydata(), solution.final.v, 0)
     assert_close(bj.plot.trajectories(solution).lines[1].get_ydata(), solution.tracers[:, 1], 0)
-    assert bj.plot.error(solution, wave).lines[0].get_ydata()[-1] == pytest.approx(
+    assert bj.plot.error(solution, wave).lines[0].get_ydata()[-1] == approx(
         bj.l2_error(solution.final, wave.at(0.2))
     )
-    assert bj.plot.moments(solution).lines[1].get_ydata()[-1] == pytest.approx(
+    assert bj.plot.moments(solution).lines[1].get_ydata()[-1] == approx(
         bj.observe.width(solution.final)
     )
     bj.plot.movie(solution, tmp_path / "movie.gif", bj.plot.velocity)
@@ -144,4 +144,4 @@ def test_run_names_bad_input(words, message, tmp_path, capsys):
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_run_solves_every_problem(name, tmp_path):
     assert main(["run", name, "--out", str(tmp_path)]) == 0
-    assert bj.load(tmp_path / "solution.npz").t[-1] == pytest.approx(PROBLEMS[name]().time)
+    assert bj.load(tmp_path / "solution.npz").t[-1] == approx(PROBLEMS[name]().time)

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_close
+from helpers import approx, assert_close
 from hypothesis import given
 from hypothesis import strategies as st
 from jax.test_util import check_grads
@@ -28,9 +28,9 @@ def test_weighted_fits_equal_numpys(seed):
     fit, at = bj.Fit(4, 5, weights), x[10] + 0.05
     curve = np.polynomial.Polynomial.fit(x[6:15], y[6:15], 5, w=weights**0.5)
     assert_close(evaluate(fit, x, y, at), [curve.deriv(k)(at) for k in range(3)], 1e-9)
-    assert derivatives(fit, x, y)[1][10] == pytest.approx(curve.deriv(2)(x[10]), abs=1e-9)
+    assert derivatives(fit, x, y)[1][10] == approx(curve.deriv(2)(x[10]), abs=1e-9)
     end = np.polynomial.Polynomial.fit(x[-9:], y[-9:], 5)
-    assert evaluate(fit, x, y, x[-2] + 0.01)[0] == pytest.approx(end(x[-2] + 0.01), abs=1e-9)
+    assert evaluate(fit, x, y, x[-2] + 0.01)[0] == approx(end(x[-2] + 0.01), abs=1e-9)
 
 
 @pytest.mark.parametrize("h", [1, 3, 4])
@@ -52,7 +52,7 @@ def test_weights_as_a_function_of_distance():
     x, y = samples(1)
     slope = derivatives(bj.Fit(4, 3, lambda r: jnp.exp(-r)), x, y)[0][9]
     offsets = x[5:14] - x[9]
-    assert slope == pytest.approx(np.polyfit(offsets, y[5:14], 3, w=np.exp(-abs(offsets) / 2))[-2])
+    assert slope == approx(np.polyfit(offsets, y[5:14], 3, w=np.exp(-abs(offsets) / 2))[-2])
 
 
 def test_a_basis_of_ones_own_is_exact_on_its_span():
@@ -86,7 +86,7 @@ def test_zero_weights_have_finite_gradients():
     weights = np.tile(np.arange(8) < 5, (3, 1)).astype(float)
     slope = jax.jit(jax.grad(total))(weights)[0, 6]
     nudged = weights + 1e-8 * np.outer(np.eye(3)[0], np.eye(8)[6])
-    assert slope == pytest.approx((jax.jit(total)(nudged) - jax.jit(total)(weights)) / 1e-8, rel=1e-4)
+    assert slope == approx((jax.jit(total)(nudged) - jax.jit(total)(weights)) / 1e-8, rel=1e-4)
 
 
 def test_constant_stencils_equal_the_general_fit():

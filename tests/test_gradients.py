@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_close
+from helpers import approx, assert_close
 
 import bohmjax as bj
 
@@ -68,7 +68,7 @@ def test_finite_for_crashed_runs_and_right_for_their_neighbours(start):
     ]
     assert np.isfinite(slopes).all()
     alone = jax.jit(lambda scale: loss(scale, 0.01, 20.0)[0])
-    assert slopes[0] == pytest.approx((alone(0.0101) - alone(0.0099)) / 2e-4, rel=1e-5)
+    assert slopes[0] == approx((alone(0.0101) - alone(0.0099)) / 2e-4, rel=1e-5)
 
 
 def test_finite_at_zero_error():

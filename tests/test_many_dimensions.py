@@ -3,7 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_close, ignore_trust, orders
+from helpers import approx, assert_close, ignore_trust, orders
 
 import bohmjax as bj
 
@@ -31,7 +31,7 @@ def test_thirty_oscillators_and_twelve_rotated_wells():
 @pytest.mark.parametrize(("bend", "momentum"), [(0, 3), (0.4, 4)])
 def test_the_reactions(bend, momentum):
     carried, reference = dimensions.transmissions(bend, momentum)
-    assert carried == pytest.approx(reference, abs=1e-3)
+    assert carried == approx(reference, abs=1e-3)
 
 
 @pytest.mark.slow

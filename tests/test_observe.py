@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_close
+from helpers import approx, assert_close
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -29,7 +29,7 @@ def test_exact_waves_solve_the_equation_and_are_continuous(t):
     for wave, stiffness in cases:
         kinetic = -jnp.sum(jnp.diag(jax.jacfwd(jax.jacfwd(wave))(x, t)) / MASSES) / 2
         change = (wave(x, t + 1e-6) - wave(x, t - 1e-6)) / 2e-6
-        assert 1j * change == pytest.approx(kinetic + x @ stiffness @ x / 2 * wave(x, t), abs=1e-7)
+        assert 1j * change == approx(kinetic + x @ stiffness @ x / 2 * wave(x, t), abs=1e-7)
         assert abs(np.diff(jax.vmap(wave, (None, 0))(x, np.linspace(0, 12, 4000)))).max() < 0.05
 
 
@@ -42,7 +42,7 @@ def test_a_chirped_gaussian_on_even_and_uneven_points(x):
     state, variance = bj.init(packet.at(1.0), x, system), 0.5
     values = observe.norm(state), observe.mean(state), observe.width(state), observe.energy(state, system)
     assert_close(values, (9, 1, variance**0.5, (36 + 1) / 4 + 1 + variance), 1e-7)
-    assert observe.probability_past(state, 1.3) == pytest.approx(
+    assert observe.probability_past(state, 1.3) == approx(
         stats.norm.sf(1.3, 1, variance**0.5), abs=1e-8
     )
     expected = (1 - (x - 1) ** 2 / (2 * variance)) / (8 * variance)
@@ -55,8 +55,8 @@ def test_a_fast_heavy_wave_with_a_node():
     other = bj.init(lambda x: jnp.exp(-((x - 1) ** 2) / 2 + 40j * x), np.linspace(-7, 9, 70), system)
     at = np.array([-0.03, 1.234, 50])
     assert_close(observe.wave(state)(at), at * np.exp(-(at**2) / 2 + 40j * at), 1e-9)
-    assert observe.energy(state, system) == pytest.approx((1600 + 1.5) / 100)
-    assert observe.overlap(state, other) == pytest.approx(np.pi**0.5 * np.exp(-0.25) / 2)
+    assert observe.energy(state, system) == approx((1600 + 1.5) / 100)
+    assert observe.overlap(state, other) == approx(np.pi**0.5 * np.exp(-0.25) / 2)
 
 
 @pytest.mark.parametrize("cloud", [True, False])
@@ -66,12 +66,12 @@ def test_two_dimensions(cloud):
     state = bj.init(packet.log, x, system, log=True)
     values = observe.norm(state), observe.mean(state), observe.width(state), observe.energy(state, system)
     assert_close(values, (4, np.array([1, 0]), np.array([0.5, 1]), 2.5 + 1 / 24), 1e-6)
-    assert observe.overlap(state, state) == pytest.approx(4)
-    assert bj.l2_error(state, lambda x: packet(x) / 2) == pytest.approx(1)
-    assert observe.probability_past(state, 0.5, 1) == pytest.approx(
+    assert observe.overlap(state, state) == approx(4)
+    assert bj.l2_error(state, lambda x: packet(x) / 2) == approx(1)
+    assert observe.probability_past(state, 0.5, 1) == approx(
         stats.norm.sf(0.5), abs=5e-3 if cloud else 1e-6
     )
-    assert observe.wave(state)([1.1, 0.3]) == pytest.approx(packet(np.array([1.1, 0.3])))
+    assert observe.wave(state)([1.1, 0.3]) == approx(packet(np.array([1.1, 0.3])))
 
 
 def test_a_lattice_may_come_in_any_order():
@@ -89,16 +89,16 @@ def test_a_table_is_scipys_natural_spline_and_straight_outside(seed, direction):
     )
     at = np.linspace(x[0], x[-1], 30)
     assert_close(potential(at), spline(at), 1e-10)
-    assert potential(x[-1] + 2) == pytest.approx(values[-1] + 2 * spline(x[-1], 1))
+    assert potential(x[-1] + 2) == approx(values[-1] + 2 * spline(x[-1], 1))
 
 
 def test_potentials_and_units():
-    assert bj.potentials.morse(2, 0.5, 1)(3) == pytest.approx(2 * (1 - np.exp(-1)) ** 2)
-    assert bj.potentials.eckart(2, 0.5, 1)(2) == pytest.approx(2 / np.cosh(2) ** 2)
+    assert bj.potentials.morse(2, 0.5, 1)(3) == approx(2 * (1 - np.exp(-1)) ** 2)
+    assert bj.potentials.eckart(2, 0.5, 1)(2) == approx(2 / np.cosh(2) ** 2)
     units = bj.units
-    assert 1 / (units.eV * units.fs) == pytest.approx(0.6582119569)  # ħ in eV·fs
-    assert 1 / (2 * units.eV * units.angstrom**2) == pytest.approx(3.80998, rel=1e-5)  # ħ²/2m in eV·Å²
-    assert units.proton_mass / units.amu == pytest.approx(1.007276, rel=1e-6)
+    assert 1 / (units.eV * units.fs) == approx(0.6582119569)  # ħ in eV·fs
+    assert 1 / (2 * units.eV * units.angstrom**2) == approx(3.80998, rel=1e-5)  # ħ²/2m in eV·Å²
+    assert units.proton_mass / units.amu == approx(1.007276, rel=1e-6)
 
 
 @pytest.mark.parametrize(("centre", "width"), [(0, 1), (1000, 0.3), (3e-9, 1e-10)])

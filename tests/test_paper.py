@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import assert_close, ignore_trust, row
+from helpers import approx, assert_close, ignore_trust, row
 from PIL import Image
 
 import bohmjax as bj
@@ -32,7 +32,7 @@ def test_a_crossing_freezes_the_run_and_says_where(start):
     assert not solution.ok
     for later in (43, 44, -1):
         assert_close(row(solution.states, later), solution.final, 0)
-        assert solution.t[later] == pytest.approx(4.3)
+        assert solution.t[later] == approx(4.3)
 
 
 @ignore_trust
@@ -40,7 +40,7 @@ def test_a_smaller_dt_saves_interpolation_but_not_least_squares(start):
     def run(half_width, dt):
         return bj.simulate(start, dt=dt, steps=6000, save_every=10, method=bj.methods.paper(half_width))
 
-    assert run(4, 0.001).t[-1] == pytest.approx(4.3, abs=0.01)
+    assert run(4, 0.001).t[-1] == approx(4.3, abs=0.01)
     assert run(3, 0.02).status == bj.Status.UNSTABLE
     assert run(3, 0.01).ok
 
@@ -71,7 +71,7 @@ def test_amplitude_and_phase_have_their_own_fits(start):
     final = bj.simulate(start, dt=0.01, steps=1, method=method).final
     assert_close(final.S, published("polynomial")[1].S, 1e-12)
     fit = np.polyfit(final.x[16:25] - final.x[20], final.S[16:25], 4)
-    assert final.v[20] == pytest.approx(fit[-2], abs=1e-12)
+    assert final.v[20] == approx(fit[-2], abs=1e-12)
 
 
 def test_the_command_writes_the_table_and_six_figures(tmp_path, capsys):

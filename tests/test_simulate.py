@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_close, ignore_trust, orders, row
+from helpers import approx, assert_close, ignore_trust, orders, row
 
 import bohmjax as bj
 
@@ -31,7 +31,7 @@ def test_order_in_time(packet, method, order):
         for _ in range(pieces):
             solution = bj.simulate(solution, WELL, dt=0.1 / pieces, steps=10, method=method)
         errors.append(bj.l2_error(solution.final, PACKET.at(1.0)))
-    assert orders(errors) == pytest.approx(order, abs=0.15)
+    assert orders(errors) == approx(order, abs=0.15)
 
 
 @pytest.mark.parametrize("half_width", [1, 2, 3])
@@ -40,7 +40,7 @@ def test_order_in_space(wave, half_width):
     for n in (81, 161):
         run = jax.jit(lambda state: bj.simulate(state, dt=1e-3, steps=100, method=method).final)
         errors.append(bj.l2_error(run(bj.init(wave, np.linspace(-10, 10, n))), wave.at(0.1)))
-    assert orders(errors) == pytest.approx(2 * half_width, abs=0.3)
+    assert orders(errors) == approx(2 * half_width, abs=0.3)
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import assert_close, ignore_trust
+from helpers import approx, assert_close, ignore_trust
 
 import bohmjax as bj
 from bohmjax import boundary, study
@@ -67,7 +67,7 @@ def test_sensitivity_equals_finite_differences():
     up, down = (
         np.log(study.errors(problems, boundary.weighted(w, 2), bj.methods.paper)).mean() for w in nudged
     )
-    assert slopes[0, 5] == pytest.approx((up - down) / 2e-5, rel=1e-4)
+    assert slopes[0, 5] == approx((up - down) / 2e-5, rel=1e-4)
 
 
 @ignore_trust
@@ -78,7 +78,7 @@ def test_an_interpolating_edge_grows_and_runs_away(start):
         rates.append(study.growth_modes(start, dt=0.005, method=method).rates)
         runs.append(study.runaway(start, lift=0.03, dt=0.002, steps=500, method=method))
     assert rates[0][0].real > rates[1][0].real
-    assert abs(rates[1].imag).max() == pytest.approx(
+    assert abs(rates[1].imag).max() == approx(
         6.04 / (2 * (16 / 51) ** 2), rel=0.05
     )  # k²/2 of the stencil.
     assert not runs[0].ok and np.argmin(np.diff(runs[0].final.x)) == 50
