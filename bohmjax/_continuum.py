@@ -59,9 +59,7 @@ def smoothest_envelope(state: State, mass: Array | None) -> tuple[_frame.Frame, 
     options = [_frame.split(state, mass, tilt) for tilt in (_frame.TILT, 1.0)]
     options.append((_frame.at_rest(state), wave(state).reshape(shape)))
     frames, envelopes = jax.tree.map(lambda *parts: jnp.stack(parts), *lax.stop_gradient(options))
-    ripples = [
-        lattice.curvature_and_ripple(envelopes, a + 1, _frame.reach(shape))[1] for a in range(len(shape))
-    ]
+    ripples = [lattice.curvature_and_ripple(envelopes, a + 1, _frame.reach(shape))[1] for a in range(len(shape))]
     ripple = jnp.sum(jnp.abs(jnp.stack(ripples, 1).reshape(len(options), -1)) ** 2, 1)
     best = jnp.argmin(jnp.where(jnp.isnan(ripple), jnp.inf, ripple))
     carrier = jax.tree.map(lambda part: part[best], frames)
@@ -73,9 +71,7 @@ def smoothest_envelope(state: State, mass: Array | None) -> tuple[_frame.Frame, 
 def _apparent_mass(state: State) -> Array:
     """The mass that v = ∇S / m implies on each axis, from the neighbours at which that is surest."""
     shape, frame = _frame.shape_of(state), _frame.at_rest(state)
-    v, logR, S = lax.stop_gradient(
-        (state.v.reshape(*shape, -1), state.logR.reshape(shape), state.S.reshape(shape))
-    )
+    v, logR, S = lax.stop_gradient((state.v.reshape(*shape, -1), state.logR.reshape(shape), state.S.reshape(shape)))
     masses = []
     for axis, gap in enumerate(frame.spacing(shape)):
         v_a, logR_a, S_a = (jnp.moveaxis(a, axis, 0) for a in (v[..., axis], logR, S))
@@ -109,7 +105,7 @@ def _log_form_ripple(state: State) -> Array:
     order, (x, _, logR, S) = min(7, len(state.x) - 1), lax.stop_gradient(state)
     # Scaled to the error of interpolation midway between even points, as the envelope's ripple is.
     size = sum(divided_differences(x / (x[1] - x[0]), y, order)[order] ** 2 for y in (logR, S)) * 15**2
-    return jnp.sum(size * jnp.exp(2 * logR[order // 2 :][: len(size)]))
+    return jnp.sum(size * jnp.exp(2 * logR[order // 2 :][: len(x) - order]))
 
 
 def _sample_log_form(state: State, x: Array) -> Sample:
@@ -148,9 +144,7 @@ def cloud_log_norm(state: State) -> Array:
     precision = -fit.basis.gradient(pull)[..., 0]
     concave = jnp.all(jnp.isfinite(jnp.linalg.cholesky(lax.stop_gradient(precision))))
     factor = jnp.linalg.cholesky(jnp.where(concave, precision, jnp.eye(d, dtype=precision.dtype)))
-    centre = jax.scipy.linalg.cho_solve(
-        (factor, True), jnp.where(concave, dot(pull, origin[: d + 1])[:, 0], 0)
-    )
+    centre = jax.scipy.linalg.cho_solve((factor, True), jnp.where(concave, dot(pull, origin[: d + 1])[:, 0], 0))
     u = dot(state.x - fit.mean[None], fit.whitening.T) - centre[None]
     log_peak = jnp.sum(jnp.log(jnp.diag(factor) * jnp.diag(fit.whitening) * (2 * np.pi) ** -0.5))
     log_q = log_peak - jnp.sum(dot(u, factor) ** 2, 1) / 2

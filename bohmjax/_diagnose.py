@@ -53,8 +53,7 @@ def diagnose(solution: Solution, system: System | None = None) -> Report:
     """
     _checks.instance("solution", solution, Solution, "the result of simulate")
     status, log = (
-        array if (values := _checks.known(array)) is None else values
-        for array in (solution._status, solution._log)
+        array if (values := _checks.known(array)) is None else values for array in (solution._status, solution._log)
     )
     numpy = jnp if _checks.is_traced(solution) else np
     same: Any = numpy.asarray(True)

@@ -54,7 +54,7 @@ def write_archive(path: PathLike, kind: str, version: int, arrays: Mapping[str, 
 
 
 @contextmanager
-def reading_archive(path: PathLike, kind: str, version: int) -> Iterator[dict[str, np.ndarray]]:
+def reading_archive(path: PathLike, kind: str, version: int) -> Iterator[dict[str, Any]]:
     """Gives the arrays of a file. What goes wrong while they are put to use is reported as damage too."""
     path = Path(path).expanduser()
 

@@ -114,9 +114,7 @@ def envelope_at(envelope: Array, xi: Array, width: int) -> Array:
 def velocities(frame: Frame, envelope: Array, mass: Array, x: Array) -> Array:
     """The Bohmian velocity at any points `(m, d)`. Where the wave is mere noise, it is the frame's."""
     xi = frame.coordinates(x)
-    value, slope = (
-        jax.vmap(f, (None, 0, None))(envelope, xi, 5) for f in (envelope_at, jax.jacfwd(envelope_at, 1))
-    )
+    value, slope = (jax.vmap(f, (None, 0, None))(envelope, xi, 5) for f in (envelope_at, jax.jacfwd(envelope_at, 1)))
     floor = jnp.finfo(x.dtype).eps * jnp.max(envelope.real**2 + envelope.imag**2)
     relative = (value.conj()[:, None] * slope).imag / (value.real**2 + value.imag**2 + floor)[:, None]
     return (frame.momentum(xi) + relative / frame.half_width[None]) / mass.reshape(1, -1)

@@ -69,9 +69,7 @@ def of_trajectories(state: State, start: State, system: System, t: Array) -> Hea
     cells = jax.vmap(_cells)(both[:, 0], both[:, 1:])
     (at, probability, steepness, table), initial = jax.tree.map(lambda a: a[0], cells), cells[1][1]
     potential = potential_at(system, at.ravel(), t).reshape(at.shape)
-    norm, energy, scale = energy_and_scale(
-        probability, probability * steepness / (2 * mass_for(system, x)), potential
-    )
+    norm, energy, scale = energy_and_scale(probability, probability * steepness / (2 * mass_for(system, x)), potential)
     cell, initial = probability[0] + probability[1], initial[0] + initial[1]
     size = cell * (1 + state.logR[1:] ** 2 + state.S[1:] ** 2 + at[0] ** 2 * steepness[0])
     moved, size = sums(jnp.abs(cell - initial), size)

@@ -37,7 +37,8 @@ def init(psi0: Callable[..., Any], x: Any, system: System = FREE, *, log: bool =
         return _checks.call_at_point("psi0", psi0, point).astype(jnp.result_type(x.dtype, 1j))
 
     gradient, psi = jax.vmap(jax.jacfwd(lambda point: (value(point),) * 2, has_aux=True))(points)
-    state = State(points, *_fields(points, psi, gradient, mass, log), lattice=lattice)
+    v, logR, S = _fields(points, psi, gradient, mass, log)
+    state = State(points, v, logR, S, lattice)
     _check_wave(state)
     return state
 
@@ -53,9 +54,7 @@ def _points(x: Any) -> tuple[Any, tuple[int, ...] | None]:
     if x.dtype.itemsize < 4:
         raise TypeError(f"x is {x.dtype}, which is too coarse for derivatives: use float32 or float64")
     if x.ndim == 0 or x.size < 2 or (x.ndim > 2 and x.shape[-1] != x.ndim - 1):
-        raise ValueError(
-            f"x must be at least two points, of shape (n,), (n, d) or (n_1, ..., n_d, d), not {x.shape}"
-        )
+        raise ValueError(f"x must be at least two points, of shape (n,), (n, d) or (n_1, ..., n_d, d), not {x.shape}")
     if x.ndim == 1:
         _checks.ascending("x", x)
         return x, None
@@ -84,10 +83,6 @@ def _check_wave(state: State) -> None:
         return
     for name, bad in (("psi0", ~(logR < np.inf)), ("the gradient of psi0", ~np.isfinite(v))):
         if bad.any():
-            raise ValueError(
-                f"{name} is not finite at x = {x[np.argwhere(bad)[0, 0]]}: mend it, or move the points"
-            )
+            raise ValueError(f"{name} is not finite at x = {x[np.argwhere(bad)[0, 0]]}: mend it, or move the points")
     if np.isneginf(logR).all():
-        raise ValueError(
-            "psi0 is zero at every point: move the points to the wave, or pass log ψ with log=True"
-        )
+        raise ValueError("psi0 is zero at every point: move the points to the wave, or pass log ψ with log=True")

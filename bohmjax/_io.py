@@ -39,9 +39,7 @@ def load(path: PathLike) -> Solution:
         t, (x, v, logR, S) = arrays["t"], (arrays[name] for name in _STATE)
         batch, lattice = t.shape[:-1], tuple(arrays["lattice"].tolist()) or None
         agree = [
-            x.shape == v.shape
-            and x.shape[: t.ndim + 1] == logR.shape == S.shape
-            and logR.shape[:-1] == t.shape,
+            x.shape == v.shape and x.shape[: t.ndim + 1] == logR.shape == S.shape and logR.shape[:-1] == t.shape,
             arrays["status"].shape == arrays["steps_taken"].shape == arrays["log"].shape[:-2] == batch,
             arrays["log"].shape[-1] == len(_trust.COLUMNS) and np.isin(arrays["status"], list(Status)).all(),
             lattice is None or np.prod(lattice) == logR.shape[-1],

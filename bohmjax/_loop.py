@@ -77,6 +77,7 @@ class Stepper(Struct):
         return progress._replace(steps=progress.steps + taken.astype(jnp.int32), status=status)
 
     def substep(self, progress: Progress, wanted: Array) -> Progress:
+        assert self.tolerance is not None
         remaining = self.dt - progress.elapsed
         last = progress.substep >= remaining
         h = jnp.where(last, remaining, progress.substep)
@@ -84,9 +85,7 @@ class Stepper(Struct):
         ideal = 0.9 * (self.tolerance / error) ** (1 / self.method.error_order)
         factor = jnp.where((fault == Status.OK) & (ideal > 0.2), jnp.minimum(ideal, 3), 0.2)
         # A substep cut short by the end of the step says nothing against the longer one.
-        substep = lax.stop_gradient(
-            jnp.where(taken & last, jnp.maximum(progress.substep, factor * h), factor * h)
-        )
+        substep = lax.stop_gradient(jnp.where(taken & last, jnp.maximum(progress.substep, factor * h), factor * h))
         stalled = wanted & (substep < 4 * jnp.finfo(h.dtype).eps * self.dt)
         cause = jnp.where(fault == Status.OK, jnp.int32(Status.STALLED), fault)
         return moved._replace(
@@ -112,9 +111,7 @@ class Stepper(Struct):
 
         levels = [math.ceil((SUBSTEPS_PER_LEG + SUBSTEPS_PER_STEP * longest) ** (1 / 3))] * 3
         progress = repeat_while(wanted, substep, progress, levels)
-        return progress._replace(
-            status=jnp.where(wanted(progress), jnp.int32(Status.STALLED), progress.status)
-        )
+        return progress._replace(status=jnp.where(wanted(progress), jnp.int32(Status.STALLED), progress.status))
 
     def begin(self, state: State, tracers: Array | None) -> Progress:
         method, system = self.method, self.system
@@ -122,18 +119,14 @@ class Stepper(Struct):
         def start() -> tuple[Array, Any]:
             carry = method.start(state, system, self.t0, tracers)
             positive = [self.dt, system.mass.min(), self.dt if self.tolerance is None else self.tolerance]
-            valid = method.accepts(state, system) & jnp.all(
-                jnp.stack([(a > 0) & (a < jnp.inf) for a in positive])
-            )
+            valid = method.accepts(state, system) & jnp.all(jnp.stack([(a > 0) & (a < jnp.inf) for a in positive]))
             status = jnp.where(valid, method.fault(carry, system), jnp.int32(Status.BAD_INPUT))
             return status == Status.OK, (carry, status)
 
         _, (carry, status) = guarded(start)
         zero = jnp.zeros_like(self.dt)
         substep = lax.stop_gradient(jnp.minimum(self.dt, method.stable_dt(carry, system, self.t0) / 2))
-        return Progress(
-            carry, jnp.int32(0), status, zero, zero, self.dt if self.tolerance is None else substep
-        )
+        return Progress(carry, jnp.int32(0), status, zero, zero, self.dt if self.tolerance is None else substep)
 
     def probe(self, progress: Progress, first: Any) -> Array:
         """The time, the work, the stable dt and the `Health`, as one vector."""
@@ -150,9 +143,7 @@ class Stepper(Struct):
         bad_potential = jnp.any(bad_potential_ahead(self.system, final, self.time(progress), ahead))
         too_long = (self.tolerance is None) & (self.dt > stable_dt)
         return first_fault(
-            (failed & too_long, Status.UNSTABLE),
-            (failed & bad_potential, Status.BAD_POTENTIAL),
-            otherwise=status,
+            (failed & too_long, Status.UNSTABLE), (failed & bad_potential, Status.BAD_POTENTIAL), otherwise=status
         )
 
 
@@ -189,9 +180,7 @@ def run(stepper: Stepper, state: State, tracers: Array | None, steps: int, save_
 
     def snapshot(progress: Progress) -> Any:
         def current() -> tuple[Array, Any]:
-            followed = (
-                None if tracers is None else method.tracers(progress.carry, start.carry, system, tracers)
-            )
+            followed = None if tracers is None else method.tracers(progress.carry, start.carry, system, tracers)
             moved = (progress.steps > 0) | (progress.elapsed > 0)
             return moved, (tuple(method.state(progress.carry, system)), followed)
 
@@ -210,16 +199,14 @@ def run(stepper: Stepper, state: State, tracers: Array | None, steps: int, save_
         # A leg that ends between two saves writes to the next row, which that save then overwrites.
         index = -(-stop // save_every)
         rows = jax.tree.map(lambda all_, one: lax.dynamic_update_index_in_dim(all_, one, index, 0), rows, row)
-        return (progress, rows), lax.cond(
-            probing, lambda: stepper.probe(progress, start.carry), lambda: blank
-        )
+        return (progress, rows), lax.cond(probing, lambda: stepper.probe(progress, start.carry), lambda: blank)
 
     zero = jnp.zeros_like(stepper.dt)
     blank = jnp.zeros(3 + len(Health._fields), zero.dtype)
     rows = jax.tree.map(
         lambda a: jnp.zeros((saved_rows(steps, save_every), *a.shape), a.dtype), (tuple(state), tracers, zero)
     )
-    plan = stops.astype(np.int32), np.isin(np.arange(len(stops)), probed)
+    plan: Any = stops.astype(np.int32), np.isin(np.arange(len(stops)), probed)
     (end, (arrays, followed, t)), probes = lax.scan(leg, (start, rows), plan)
     states = jax.tree.unflatten(jax.tree.structure(state), arrays)
     final = jax.tree.map(lambda values: values[-1], states)

@@ -28,14 +28,10 @@ def window(size: Amplitude, cut: float, near: float) -> tuple[float, float]:
     for _ in range(2):
         values = size(x)
         if not values.max() > 0:
-            raise ValueError(
-                f"ψ is zero wherever it was tried: give near= a position inside the wave, not {near}"
-            )
+            raise ValueError(f"ψ is zero wherever it was tried: give near= a position inside the wave, not {near}")
         above = np.flatnonzero(values >= cut * values.max())
         if not np.isfinite(values.max()) or above[0] == 0 or above[-1] == len(x) - 1:
-            raise ValueError(
-                f"|ψ| does not fall to {cut:g} of its peak on both sides: give a wave that decays"
-            )
+            raise ValueError(f"|ψ| does not fall to {cut:g} of its peak on both sides: give a wave that decays")
         low, high = x[above[0] - 1], x[above[-1] + 1]
         x = np.linspace(low - (high - low) / 8, high + (high - low) / 8, SAMPLES)
     return float(low), float(high)

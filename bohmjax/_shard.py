@@ -15,10 +15,6 @@ def shard(state: State) -> State:
     """
     check_shapes(state)
     if len(state.x) % jax.device_count():
-        raise ValueError(
-            f"{len(state.x)} points do not split evenly over {jax.device_count()} devices: use a multiple"
-        )
+        raise ValueError(f"{len(state.x)} points do not split evenly over {jax.device_count()} devices: use a multiple")
     split = NamedSharding(Mesh(np.array(jax.devices()), "points"), PartitionSpec("points"))
-    return jax.tree.map(
-        lambda a: jax.make_array_from_callback(a.shape, split, np.asarray(a).__getitem__), state
-    )
+    return jax.tree.map(lambda a: jax.make_array_from_callback(a.shape, split, np.asarray(a).__getitem__), state)

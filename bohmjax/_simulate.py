@@ -79,9 +79,7 @@ def simulate(
         system,
         t0=_number("t0", _checks.finite("t0", 0 if t0 is None else t0), dtype),
         dt=_number("dt", _checks.positive("dt", dt), dtype),
-        tolerance=None
-        if tolerance is None
-        else _number("tolerance", _checks.positive("tolerance", tolerance), dtype),
+        tolerance=None if tolerance is None else _number("tolerance", _checks.positive("tolerance", tolerance), dtype),
     )
     solution = _loop.run(stepper, state, tracers, steps, save_every)
     if earlier is not None:

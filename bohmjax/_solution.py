@@ -64,11 +64,7 @@ class Solution(Struct):
 def findings(solution: Solution) -> list[_trust.Finding]:
     """Why a single run with known values is not to be trusted, if it is not."""
     return _trust.findings(
-        solution.status,
-        np.asarray(solution._log),
-        solution.final,
-        solution._method,
-        int(solution.steps_taken),
+        solution.status, np.asarray(solution._log), solution.final, solution._method, int(solution.steps_taken)
     )
 
 

@@ -58,7 +58,7 @@ def check_shapes(state: State) -> None:
     """Refuse anything but one state whose arrays agree."""
     _checks.instance("state", state, State, "init(psi0, x) or solution.final")
     x, v, logR, S = (jnp.shape(array) for array in state)
-    if len(x) not in (1, 2) or v != x or logR != x[:1] or S != x[:1]:
+    if len(x) not in (1, 2) or v != x or logR != x[:1] or x[:1] != S:
         raise ValueError(
             f"one state has x and v of shape (n,) or (n, d), and logR and S of shape (n,), but these have "
             f"shapes {x}, {v}, {logR} and {S}: for a batch or a history of states use jax.vmap"

@@ -56,16 +56,12 @@ def sweep(
         The pytree that `function` returns, with a first axis over the members.
     """
     if not callable(function):
-        raise TypeError(
-            f"function must be callable, not {function!r:.80}: the call is sweep(function, parameters)"
-        )
+        raise TypeError(f"function must be callable, not {function!r:.80}: the call is sweep(function, parameters)")
     parameters, size = _members(parameters)
     task = _Task(function)
     shapes = _one.eval_shape(task, jax.tree.map(lambda leaf: leaf[0], parameters))
     member_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
-    _checks.fits_in_memory(
-        f"the results of {size:,} members", 2 * size * member_bytes, "return less from the function"
-    )
+    _checks.fits_in_memory(f"the results of {size:,} members", 2 * size * member_bytes, "return less from the function")
     if _checks.is_traced(parameters):
         return _many(task, parameters, False)
 
@@ -82,9 +78,7 @@ def sweep(
     def run(chunk: int) -> Any:
         # Members past the end repeat the last one, so that every chunk has one shape.
         first = jax.process_index() * share + chunk * chunk_size
-        members = jax.tree.map(
-            lambda leaf: leaf[np.minimum(first + np.arange(chunk_size), size - 1)], parameters
-        )
+        members = jax.tree.map(lambda leaf: leaf[np.minimum(first + np.arange(chunk_size), size - 1)], parameters)
         with jax.enable_x64(x64):
             result = _many(task, jax.device_put(members, workers[chunk % len(workers)]), on_cpu)
         return result if _checks.is_traced(result) else jax.device_get(result)
@@ -144,7 +138,5 @@ def _members(parameters: Any) -> tuple[Any, int]:
         )
     size = next(iter(sizes.values()), 0)
     if not size:
-        raise ValueError(
-            "the sweep is empty: parameters must hold at least one array with at least one member"
-        )
+        raise ValueError("the sweep is empty: parameters must hold at least one array with at least one member")
     return parameters, size

@@ -82,9 +82,7 @@ def mass_for(system: System, x: Any) -> Array:
 
 def fingerprint(system: System, x: Array, t: Array) -> Array:
     """Two numbers that tell one system from another on these points."""
-    return jax.lax.stop_gradient(
-        jnp.stack([jnp.abs(potential_at(system, x, t)).mean(), mass_for(system, x).mean()])
-    )
+    return jax.lax.stop_gradient(jnp.stack([jnp.abs(potential_at(system, x, t)).mean(), mass_for(system, x).mean()]))
 
 
 FREE = System()

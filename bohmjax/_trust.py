@@ -124,10 +124,7 @@ def _unstable(log: np.ndarray) -> tuple[str, str]:
 def _failure(status: Status, log: np.ndarray, final: State, finer: str, steps: int) -> Finding:
     place = _place(final)
     cause, cure = {
-        Status.CROSSED: (
-            f"trajectories crossed{place}",
-            f"try a smaller dt, an interpolating fit, or {finer}",
-        ),
+        Status.CROSSED: (f"trajectories crossed{place}", f"try a smaller dt, an interpolating fit, or {finer}"),
         Status.NOT_FINITE: (f"the wave became non-finite{place}", f"try a smaller dt, or {finer}"),
         Status.STALLED: (f"the substeps stalled{place}", f"loosen the tolerance, save more rows, or {finer}"),
         Status.DEGENERATE: ("the points stopped determining the fit", "use more points or a lower degree"),
@@ -135,10 +132,7 @@ def _failure(status: Status, log: np.ndarray, final: State, finer: str, steps: i
             "the potential returned a non-finite value (NaN or infinity)",
             f"make it finite wherever the points go; they span {np.min(final.x):.4g} to {np.max(final.x):.4g}",
         ),
-        Status.BAD_INPUT: (
-            "an argument had a bad value",
-            "call simulate outside jit and vmap to have it named",
-        ),
+        Status.BAD_INPUT: ("an argument had a bad value", "call simulate outside jit and vmap to have it named"),
     }.get(status) or _unstable(log)
     return Finding(float(log[-1, 0]), f"the run stopped after {steps} good steps: {cause}", cure)
 

@@ -64,13 +64,7 @@ class _Gaussians(Wave):
 
 
 def harmonic(
-    centres: Any,
-    widths: Any = None,
-    momenta: Any = 0.0,
-    amplitudes: Any = 1.0,
-    *,
-    omega: Any = 1.0,
-    mass: Any = 1.0,
+    centres: Any, widths: Any = None, momenta: Any = 0.0, amplitudes: Any = 1.0, *, omega: Any = 1.0, mass: Any = 1.0
 ) -> Wave:
     """A sum of packets in the well m ω² x² / 2. The arguments are those of `free_gaussians`.
 
@@ -78,31 +72,21 @@ def harmonic(
     """
     mass, omega = _checks.positive("mass", mass), _checks.finite("omega", omega)
     widths = (2 * mass * _checks.positive("omega", omega)) ** -0.5 if widths is None else widths
-    given = (
-        _checks.finite("centres", centres),
-        _checks.positive("widths", widths),
-        _checks.finite("momenta", momenta),
-    )
+    given = (_checks.finite("centres", centres), _checks.positive("widths", widths), _checks.finite("momenta", momenta))
     try:
         centres, widths, momenta = (jnp.atleast_1d(a) for a in _broadcast(*given))
         amplitudes = jnp.broadcast_to(jnp.asarray(amplitudes), centres.shape[:1])
     except ValueError:
         shapes = ", ".join(str(jnp.shape(jnp.asarray(a))) for a in (*given, amplitudes))
-        raise ValueError(
-            f"centres, widths, momenta and amplitudes need one entry a packet, not {shapes}"
-        ) from None
+        raise ValueError(f"centres, widths, momenta and amplitudes need one entry a packet, not {shapes}") from None
     return _Gaussians(centres, widths, momenta, amplitudes, omega, mass)
 
 
 def _broadcast(*arrays: Any) -> list[Array]:
-    return list(
-        map(partial(jnp.broadcast_to, shape=jnp.broadcast_shapes(*(a.shape for a in arrays))), arrays)
-    )
+    return list(map(partial(jnp.broadcast_to, shape=jnp.broadcast_shapes(*(a.shape for a in arrays))), arrays))
 
 
-def free_gaussians(
-    centres: Any, widths: Any, momenta: Any = 0.0, amplitudes: Any = 1.0, *, mass: Any = 1.0
-) -> Wave:
+def free_gaussians(centres: Any, widths: Any, momenta: Any = 0.0, amplitudes: Any = 1.0, *, mass: Any = 1.0) -> Wave:
     """A sum of free packets, each a normalised exp(−(x − x₀)²/(4σ²) + ip(x − x₀)) at t = 0.
 
     Args:
@@ -148,9 +132,7 @@ class _CoupledOscillators(Wave):
         return self.log_peak + 1j * phase - log_spread / 2
 
 
-def coupled_oscillators(
-    stiffness: Any, centre: Any, widths: Any, momentum: Any = 0.0, *, mass: Any = 1.0
-) -> Wave:
+def coupled_oscillators(stiffness: Any, centre: Any, widths: Any, momentum: Any = 0.0, *, mass: Any = 1.0) -> Wave:
     """One packet in V = xᵀ K x / 2, in any dimension.
 
     Args:
@@ -173,6 +155,4 @@ def coupled_oscillators(
     dot = partial(jnp.matmul, precision="highest")
     curvature = dot(axes.T, (0.5j / (mass * widths**2))[:, None] * axes)
     modes, log_peak = root[:, None] * axes, -jnp.sum(jnp.log(2 * jnp.pi * widths**2)) / 4
-    return _CoupledOscillators(
-        modes, omega, dot(centre, modes), dot(momentum / root, axes), curvature, log_peak
-    )
+    return _CoupledOscillators(modes, omega, dot(centre, modes), dot(momentum / root, axes), curvature, log_peak)

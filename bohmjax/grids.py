@@ -12,17 +12,7 @@ from scipy.special import ndtri
 from bohmjax import _checks, _search
 from bohmjax._state import State, check_shapes
 
-__all__ = [
-    "crossing_time",
-    "gaussian",
-    "lattice",
-    "outward",
-    "product",
-    "quantiles",
-    "random",
-    "sample",
-    "window",
-]
+__all__ = ["crossing_time", "gaussian", "lattice", "outward", "product", "quantiles", "random", "sample", "window"]
 
 Wave = Callable[..., Any]
 
@@ -56,14 +46,10 @@ def lattice(windows: Any, points: Any) -> np.ndarray:
         or np.size(points) not in (1, len(bounds))
         or (np.diff(bounds) <= 0).any()
     ):
-        raise ValueError(
-            f"give a (low, high) pair and a number of points for each axis, not {windows} and {points}"
-        )
+        raise ValueError(f"give a (low, high) pair and a number of points for each axis, not {windows} and {points}")
     counts = [_checks.count("points", n, minimum=2) for n in np.broadcast_to(points, len(bounds))]
     _checks.fits_in_memory(
-        f"a lattice of {counts} points",
-        16.0 * len(counts) * np.prod(counts, dtype=float),
-        "use methods.scattered()",
+        f"a lattice of {counts} points", 16.0 * len(counts) * np.prod(counts, dtype=float), "use methods.scattered()"
     )
     axes = [np.linspace(low, high, n) for (low, high), n in zip(bounds, counts, strict=True)]
     return axes[0] if len(axes) == 1 else np.stack(np.meshgrid(*axes, indexing="ij"), -1)
@@ -87,7 +73,7 @@ def outward(psi: Wave, points: int, *, near: float = 0.0) -> np.ndarray:
     peak, gap = x[np.argmax(density)], 1 / (points * density.max())
 
     def march(behind: float, here: float) -> list[float]:
-        side = []
+        side: list[float] = []
         while low <= here <= high and len(side) < 2 * points:
             side.append(here)
             ahead = behind + np.sign(here - behind) * 2 / (points * max(np.interp(here, x, density), 1e-300))
@@ -105,9 +91,7 @@ def outward(psi: Wave, points: int, *, near: float = 0.0) -> np.ndarray:
         if fewest_lost <= 1:
             break
     if not len(best):
-        raise ValueError(
-            "the outward construction met a node or a deep minimum from every start: use grids.quantiles"
-        )
+        raise ValueError("the outward construction met a node or a deep minimum from every start: use grids.quantiles")
     return best
 
 
@@ -174,13 +158,8 @@ def gaussian(centre: Any, spread: Any, points: int, *, seed: int = 0) -> np.ndar
 
 def product(factors: Any, points: int, *, seed: int = 0, near: float = 0.0) -> np.ndarray:
     """Quasi-random points `(points, d)` for ψ = Π factors[a](x[a]), with means and covariance exact."""
-    tables, shares = (
-        [_search.density_table(factor, near) for factor in factors],
-        _sobol(points, len(factors), seed),
-    )
-    columns = [
-        _search.inverse_cumulative(*table, share) for table, share in zip(tables, shares.T, strict=True)
-    ]
+    tables, shares = ([_search.density_table(factor, near) for factor in factors], _sobol(points, len(factors), seed))
+    columns = [_search.inverse_cumulative(*table, share) for table, share in zip(tables, shares.T, strict=True)]
     means = np.array([np.average(x, weights=density) for x, density in tables])
     widths = np.sqrt([np.cov(x, aweights=density, ddof=0) for x, density in tables])
     return means + widths * _standardised(np.stack(columns, 1))
@@ -189,9 +168,7 @@ def product(factors: Any, points: int, *, seed: int = 0, near: float = 0.0) -> n
 def _standardised(x: np.ndarray) -> np.ndarray:
     """The nearest points with zero mean and unit covariance."""
     if len(x) < 2 * x.shape[1] + 2:
-        raise ValueError(
-            f"too few points: {x.shape[1]} dimensions need at least {2 * x.shape[1] + 2}, not {len(x)}"
-        )
+        raise ValueError(f"too few points: {x.shape[1]} dimensions need at least {2 * x.shape[1] + 2}, not {len(x)}")
     u = (x - x.mean(0)) / x.std(0)
     spreads, axes = np.linalg.eigh(u.T @ u / len(u))
     return u @ (axes / np.sqrt(spreads)) @ axes.T
@@ -211,9 +188,7 @@ def sample(psi: Wave, start: Any, *, log: bool = False, moves: int = 300, seed: 
     """
     start = jnp.asarray(_checks.finite("start", start))
     if start.ndim != 2 or not (start.std(0) > 0).all():
-        raise ValueError(
-            f"start must be points of shape (n, d) that spread along every axis, not shape {start.shape}"
-        )
+        raise ValueError(f"start must be points of shape (n, d) that spread along every axis, not shape {start.shape}")
 
     def log_density(x: jax.Array) -> jax.Array:
         value = _checks.call_at_point("psi", psi, x)

@@ -70,8 +70,7 @@ def _pieces(fit: Fit, x: Any, y: Any) -> tuple[Any, Any, Any]:
     middles = jnp.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
     at = middles[:-1, None] + jnp.diff(middles)[:, None] * np.linspace(1e-4, 1 - 1e-4, 9)[None]
     positions, values, slopes = (
-        jnp.pad(a, ((0, 0), (0, 1)), constant_values=jnp.nan).ravel()
-        for a in (at, *fit.evaluate(x, y, at)[:2])
+        jnp.pad(a, ((0, 0), (0, 1)), constant_values=jnp.nan).ravel() for a in (at, *fit.evaluate(x, y, at)[:2])
     )
     return positions, values, slopes
 
@@ -105,9 +104,7 @@ def _profile(ax: "Axes", x: Any, y: Any, curve: Any, exact: Any, label: str, t: 
 
 def _fitted(method: Any, field: str) -> Fit:
     if not hasattr(method, field):
-        raise TypeError(
-            "method is for the curves of methods.paper() or methods.bohmian(): leave it out for others"
-        )
+        raise TypeError("method is for the curves of methods.paper() or methods.bohmian(): leave it out for others")
     return getattr(method, field)
 
 
@@ -164,14 +161,12 @@ def velocity(
 def _plane(ax: "Axes", solution: Solution, row: int) -> None:
     state = _rows(solution, row)
     if state.lattice is None:
-        ax.scatter(*state.x.T[:2], s=2, color=BLUE, alpha=0.4, linewidths=0)
+        ax.scatter(state.x[:, 0], state.x[:, 1], s=2, color=BLUE, alpha=0.4, linewidths=0)
     else:
         shape, hidden = state.lattice, tuple(range(2, len(state.lattice)))
         x = state.x.reshape(*shape, -1)[(slice(None),) * 2 + (0,) * len(hidden)]
         values = np.exp(2 * state.logR).reshape(shape).sum(hidden)
-        ax.pcolormesh(
-            x[..., 0], x[..., 1], values**0.6, cmap=SHADES, shading="gouraud", vmin=0, rasterized=True
-        )
+        ax.pcolormesh(x[..., 0], x[..., 1], values**0.6, cmap=SHADES, shading="gouraud", vmin=0, rasterized=True)
         ax.set_facecolor("#000004")
         seen = [_occupied(state.x[:, axis], state.logR) for axis in (0, 1)]
         ax.set(xlim=seen[0], ylim=seen[1])
@@ -224,17 +219,13 @@ def moments(solution: Solution, ax: "Axes | None" = None) -> "Axes":
     """The mean of each axis against time as a solid line, and its width as a dashed one."""
     ax, rows = _axes(solution, ax), _good_rows(solution)
     t, states = np.asarray(solution.t)[rows], _rows(solution, rows)
-    means, widths = (
-        np.reshape(jax.lax.map(f, states), (len(t), -1)).T for f in (observe.mean, observe.width)
-    )
+    means, widths = (np.reshape(jax.lax.map(f, states), (len(t), -1)).T for f in (observe.mean, observe.width))
     for axis, (mean, width) in enumerate(zip(means, widths, strict=True)):
         (line,) = ax.plot(t, mean, label=f"$x_{{{axis + 1}}}$" if len(means) > 1 else "$x$")
         ax.plot(t, width, "--", color=line.get_color())
     ax.set(xlabel="$t$", ylabel="mean (solid) and width (dashed)")
     if len(means) <= 10:
-        ax.legend(
-            frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=len(means), borderaxespad=0
-        )
+        ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=len(means), borderaxespad=0)
     return ax
 
 
@@ -266,10 +257,7 @@ def movie(
             ax.clear()
             draw(solution, ax, t=float(solution.t[row]), **options)
             if states.x.ndim > 2:
-                ax.set(
-                    xlim=_occupied(states.x[..., 0], states.logR),
-                    ylim=_occupied(states.x[..., 1], states.logR),
-                )
+                ax.set(xlim=_occupied(states.x[..., 0], states.logR), ylim=_occupied(states.x[..., 1], states.logR))
             canvas.draw()
             images.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB"))
             bar.update()

@@ -45,9 +45,7 @@ def _two_wells(u: Array) -> Array:
 
 def harmonic(omega: Any = 1.0, mass: Any = 1.0, centre: Any = 0.0) -> Callable[[Any], Array]:
     """m ω² (x − centre)² / 2."""
-    return _formula(
-        jnp.square, _checks.positive("mass", mass) * _checks.finite("omega", omega) ** 2 / 2, 1.0, centre
-    )
+    return _formula(jnp.square, _checks.positive("mass", mass) * _checks.finite("omega", omega) ** 2 / 2, 1.0, centre)
 
 
 def morse(depth: Any, decay: Any, centre: Any = 0.0) -> Callable[[Any], Array]:
@@ -62,9 +60,7 @@ def eckart(height: Any = 1.0, width: Any = 1.0, centre: Any = 0.0) -> Callable[[
 
 def double_well(height: Any = 1.0, minimum: Any = 2.0, centre: Any = 0.0) -> Callable[[Any], Array]:
     """height · (((x − centre) / minimum)² − 1)², with its wells at centre ± minimum."""
-    return _formula(
-        _two_wells, _checks.finite("height", height), _checks.positive("minimum", minimum), centre
-    )
+    return _formula(_two_wells, _checks.finite("height", height), _checks.positive("minimum", minimum), centre)
 
 
 class _Spline(Struct):
@@ -94,9 +90,7 @@ def tabulated(x: Any, values: Any) -> Callable[[Any], Array]:
     """
     x, values = _checks.finite("the table's x", x), _checks.finite("the table's values", values)
     if x.ndim != 1 or values.shape != x.shape or len(x) < 3:
-        raise ValueError(
-            f"a table needs two arrays of one shape (m,) with m ≥ 3, not {x.shape} and {values.shape}"
-        )
+        raise ValueError(f"a table needs two arrays of one shape (m,) with m ≥ 3, not {x.shape} and {values.shape}")
     if (points := _checks.known(x)) is not None:
         _checks.ascending("the table's x", points if points[0] < points[-1] else np.flip(points))
     x, values = (jnp.where(x[0] < x[-1], a, a[::-1]).astype(jnp.result_type(x, values)) for a in (x, values))
@@ -104,6 +98,4 @@ def tabulated(x: Any, values: Any) -> Callable[[Any], Array]:
     pull = 3 * jnp.diff(values) * inverse**2
     below, above = jnp.pad(inverse, (1, 0)), jnp.pad(inverse, (0, 1))
     right = jnp.pad(pull, (1, 0)) + jnp.pad(pull, (0, 1))
-    return _Spline(
-        x, values, lax.linalg.tridiagonal_solve(below, 2 * (below + above), above, right[:, None])[:, 0]
-    )
+    return _Spline(x, values, lax.linalg.tridiagonal_solve(below, 2 * (below + above), above, right[:, None])[:, 0])

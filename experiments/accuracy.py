@@ -25,36 +25,23 @@ STANDARD = {
     "coherent state": Case(lambda: bj.exact.harmonic(2), 2 * np.pi, lambda x: x**2 / 2),
     "colliding packets": Case(lambda: free_gaussians([-4, 4], 0.7, [3, -3], 2**-0.5), 2),
     "double well": Case(lambda: free_gaussians(0, 0.5), np.pi, lambda x: (x**2 / 4 - 1) ** 2, box=(-12, 12)),
-    "Eckart barrier": Case(
-        lambda: free_gaussians(-8, 2, 1.6**0.5), 12, lambda x: jnp.cosh(x) ** -2, box=(-140, 140)
-    ),
+    "Eckart barrier": Case(lambda: free_gaussians(-8, 2, 1.6**0.5), 12, lambda x: jnp.cosh(x) ** -2, box=(-140, 140)),
 }
 # None of these was run while the method's constants were chosen.
 HELD_OUT = {
     "deuteron in a double well": Case(
-        lambda: free_gaussians(-0.6, 0.12),
-        1200,
-        lambda x: 0.006 * ((x / 0.7) ** 2 - 1) ** 2,
-        3670,
-        (-2.5, 2.5),
+        lambda: free_gaussians(-0.6, 0.12), 1200, lambda x: 0.006 * ((x / 0.7) ** 2 - 1) ** 2, 3670, (-2.5, 2.5)
     ),
     "well with a shaken centre": Case(
-        lambda: free_gaussians(0.5, 0.6),
-        12,
-        lambda x, t: jnp.cosh(0.6 * x - 0.5 * jnp.sin(0.9 * t)) * 3,
-        box=(-10, 10),
+        lambda: free_gaussians(0.5, 0.6), 12, lambda x, t: jnp.cosh(0.6 * x - 0.5 * jnp.sin(0.9 * t)) * 3, box=(-10, 10)
     ),
-    "smooth step": Case(
-        lambda: free_gaussians(-9, 1.5, 2), 9, lambda x: 0.9 * jnp.tanh(x / 1.5), box=(-80, 80)
-    ),
+    "smooth step": Case(lambda: free_gaussians(-9, 1.5, 2), 9, lambda x: 0.9 * jnp.tanh(x / 1.5), box=(-80, 80)),
     "three packets in a well": Case(
         lambda: bj.exact.harmonic([-4, 0.5, 3], [0.5, 1, 0.8], [0, 2, -1], [0.6, -0.6, 0.5j], omega=0.7),
         10,
         lambda x: 0.245 * x**2,
     ),
-    "washboard": Case(
-        lambda: free_gaussians(0, 1.5, 0.5), 6, lambda x: 0.4 * jnp.cos(x) - 0.2 * x, box=(-80, 80)
-    ),
+    "washboard": Case(lambda: free_gaussians(0, 1.5, 0.5), 6, lambda x: 0.4 * jnp.cos(x) - 0.2 * x, box=(-80, 80)),
 }
 
 
@@ -64,9 +51,7 @@ def truth(case):
         return case.wave().at(case.time)
     system = bj.System(case.potential, case.mass)
     state = bj.init(case.wave(), np.linspace(*case.box, 2048), system)
-    solution = bj.simulate(
-        state, system, dt=case.time / 10_000, steps=10_000, method=bj.methods.split_operator()
-    )
+    solution = bj.simulate(state, system, dt=case.time / 10_000, steps=10_000, method=bj.methods.split_operator())
     return bj.observe.wave(solution.final)
 
 
@@ -75,9 +60,7 @@ def carried_error(case, points):
     state = bj.init(wave, np.linspace(*bj.grids.window(wave), points), system)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bj.RunWarning)
-        solution = bj.simulate(
-            state, system, dt=case.time, steps=1, tolerance=1e-10, method=bj.methods.carried()
-        )
+        solution = bj.simulate(state, system, dt=case.time, steps=1, tolerance=1e-10, method=bj.methods.carried())
     return float(bj.l2_error(solution.final, truth(case))) if solution.ok else np.inf
 
 

@@ -53,9 +53,7 @@ def numpy_run():
     windows = np.arange(46)[:, None] + np.arange(7)
 
     def derivatives(y):
-        c = np.linalg.solve((x[windows] - x[3:-3, None])[..., None] ** np.arange(7), y[windows][..., None])[
-            ..., 0
-        ]
+        c = np.linalg.solve((x[windows] - x[3:-3, None])[..., None] ** np.arange(7), y[windows][..., None])[..., 0]
         (a, b, _), (p, q, _) = np.polyfit(x[:14], y[:14], 2), np.polyfit(x[-15:], y[-15:], 2)
         return np.r_[2 * a * x[:3] + b, c[:, 1], 2 * p * x[-3:] + q], 2 * np.r_[[a] * 3, c[:, 2], [p] * 3]
 
@@ -69,20 +67,12 @@ def numpy_run():
 
 def paper():
     first, final = seconds(paper_run), jax.jit(lambda state: paper_run(state).final)
-    print(
-        f"first call: {first:.1f} s; under jit, keeping only the final state: {seconds(lambda: final(START)):.1f} s"
-    )
-    assert np.allclose(list(final(START)), baseline(), atol=1e-8) and np.allclose(
-        numpy_run(), baseline(), atol=1e-6
-    )
+    print(f"first call: {first:.1f} s; under jit, keeping only the final state: {seconds(lambda: final(START)):.1f} s")
+    assert np.allclose(list(final(START)), baseline(), atol=1e-8) and np.allclose(numpy_run(), baseline(), atol=1e-6)
     default = partial(bj.simulate, START, dt=0.01, steps=5000)
     loop, *ours = race(baseline, paper_run, lambda: final(START), default)
-    print(
-        f"compiled loop: {np.median(loop) * 1e3:.1f} ms; NumPy: {seconds(numpy_run) / np.median(loop):.0f} loops"
-    )
-    for name, times in zip(
-        ("eager, with checks and diagnosis", "under jit", "bohmian(), eager"), ours, strict=True
-    ):
+    print(f"compiled loop: {np.median(loop) * 1e3:.1f} ms; NumPy: {seconds(numpy_run) / np.median(loop):.0f} loops")
+    for name, times in zip(("eager, with checks and diagnosis", "under jit", "bohmian(), eager"), ours, strict=True):
         print(f"{name}: {np.median(times / loop):.2f} loops")
     target = bj.l2_error(final(START), WAVE.at(50.0))
     for n in (32, 48, 64, 96, 128):
@@ -95,9 +85,7 @@ def paper():
         )
         if bj.l2_error(fft(state, 1), WAVE.at(50.0)) < target:
             one, many = (warm(partial(fft, state, steps), 21) / np.median(loop) for steps in (1, 5000))
-            print(
-                f"split operator of equal accuracy, {n} points: {one:.3f} loops in the one step it needs, {many:.1f} in 5000"
-            )
+            print(f"split operator of equal accuracy, {n} points: {one:.3f} loops in one step, {many:.1f} in 5000")
             break
 
 
@@ -123,10 +111,7 @@ def gradient():
         method = bj.methods.paper(boundary=bj.boundary.weighted(weights, 2))
         return bj.l2_error(bj.simulate(START, dt=0.01, steps=5000, method=method).final, WAVE.at(50.0))
 
-    for name, function, argument in (
-        ("the start", loss, START),
-        ("edge weights", edge_loss, np.ones((3, 14))),
-    ):
+    for name, function, argument in (("the start", loss, START), ("edge weights", edge_loss, np.ones((3, 14)))):
         run, slope = race(*(partial(jax.jit(f), argument) for f in (function, jax.grad(function))), rounds=15)
         print(f"gradient with respect to {name}: {np.median(slope / run):.1f} runs")
     subprocess.run([sys.executable, __file__, "long_gradient"], check=True)
@@ -139,12 +124,8 @@ def long_gradient():
 
     slopes, ok = jax.jit(jax.grad(loss, has_aux=True))(wide_state(1000))
     assert ok and np.isfinite(slopes.logR).all()
-    peak = next(
-        line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM")
-    )
-    print(
-        f"gradient of 100,000 steps on 1,000 points: the process peaks at {int(peak.split()[1]) / 1e6:.2f} GB"
-    )
+    peak = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))
+    print(f"gradient of 100,000 steps on 1,000 points: the process peaks at {int(peak.split()[1]) / 1e6:.2f} GB")
 
 
 def sweep():
@@ -164,11 +145,7 @@ def methods():
 
     barrier, packet = bj.System(bj.potentials.eckart()), bj.exact.free_gaussians(-8, 2, 1.6**0.5)
     truth = bj.simulate(
-        bj.init(packet, np.linspace(-140, 140, 2048)),
-        barrier,
-        dt=0.004,
-        steps=3000,
-        method=bj.methods.split_operator(),
+        bj.init(packet, np.linspace(-140, 140, 2048)), barrier, dt=0.004, steps=3000, method=bj.methods.split_operator()
     )
     cases = {
         "The paper's wave to $t = 50$": (
@@ -203,8 +180,7 @@ def methods():
             "paper": [(np.linspace(*narrow, n), 1, tolerance) for n, tolerance in ((26, 1e-3), (52, 1e-4))],
             "bohmian": [(np.linspace(*narrow, n), 1, tolerance) for n, tolerance in ((26, 1e-4), (52, 1e-6))],
             "carried": [
-                (np.linspace(*wide, n), 1, tolerance)
-                for n, tolerance in ((32, 1e-3), (64, 1e-6), (256, 1e-8))
+                (np.linspace(*wide, n), 1, tolerance) for n, tolerance in ((32, 1e-3), (64, 1e-6), (256, 1e-8))
             ],
             "split_operator": [
                 (np.linspace(-b, b, n), k, None) for (n, b), k in zip(boxes.items(), steps, strict=True)
@@ -240,16 +216,11 @@ def dimensions():
         compiled = _timed_run.lower(*arguments, 4).compile()
         size = compiled.memory_analysis().temp_size_in_bytes
         print(
-            f"{name}: {warm(partial(compiled, *arguments), 1) / 4 * 1e3:.3g} ms a step, {size / 1e6:.0f} MB",
-            flush=True,
+            f"{name}: {warm(partial(compiled, *arguments), 1) / 4 * 1e3:.3g} ms a step, {size / 1e6:.0f} MB", flush=True
         )
 
     for d, n in ((2, 4096), (4, 4096), (12, 4096), (30, 4096), (4, 40960), (30, 40960)):
-        cost(
-            f"scattered, d = {d}, n = {n}",
-            bj.grids.gaussian(np.zeros(d), 0.5**0.5, n),
-            bj.methods.scattered(),
-        )
+        cost(f"scattered, d = {d}, n = {n}", bj.grids.gaussian(np.zeros(d), 0.5**0.5, n), bj.methods.scattered())
     for n in (4096, 40960):
         cost(
             f"local fits, d = 2, n = {n}",
@@ -257,11 +228,7 @@ def dimensions():
             bj.methods.scattered(2, neighbours=24),
         )
     for d in (2, 4, 5):
-        cost(
-            f"split operator, 20^{d} points",
-            bj.grids.lattice([(-5, 5)] * d, 20),
-            bj.methods.split_operator(2),
-        )
+        cost(f"split operator, 20^{d} points", bj.grids.lattice([(-5, 5)] * d, 20), bj.methods.split_operator(2))
 
 
 def diffrax():
@@ -273,9 +240,7 @@ def diffrax():
     def theirs(state):
         start = method.variables(state, system, 0.0, None)
         term, controller = dx.ODETerm(lambda t, y, _: method.rate(y, system, t)), dx.PIDController(1e-7, 1e-7)
-        end = dx.diffeqsolve(
-            term, dx.Tsit5(), 0, 50, 1e-3, start, stepsize_controller=controller, max_steps=2**16
-        ).ys
+        end = dx.diffeqsolve(term, dx.Tsit5(), 0, 50, 1e-3, start, stepsize_controller=controller, max_steps=2**16).ys
         return method.state((jax.tree.map(lambda rows: rows[-1], end), None), system)
 
     def ours(state):
@@ -284,9 +249,8 @@ def diffrax():
     for name, function in (("ours", ours), ("diffrax Tsit5", theirs)):
         run = partial(jax.jit(function), state)
         first = seconds(run)
-        print(
-            f"{name}: first call {first:.1f} s, warm {warm(run, 7) * 1e3:.0f} ms, error {bj.l2_error(run(), WAVE.at(50.0)):.0e}"
-        )
+        error = bj.l2_error(run(), WAVE.at(50.0))
+        print(f"{name}: first call {first:.1f} s, warm {warm(run, 7) * 1e3:.0f} ms, error {error:.0e}")
 
 
 if __name__ == "__main__":

@@ -33,9 +33,7 @@ def typical(errors):
 
 def main():
     jax.config.update("jax_enable_x64", True)
-    short = [study.packets(COUNT, SEED, grid=grid, points=(52,)) for grid in ("cropped", "wide")] + [
-        [*anharmonic(12)]
-    ]
+    short = [study.packets(COUNT, SEED, grid=grid, points=(52,)) for grid in ("cropped", "wide")] + [[*anharmonic(12)]]
     long = [study.packets(COUNT, SEED, grid=grid, points=(52,), time=20.0) for grid in ("cropped", "wide")]
     edges = {"the paper's": bj.methods.paper().amplitude.boundary, "learned()": boundary.learned()}
     edges |= {f"window{key}": plain(*key) for key in PLAIN}
@@ -46,19 +44,12 @@ def main():
     )
     wave = bj.exact.paper_wave()
     late = study.Problem(
-        bj.init(wave, np.linspace(-8, 8, 52)),
-        wave.at(50.0),
-        0.0125,
-        4000,
-        bj.System(bj.potentials.harmonic(0)),
+        bj.init(wave, np.linspace(-8, 8, 52)), wave.at(50.0), 0.0125, 4000, bj.System(bj.potentials.harmonic(0))
     )
     print("| edge | cropped | wide | Morse | lost by t = 20: cropped, wide | the paper's wave at t = 50 |")
     for name, edge in edges.items():
         scores = [study.errors(problems, edge) for problems in short]
-        cells = [
-            f"{typical(e):.1e}" + (f" ({np.isinf(e).sum()} lost)" if np.isinf(e).any() else "")
-            for e in scores
-        ]
+        cells = [f"{typical(e):.1e}" + (f" ({np.isinf(e).sum()} lost)" if np.isinf(e).any() else "") for e in scores]
         cells.append(", ".join(str(np.isinf(study.errors(problems, edge)).sum()) for problems in long))
         print(f"| {name} |", " | ".join(cells), f"| {study.errors(late, edge)[0]:.2f} |", flush=True)
 

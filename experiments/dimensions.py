@@ -27,10 +27,7 @@ def chain_errors(x, method, steps):
     began, wave = time.perf_counter(), bj.exact.free_gaussians([[1, 0, 0, 0]], 0.5**0.5)
     state = bj.init(wave.log, x, log=True)
     final = bj.simulate(state, bj.System(chain_potential), dt=3.14 / steps, steps=steps, method=method).final
-    errors = (
-        abs(bj.observe.mean(final) - CHAIN_MEANS).max(),
-        abs(bj.observe.width(final) - CHAIN_WIDTHS).max(),
-    )
+    errors = (abs(bj.observe.mean(final) - CHAIN_MEANS).max(), abs(bj.observe.width(final) - CHAIN_WIDTHS).max())
     return *map(float, errors), time.perf_counter() - began
 
 
@@ -69,14 +66,8 @@ def rotated_error(d, points, degree):
 
     wave = bj.exact.free_gaussians([starts @ rotation], 0.5**0.5)
     state = bj.init(wave.log, bj.grids.gaussian(starts @ rotation, 0.5**0.5, points), log=True)
-    run = bj.simulate(
-        state, bj.System(lambda x: well(rotation @ x)), method=bj.methods.scattered(degree), **options
-    )
-    return (
-        float(abs(run.states.x.mean(1) - jax.vmap(means_in_1d)(starts).T @ rotation).max())
-        if run.ok
-        else np.inf
-    )
+    run = bj.simulate(state, bj.System(lambda x: well(rotation @ x)), method=bj.methods.scattered(degree), **options)
+    return float(abs(run.states.x.mean(1) - jax.vmap(means_in_1d)(starts).T @ rotation).max()) if run.ok else np.inf
 
 
 def rotated():
@@ -91,14 +82,8 @@ def transmissions(bend, momentum):
     def potential(x):
         return 0.00625 / jnp.cosh(2 * x[0]) ** 2 + 0.0053 * (x[1] + bend * (x[0] ** 2 - 1)) ** 2
 
-    system, wave = (
-        bj.System(potential, 2000),
-        bj.exact.free_gaussians([[-1, 0]], 0.25, [momentum, 0], mass=2000),
-    )
-    small, large = (
-        bj.grids.lattice([(-3, 1), (-2, 2)], 128),
-        bj.grids.lattice([(-10, 12), (-12, 4)], [384, 256]),
-    )
+    system, wave = (bj.System(potential, 2000), bj.exact.free_gaussians([[-1, 0]], 0.25, [momentum, 0], mass=2000))
+    small, large = (bj.grids.lattice([(-3, 1), (-2, 2)], 128), bj.grids.lattice([(-10, 12), (-12, 4)], [384, 256]))
     runs = (
         bj.simulate(bj.init(wave, small, system), system, dt=1500, steps=1, tolerance=1e-6),
         bj.simulate(bj.init(wave, large, system), system, dt=2.5, steps=600, method=FFT(2)),
@@ -108,11 +93,7 @@ def transmissions(bend, momentum):
 
 def reactions():
     for bend, momentum in ((0, 3), (0, 4), (0.4, 3), (0.4, 4)):
-        print(
-            "c = {}, p = {}: carried {:.5f}, reference {:.5f}".format(
-                bend, momentum, *transmissions(bend, momentum)
-            )
-        )
+        print("c = {}, p = {}: carried {:.5f}, reference {:.5f}".format(bend, momentum, *transmissions(bend, momentum)))
 
 
 def anharmonic_wave(x):
@@ -126,9 +107,7 @@ def local_errors(method, sizes, time=0.1):
     truth = bj.observe.wave(bj.simulate(fine, system, dt=time / 100, steps=100, method=FFT()).final)
     for n in sizes:
         x = bj.grids.sample(anharmonic_wave, bj.grids.gaussian([0, 0], 0.7, n), log=True)
-        solution = bj.simulate(
-            bj.init(anharmonic_wave, x, log=True), system, dt=time / 40, steps=40, method=method
-        )
+        solution = bj.simulate(bj.init(anharmonic_wave, x, log=True), system, dt=time / 40, steps=40, method=method)
         differences = abs(np.exp(solution.final.logR + 1j * solution.final.S) / truth(solution.final.x) - 1)
         yield (
             (float(np.median(differences)), float(bj.l2_error(solution.final, truth)))

@@ -37,9 +37,7 @@ def main(path):
     }
     optimizer = optax.adam(optax.cosine_decay_schedule(0.1, STEPS, 0.05))
     held_out = study.packets(12, SEED + 3, points=(60,))
-    result = study.train(
-        problems, build, start, optimizer, steps=STEPS, held_out=held_out, batch_size=12, seed=SEED
-    )
+    result = study.train(problems, build, start, optimizer, steps=STEPS, held_out=held_out, batch_size=12, seed=SEED)
     print("held-out log10 error:", result.held_out[::10].round(2))
     bj.boundary.save(path, result.edge)
 

@@ -17,9 +17,7 @@ def run(method, dt, steps, x):
 
 
 def error(solution):
-    return (
-        f"{bj.l2_error(solution.final, wave.at(solution.t[-1])):.1e}" if solution.ok else str(solution.status)
-    )
+    return f"{bj.l2_error(solution.final, wave.at(solution.t[-1])):.1e}" if solution.ok else str(solution.status)
 
 
 x = np.linspace(-8, 8, 52)
@@ -33,9 +31,7 @@ for name, half_width, dts in (
 
 for name, points in (("even", x), ("quantile", bj.grids.quantiles(wave, 52))):
     for feedback in (0.0, 0.1, 1.0):
-        errors = (
-            error(run(bj.methods.bohmian(feedback=feedback), t / 50_000, 50_000, points)) for t in (5, 50)
-        )
+        errors = (error(run(bj.methods.bohmian(feedback=feedback), t / 50_000, 50_000, points)) for t in (5, 50))
         print(f"feedback {feedback} on the {name} grid, error at t = 5 and 50:", *errors)
 
 for name, points in (
@@ -45,7 +41,6 @@ for name, points in (
     ("carried", np.linspace(-13, 13, 64)),
 ):
     errors = (
-        error(run(getattr(bj.methods, name)(), 0.002, 2500, points.astype(kind)))
-        for kind in (np.float64, np.float32)
+        error(run(getattr(bj.methods, name)(), 0.002, 2500, points.astype(kind))) for kind in (np.float64, np.float32)
     )
     print(f"{name}, {len(points)} points, error at t = 5 in float64 and float32:", *errors)

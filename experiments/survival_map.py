@@ -32,12 +32,7 @@ error = np.where(survival >= 3, error, np.nan)
 figure, axes = plt.subplots(1, 2, figsize=(11, 6), layout="constrained", sharey=True)
 panels = (
     (survival, "Time of the first crossing (20 is none)", "{:.3g}", {"cmap": "Blues", "vmin": 0, "vmax": 45}),
-    (
-        error,
-        "$L^2$ error at $t = 3$ (blank: crossed before)",
-        "{:.0e}",
-        {"cmap": "Oranges", "norm": LogNorm(1e-4, 30)},
-    ),
+    (error, "$L^2$ error at $t = 3$ (blank: crossed before)", "{:.0e}", {"cmap": "Oranges", "norm": LogNorm(1e-4, 30)}),
 )
 for ax, (values, title, form, colours) in zip(axes, panels, strict=True):
     ax.imshow(values, aspect="auto", **colours)

@@ -32,13 +32,9 @@ def packets(generator, each):
         on_lattice = name in ("carried", "split operator")
         for _ in range(each):
             count, width, omega = generator.integers(1, 4), draw(0.8, 1.6), draw(0.05, 0.6) * (draw() < 0.4)
-            centres = np.where(
-                np.arange(3) < count, (np.arange(3) - (count - 1) / 2) * width * draw(1.5, 4), 0
-            )
+            centres = np.where(np.arange(3) < count, (np.arange(3) - (count - 1) / 2) * width * draw(1.5, 4), 0)
             momenta = draw(-1, 1, 3) * (2.5 if on_lattice else 0.3 * (draw() < 0.5))
-            wave = bj.exact.harmonic(
-                centres, width, momenta, (np.arange(3) < count) * draw(0.4, 1, 3), omega=omega
-            )
+            wave = bj.exact.harmonic(centres, width, momenta, (np.arange(3) < count) * draw(0.4, 1, 3), omega=omega)
             reach = centres.max() + width * (draw(3, 12) if on_lattice else draw(1.5, 5.5))
             system, time = bj.System(bj.potentials.harmonic(omega)), np.exp(draw(np.log(0.3), np.log(25)))
             state = bj.init(wave, np.linspace(-reach, reach, points), system)
@@ -50,10 +46,7 @@ def barriers(generator, count):
     draw = generator.uniform
     for _ in range(count):
         system = bj.System(bj.potentials.eckart(draw(0.05, 2), draw(0.4, 2)))
-        wave, time = (
-            bj.exact.free_gaussians(-draw(4, 7), 1.0, draw(0.5, 2.5)),
-            np.exp(draw(np.log(0.3), np.log(8))),
-        )
+        wave, time = (bj.exact.free_gaussians(-draw(4, 7), 1.0, draw(0.5, 2.5)), np.exp(draw(np.log(0.3), np.log(8))))
         fine = bj.init(wave, np.linspace(-70, 70, 1024))
         for name, cut in (("carried", 1e-7), ("bohmian", 1e-2)):
             method, points = METHODS[name]
@@ -72,9 +65,7 @@ def clouds(generator, count):
         state = bj.init(wave.log, bj.grids.gaussian([1.0, -0.5], 0.7, 512), log=True)
         solution = bj.simulate(state, system, dt=time / 100, steps=100, method=bj.methods.scattered())
         fine = bj.init(wave, bj.grids.lattice([(-8, 14)] * 2, 96))
-        truth = bj.simulate(
-            fine, system, dt=solution.t[-1] / 200, steps=200, method=bj.methods.split_operator()
-        )
+        truth = bj.simulate(fine, system, dt=solution.t[-1] / 200, steps=200, method=bj.methods.split_operator())
         yield judged("scattered", solution, system, bj.observe.wave(truth.final))
 
 
@@ -82,11 +73,7 @@ def runs(seed, scale=1):
     generator = np.random.default_rng(seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bj.RunWarning)
-        return [
-            *packets(generator, 18 * scale),
-            *barriers(generator, 6 * scale),
-            *clouds(generator, 8 * scale),
-        ]
+        return [*packets(generator, 18 * scale), *barriers(generator, 6 * scale), *clouds(generator, 8 * scale)]
 
 
 def main():

@@ -14,9 +14,7 @@ CARRIED, FFT = bj.methods.carried(), bj.methods.split_operator()
 
 
 def run(state, time, system=None, **options):
-    return bj.simulate(
-        state, system or bj.System(), dt=time, steps=1, tolerance=1e-9, method=CARRIED, **options
-    )
+    return bj.simulate(state, system or bj.System(), dt=time, steps=1, tolerance=1e-9, method=CARRIED, **options)
 
 
 def test_the_papers_wave_with_64_points(wave):
@@ -68,29 +66,20 @@ def test_a_start_with_a_node_in_any_units():
 def test_tracers_follow_the_exact_flow(wave, method, reach, time):
     shares = (np.arange(25) + 0.5) / 25
     starts, state = bj.grids.quantiles(wave, 25), bj.init(wave, np.linspace(-reach, reach, 96))
-    solution = bj.simulate(
-        state, dt=time / 4, steps=4, save_every=1, tolerance=1e-8, method=method, tracers=starts
-    )
+    solution = bj.simulate(state, dt=time / 4, steps=4, save_every=1, tolerance=1e-8, method=method, tracers=starts)
     assert (np.diff(solution.tracers) > 0).all()
     x = np.linspace(-150, 150, 300_001)
     cumulative = np.cumsum(abs(wave(x, time)) ** 2)
     assert_close(np.interp(solution.tracers[-1], x, cumulative / cumulative[-1]), shares, 1e-3)
     velocity = jax.jit(lambda t, x: jax.jvp(lambda x: wave.log(x, t).imag, (x,), (jnp.ones(25),))[1])
-    assert_close(
-        solution.tracers[-1], solve_ivp(velocity, (0, time), starts, rtol=1e-9, atol=1e-9).y[:, -1], 5e-3
-    )
+    assert_close(solution.tracers[-1], solve_ivp(velocity, (0, time), starts, rtol=1e-9, atol=1e-9).y[:, -1], 5e-3)
 
 
 @ignore_trust
 def test_eckart_transmission_equals_the_exact_value():
     def transmitted(k):
         sinh = np.sinh(np.pi * k) ** 2
-        return (
-            sinh
-            / (sinh + np.cosh(np.pi * 7**0.5 / 2) ** 2)
-            * np.exp(-8 * (k - 1.6**0.5) ** 2)
-            * (8 / np.pi) ** 0.5
-        )
+        return sinh / (sinh + np.cosh(np.pi * 7**0.5 / 2) ** 2) * np.exp(-8 * (k - 1.6**0.5) ** 2) * (8 / np.pi) ** 0.5
 
     wave = bj.exact.free_gaussians(-14, 2, 1.6**0.5)  # Clear of the barrier, as the formula assumes.
     state = bj.init(wave, np.linspace(*bj.grids.window(wave), 512))
@@ -105,9 +94,7 @@ def test_the_reference_has_its_order(order):
     for pieces in (1, 2):
         run = solution
         for _ in range(pieces):
-            run = bj.simulate(
-                run, system, dt=0.05 / pieces, steps=40, method=bj.methods.split_operator(order)
-            )
+            run = bj.simulate(run, system, dt=0.05 / pieces, steps=40, method=bj.methods.split_operator(order))
         errors.append(bj.l2_error(run.final, wave.at(2.0)))
     assert orders(errors) == approx(order, abs=0.1)
 
@@ -121,9 +108,7 @@ def test_the_reference_equals_the_wavepacket_package():
         grid, 0, lambda x: (x**2 / 4 - 1) ** 2
     )
     psi = wp.builder.product_wave_function(grid, lambda x: np.asarray(packet(x)))
-    solver = wp.solver.OdeSolver(
-        wp.expression.SchroedingerEquation(hamiltonian), dt=2.0, rtol=1e-10, atol=1e-12
-    )
+    solver = wp.solver.OdeSolver(wp.expression.SchroedingerEquation(hamiltonian), dt=2.0, rtol=1e-10, atol=1e-12)
     expected = solver.step(psi, 0.0).data / np.sqrt(x[1] - x[0])
     system = bj.System(bj.potentials.double_well(), 1.5)
     final = bj.simulate(bj.init(packet, x, system), system, dt=0.002, steps=1000, method=FFT).final

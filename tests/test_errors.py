@@ -66,9 +66,7 @@ CASES = {
     "table's values must be finite": lambda: bj.potentials.tabulated([1, 2, 3], [0, np.inf, 2]),
     "too few points: a basis of 35": lambda: run(x=CLOUD[:30]),
     "span only 2 of 3": lambda: run(x=CLOUD @ np.array([[1, 0, 1], [0, 1, 1], [0, 0, 0]])),
-    "basis of .* GB of memory": lambda: run(
-        x=np.tile(CLOUD, 10) / 9, method=bj.methods.scattered(8, coupling=8)
-    ),
+    "basis of .* GB of memory": lambda: run(x=np.tile(CLOUD, 10) / 9, method=bj.methods.scattered(8, coupling=8)),
     "wave that decays": lambda: bj.grids.window(lambda x: 1.0),
 }
 

@@ -35,9 +35,7 @@ def test_a_solution_and_a_batch_come_back_whole(solution, tmp_path):
 
 def test_every_kind_of_edge_comes_back(tmp_path):
     parts = [boundary.window(5, 2), boundary.kernel(2.0), boundary.gaussian_tail(0.1), boundary.learned()]
-    edge = boundary.blend(
-        [boundary.blend(parts, [0.1, 0.2, 0.3]), boundary.weighted(np.ones((3, 4)), 2)], 0.5
-    )
+    edge = boundary.blend([boundary.blend(parts, [0.1, 0.2, 0.3]), boundary.weighted(np.ones((3, 4)), 2)], 0.5)
     boundary.save(tmp_path / "edge.npz", edge)
     loaded = boundary.load(tmp_path / "edge.npz")
     assert jax.tree.structure(loaded) == jax.tree.structure(edge)
@@ -48,17 +46,11 @@ def test_files_of_the_first_release_open(solution, tmp_path):
     old = bj.load(DATA / "solution_v1.npz")
     assert_close((old.states, old.t, old.tracers), (solution.states, solution.t, solution.tracers), 1e-10)
     assert bj.diagnose(old, bj.System()).trusted
-    assert bj.simulate(old, dt=0.01, steps=20, save_every=5, method=bj.methods.paper()).t[
-        -1
-    ] == approx(0.4)
+    assert bj.simulate(old, dt=0.01, steps=20, save_every=5, method=bj.methods.paper()).t[-1] == approx(0.4)
     assert_close(
-        boundary.load(DATA / "edge_v1.npz"),
-        (np.arange(1.0, 16).reshape(3, 5), 2.0, 0.1, np.array([0.25, 0.5])),
-        0,
+        boundary.load(DATA / "edge_v1.npz"), (np.arange(1.0, 16).reshape(3, 5), 2.0, 0.1, np.array([0.25, 0.5])), 0
     )
-    problem = bj.study.Problem(
-        bj.State(*np.array([np.arange(16.0), *np.zeros((3, 16))])), lambda x: 1.0, 0.5, 1
-    )
+    problem = bj.study.Problem(bj.State(*np.array([np.arange(16.0), *np.zeros((3, 16))])), lambda x: 1.0, 0.5, 1)
     path = shutil.copy(DATA / "checkpoint_v1.npz", tmp_path)
     training = bj.study.train(problem, boundary.kernel, 2.0, optax.adam(0.1), steps=2, checkpoint=path)
     assert training.loss.tolist() == np.load(path)["loss"].tolist()
@@ -100,12 +92,8 @@ def test_plots_draw_the_data(solution, wave, tmp_path):
     assert_close(ax.lines[1].get_ydata(), ax.lines[0].get_ydata(), 1e-5)
     assert_close(bj.plot.velocity(solution).lines[-1].get_ydata(), solution.final.v, 0)
     assert_close(bj.plot.trajectories(solution).lines[1].get_ydata(), solution.tracers[:, 1], 0)
-    assert bj.plot.error(solution, wave).lines[0].get_ydata()[-1] == approx(
-        bj.l2_error(solution.final, wave.at(0.2))
-    )
-    assert bj.plot.moments(solution).lines[1].get_ydata()[-1] == approx(
-        bj.observe.width(solution.final)
-    )
+    assert bj.plot.error(solution, wave).lines[0].get_ydata()[-1] == approx(bj.l2_error(solution.final, wave.at(0.2)))
+    assert bj.plot.moments(solution).lines[1].get_ydata()[-1] == approx(bj.observe.width(solution.final))
     bj.plot.movie(solution, tmp_path / "movie.gif", bj.plot.velocity)
     assert Image.open(tmp_path / "movie.gif").n_frames == 5
 

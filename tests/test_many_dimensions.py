@@ -39,12 +39,9 @@ def test_the_reactions(bend, momentum):
 @pytest.mark.parametrize(("degree", "neighbours"), [(2, 24), (4, 60)])
 def test_local_fits_converge_at_their_order(degree, neighbours):
     medians, _ = zip(
-        *dimensions.local_errors(bj.methods.scattered(degree, neighbours=neighbours), (1024, 4096)),
-        strict=True,
+        *dimensions.local_errors(bj.methods.scattered(degree, neighbours=neighbours), (1024, 4096)), strict=True
     )
-    assert (
-        orders(medians) > degree - 1
-    )  # The order of a second derivative; four times the points halve the gap.
+    assert orders(medians) > degree - 1  # The order of a second derivative; four times the points halve the gap.
 
 
 def test_the_double_slit_and_its_tracers():
@@ -90,7 +87,4 @@ def test_points_on_a_curve_are_degenerate():
     angle = np.linspace(0, 6, 512)
     state = bj.init(lambda x: -x @ x / 2, np.stack([np.cos(angle), np.sin(angle)], 1), log=True)
     with pytest.warns(bj.RunWarning, match="stopped determining"):
-        assert (
-            bj.simulate(state, dt=0.001, steps=3, method=bj.methods.scattered(2)).status
-            == bj.Status.DEGENERATE
-        )
+        assert bj.simulate(state, dt=0.001, steps=3, method=bj.methods.scattered(2)).status == bj.Status.DEGENERATE

@@ -19,10 +19,7 @@ STIFFNESS, MASSES = np.array([[2.0, 0.6], [0.6, 1.0]]), np.array([1.0, 3.0])
 @pytest.mark.parametrize("t", [0.0, 0.7, 11.3])
 def test_exact_waves_solve_the_equation_and_are_continuous(t):
     cases = [
-        (
-            bj.exact.harmonic([[1, 0], [-1, 1]], 0.6, [0.5, -1], [1, 2j], omega=1.3, mass=MASSES),
-            np.diag(1.69 * MASSES),
-        ),
+        (bj.exact.harmonic([[1, 0], [-1, 1]], 0.6, [0.5, -1], [1, 2j], omega=1.3, mass=MASSES), np.diag(1.69 * MASSES)),
         (bj.exact.coupled_oscillators(STIFFNESS, [1, 0], [0.5, 0.9], [0.3, -1], mass=MASSES), STIFFNESS),
     ]
     x = np.array([0.3, -0.2])
@@ -35,16 +32,11 @@ def test_exact_waves_solve_the_equation_and_are_continuous(t):
 
 @pytest.mark.parametrize("x", [np.linspace(-6, 8, 80), 1 + np.sinh(np.linspace(-2.6, 2.6, 80))])
 def test_a_chirped_gaussian_on_even_and_uneven_points(x):
-    system, packet = (
-        bj.System(bj.potentials.harmonic(1, 2), 2.0),
-        bj.exact.free_gaussians(-2, 0.5, 6, 3, mass=2),
-    )
+    system, packet = (bj.System(bj.potentials.harmonic(1, 2), 2.0), bj.exact.free_gaussians(-2, 0.5, 6, 3, mass=2))
     state, variance = bj.init(packet.at(1.0), x, system), 0.5
     values = observe.norm(state), observe.mean(state), observe.width(state), observe.energy(state, system)
     assert_close(values, (9, 1, variance**0.5, (36 + 1) / 4 + 1 + variance), 1e-7)
-    assert observe.probability_past(state, 1.3) == approx(
-        stats.norm.sf(1.3, 1, variance**0.5), abs=1e-8
-    )
+    assert observe.probability_past(state, 1.3) == approx(stats.norm.sf(1.3, 1, variance**0.5), abs=1e-8)
     expected = (1 - (x - 1) ** 2 / (2 * variance)) / (8 * variance)
     assert_close(observe.quantum_potential(state, system)[25:55], expected[25:55], 1e-6)
 
@@ -68,9 +60,7 @@ def test_two_dimensions(cloud):
     assert_close(values, (4, np.array([1, 0]), np.array([0.5, 1]), 2.5 + 1 / 24), 1e-6)
     assert observe.overlap(state, state) == approx(4)
     assert bj.l2_error(state, lambda x: packet(x) / 2) == approx(1)
-    assert observe.probability_past(state, 0.5, 1) == approx(
-        stats.norm.sf(0.5), abs=5e-3 if cloud else 1e-6
-    )
+    assert observe.probability_past(state, 0.5, 1) == approx(stats.norm.sf(0.5), abs=5e-3 if cloud else 1e-6)
     assert observe.wave(state)([1.1, 0.3]) == approx(packet(np.array([1.1, 0.3])))
 
 
@@ -105,9 +95,7 @@ def test_potentials_and_units():
 def test_window_and_quantiles_at_any_scale(centre, width):
     packet = bj.exact.free_gaussians(centre, width, 5)
     assert_close((np.array(bj.grids.window(packet, np.exp(-9))) - centre) / width, np.array([-6, 6]), 1e-2)
-    assert_close(
-        (bj.grids.quantiles(packet, 20) - centre) / width, stats.norm.ppf((np.arange(20) + 0.5) / 20), 1e-6
-    )
+    assert_close((bj.grids.quantiles(packet, 20) - centre) / width, stats.norm.ppf((np.arange(20) + 0.5) / 20), 1e-6)
 
 
 def test_the_outward_grid_meets_the_papers_condition(wave):

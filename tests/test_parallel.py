@@ -19,9 +19,7 @@ def test_a_sweep_equals_vmap_for_any_pytree(chunk_size):
         return {"sum": p["a"] + p["b"][0].sum(), "both": (p["a"] > 4, p["b"][1] ** 2)}
 
     given = {"a": list(range(11)), "b": (np.arange(22.0).reshape(11, 2), jnp.linspace(0, 1, 11))}
-    assert_close(
-        bj.sweep(function, given, chunk_size=chunk_size), jax.vmap(function)(given | {"a": np.arange(11)}), 0
-    )
+    assert_close(bj.sweep(function, given, chunk_size=chunk_size), jax.vmap(function)(given | {"a": np.arange(11)}), 0)
 
 
 def test_a_sweep_can_be_differentiated():
@@ -32,11 +30,7 @@ def test_a_failed_member_is_marked_and_a_second_call_compiles_nothing(start, com
     def run(dt):
         return bj.simulate(start, dt=dt, steps=100, method=bj.methods.paper())
 
-    assert bj.sweep(run, [0.01, 0.5, 0.005]).status.tolist() == [
-        bj.Status.OK,
-        bj.Status.UNSTABLE,
-        bj.Status.OK,
-    ]
+    assert bj.sweep(run, [0.01, 0.5, 0.005]).status.tolist() == [bj.Status.OK, bj.Status.UNSTABLE, bj.Status.OK]
     compilations.clear()
     again = bj.sweep(run, [0.002, 0.003, 0.004])
     assert not compilations
@@ -51,9 +45,7 @@ def test_two_processes_with_two_devices_each_equal_one_device(tmp_path):
 
     def launch(name, devices, *arguments):
         command = [sys.executable, Path(__file__).with_name("parallel_job.py"), tmp_path / name, *arguments]
-        return subprocess.Popen(
-            command, env=environment | {"JAX_NUM_CPU_DEVICES": devices, "JAX_PLATFORMS": "cpu"}
-        )
+        return subprocess.Popen(command, env=environment | {"JAX_NUM_CPU_DEVICES": devices, "JAX_PLATFORMS": "cpu"})
 
     jobs = [launch("alone", "1"), launch("first", "2", port, "0"), launch("second", "2", port, "1")]
     try:

@@ -43,9 +43,7 @@ def test_order_in_space(wave, half_width):
     assert orders(errors) == approx(2 * half_width, abs=0.3)
 
 
-@pytest.mark.parametrize(
-    ("method", "reach"), [(bj.methods.paper(), 8), (None, 8), (bj.methods.carried(), 13)]
-)
+@pytest.mark.parametrize(("method", "reach"), [(bj.methods.paper(), 8), (None, 8), (bj.methods.carried(), 13)])
 def test_shift_boost_and_constant_in_v(wave, method, reach):
     def run(shift=0.0, boost=0.0, constant=0.0):
         x = np.linspace(-reach, reach, 52) + shift
@@ -79,9 +77,7 @@ def test_new_values_do_not_recompile(packet, compilations):
     other = dataclasses.replace(packet, logR=np.asarray(packet.logR) + 1)
     bj.simulate(packet, WELL, dt=0.01, steps=10, method=PLAIN)
     compilations.clear()
-    bj.simulate(
-        other, bj.System(bj.potentials.harmonic(0.5), 3), dt=np.float32(0.02), steps=10, method=PLAIN, t0=1
-    )
+    bj.simulate(other, bj.System(bj.potentials.harmonic(0.5), 3), dt=np.float32(0.02), steps=10, method=PLAIN, t0=1)
     assert not compilations
 
 
@@ -118,25 +114,18 @@ def test_rows_and_going_on_with_a_driven_potential(packet):
     assert not bj.diagnose(second, WELL).trusted
 
 
-@pytest.mark.parametrize(
-    ("method", "tolerance", "bound"), [(None, 1e-9, 1e-7), (bj.methods.paper(), 1e-6, 2e-3)]
-)
+@pytest.mark.parametrize(("method", "tolerance", "bound"), [(None, 1e-9, 1e-7), (bj.methods.paper(), 1e-6, 2e-3)])
 def test_tolerance_needs_no_stable_dt(packet, method, tolerance, bound):
     solution = bj.simulate(packet, WELL, dt=3.0, steps=2, tolerance=tolerance, method=method)
     assert bj.l2_error(solution.final, PACKET.at(6.0)) < bound
     assert solution.steps_taken == 2
     with pytest.warns(bj.RunWarning, match="stalled"):
-        assert (
-            bj.simulate(packet, WELL, dt=3.0, steps=2, tolerance=1e-40, method=method).status
-            == bj.Status.STALLED
-        )
+        assert bj.simulate(packet, WELL, dt=3.0, steps=2, tolerance=1e-40, method=method).status == bj.Status.STALLED
 
 
 def test_a_potential_that_turns_nan_is_named(packet):
     with pytest.warns(bj.RunWarning, match="potential returned a non-finite"):
-        solution = bj.simulate(
-            packet, bj.System(lambda x: jnp.sqrt(4.2 - x), 2.0), dt=0.01, steps=200, method=PLAIN
-        )
+        solution = bj.simulate(packet, bj.System(lambda x: jnp.sqrt(4.2 - x), 2.0), dt=0.01, steps=200, method=PLAIN)
     assert solution.status == bj.Status.BAD_POTENTIAL
     assert 0 < solution.steps_taken < 200
     assert np.isfinite(np.array(list(solution.states))).all()
@@ -147,9 +136,7 @@ def test_bad_traced_values_freeze_only_their_member(packet):
         state = dataclasses.replace(packet, x=sign * packet.x)
         return bj.simulate(state, bj.System(mass=mass), dt=dt, steps=10, method=bj.methods.paper())
 
-    batch = jax.vmap(run)(
-        np.array([0.01, -0.01, 0.01, 0.01]), np.array([2, 2, -2, 2.0]), np.array([1, 1, 1, -1])
-    )
+    batch = jax.vmap(run)(np.array([0.01, -0.01, 0.01, 0.01]), np.array([2, 2, -2, 2.0]), np.array([1, 1, 1, -1]))
     assert batch.status.tolist() == [bj.Status.OK, *[bj.Status.BAD_INPUT] * 3]
     assert bj.diagnose(batch).trusted.tolist() == [True, False, False, False]
     assert "1 finished" in str(batch)
@@ -169,13 +156,11 @@ def test_float32_stays_float32_and_warns_where_it_will_not_do(wave):
 
 def test_feedback_leaves_a_right_run_right(packet):
     method = bj.methods.bohmian(boundary=bj.boundary.window(5, 2), feedback=2.0)
-    assert (
-        bj.l2_error(bj.simulate(packet, WELL, dt=0.01, steps=100, method=method).final, PACKET.at(1.0)) < 1e-7
-    )
+    assert bj.l2_error(bj.simulate(packet, WELL, dt=0.01, steps=100, method=method).final, PACKET.at(1.0)) < 1e-7
 
 
 def test_importing_changes_no_setting():
-    code = "import jax; a = dict(jax.config.values); import bohmjax; assert all(jax.config.values[k] == a[k] for k in a)"
+    code = "import jax; old = dict(jax.config.values); import bohmjax; assert old.items() <= jax.config.values.items()"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 

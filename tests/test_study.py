@@ -46,8 +46,7 @@ def test_a_crash_never_scores_better_than_a_finished_run():
     hopeless = dataclasses.replace(problem, reference=lambda x: 1e200)
     with pytest.warns(bj.RunWarning):
         scores = [
-            study.log_error(p, method)
-            for p in (hopeless, *(dataclasses.replace(problem, dt=dt) for dt in (0.3, 2.0)))
+            study.log_error(p, method) for p in (hopeless, *(dataclasses.replace(problem, dt=dt) for dt in (0.3, 2.0)))
         ]
     assert scores[0] < scores[1] < scores[2]
 
@@ -64,9 +63,7 @@ def test_sensitivity_equals_finite_differences():
     problems, weights = study.packets(2, points=(30,), time=2.0, dt=0.01), np.ones((3, 6))
     slopes = study.sensitivity(problems, boundary.weighted(weights, 2), bj.methods.paper)
     nudged = (weights * np.exp(step * np.outer(np.eye(3)[0], np.eye(6)[5])) for step in (1e-5, -1e-5))
-    up, down = (
-        np.log(study.errors(problems, boundary.weighted(w, 2), bj.methods.paper)).mean() for w in nudged
-    )
+    up, down = (np.log(study.errors(problems, boundary.weighted(w, 2), bj.methods.paper)).mean() for w in nudged)
     assert slopes[0, 5] == approx((up - down) / 2e-5, rel=1e-4)
 
 
@@ -78,9 +75,7 @@ def test_an_interpolating_edge_grows_and_runs_away(start):
         rates.append(study.growth_modes(start, dt=0.005, method=method).rates)
         runs.append(study.runaway(start, lift=0.03, dt=0.002, steps=500, method=method))
     assert rates[0][0].real > rates[1][0].real
-    assert abs(rates[1].imag).max() == approx(
-        6.04 / (2 * (16 / 51) ** 2), rel=0.05
-    )  # k²/2 of the stencil.
+    assert abs(rates[1].imag).max() == approx(6.04 / (2 * (16 / 51) ** 2), rel=0.05)  # k²/2 of the stencil.
     assert not runs[0].ok and np.argmin(np.diff(runs[0].final.x)) == 50
     assert runs[1].ok
 
@@ -88,9 +83,4 @@ def test_an_interpolating_edge_grows_and_runs_away(start):
 @pytest.mark.slow
 def test_the_command(tmp_path):
     assert main(["boundary", "--out", str(tmp_path), "--steps", "3"]) == 0
-    assert {path.name for path in tmp_path.iterdir()} == {
-        "edge.npz",
-        "results.md",
-        "training.png",
-        "explanation.png",
-    }
+    assert {path.name for path in tmp_path.iterdir()} == {"edge.npz", "results.md", "training.png", "explanation.png"}

@@ -16,9 +16,7 @@ METHODS = ("carried", "bohmian", "paper", "scattered", "split-operator")
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="bohmjax", description="The Schrödinger equation on Bohmian trajectories."
-    )
+    parser = argparse.ArgumentParser(prog="bohmjax", description="The Schrödinger equation on Bohmian trajectories.")
     parser.add_argument("--version", action="version", version=metadata.version("bohmjax"))
     commands = parser.add_subparsers(dest="command", required=True)
 

@@ -11,9 +11,7 @@ from bohmjax import _files, boundary, methods, plot, study
 from bohmjax._cli.output import figure, table
 from bohmjax._fitting.edge import Edge
 
-POINTS = (
-    14  # The paper's window on this grid. Every edge here has this shape, so they share compiled programs.
-)
+POINTS = 14  # The paper's window on this grid. Every edge here has this shape, so they share compiled programs.
 APART = np.arange(POINTS)[None] - np.arange(3)[:, None]
 PLAIN = [(points, degree) for degree in (2, 3, 4) for points in range(degree + 1, degree + 5)]
 
@@ -26,9 +24,7 @@ def _build(p: dict[str, Any]) -> Edge:
 def _plain(points: int, degree: int) -> Edge:
     """`boundary.window`, as a quartic whose higher coefficients are penalised to nothing."""
     weights = np.broadcast_to(np.where(np.arange(POINTS) < points, 1, 1e-200), APART.shape)
-    return boundary.weighted(
-        weights, 4, penalties=np.broadcast_to(1e30 * (np.array([3, 4]) > degree), (3, 2))
-    )
+    return boundary.weighted(weights, 4, penalties=np.broadcast_to(1e30 * (np.array([3, 4]) > degree), (3, 2)))
 
 
 def _typical(errors: np.ndarray) -> float:
@@ -87,10 +83,7 @@ def main(out: Path, steps: int, seed: int) -> int:
 
 
 def _draw_training(out: Path, training: study.Training, scores: dict[str, list[np.ndarray]]) -> None:
-    with figure(out / "training.png", "Training an edge, and its error on new cropped problems", 1, 2) as (
-        left,
-        right,
-    ):
+    with figure(out / "training.png", "Training an edge, and its error on new cropped problems", 1, 2) as (left, right):
         measured = np.flatnonzero(np.isfinite(training.held_out))
         left.plot(training.loss, color=plot.GREY, label="training batch")
         left.plot(measured, training.held_out[measured], "o-", color=plot.BLUE, label="held out")
@@ -109,9 +102,7 @@ def _draw_explanation(out: Path, trained: Edge, plain: Edge, problems: list[stud
     edges = {"interpolating edge": boundary.window(7, 6), "trained edge": trained}
     with figure(out / "explanation.png", "Why edges fail", 2, 2) as ((weights, rates), (shapes, runaway)):
         slopes = study.sensitivity(problems[:4], plain)[:, :7]
-        image = weights.imshow(
-            slopes, cmap="RdBu_r", vmin=-abs(slopes).max(), vmax=abs(slopes).max(), aspect="auto"
-        )
+        image = weights.imshow(slopes, cmap="RdBu_r", vmin=-abs(slopes).max(), vmax=abs(slopes).max(), aspect="auto")
         weights.figure.colorbar(image, label="∂ log error / ∂ log weight")
         weights.set(
             xlabel="weight of point",
@@ -124,13 +115,7 @@ def _draw_explanation(out: Path, trained: Edge, plain: Edge, problems: list[stud
             modes = study.growth_modes(state, system, dt=0.005, method=method)
             rates.plot(modes.rates.imag, modes.rates.real, ".", color=colour, label=name)
             size = np.hypot(abs(modes.logR[0]), abs(modes.S[0]))
-            shapes.plot(
-                modes.x,
-                size / size.max(),
-                ".-",
-                color=colour,
-                label=f"{name}: rate {modes.rates[0].real:.2g}",
-            )
+            shapes.plot(modes.x, size / size.max(), ".-", color=colour, label=f"{name}: rate {modes.rates[0].real:.2g}")
             run = study.runaway(state, system, lift=0.03, dt=0.002, steps=500, method=method)
             runaway.plot(run.t, run.states.x[:, -1] - run.states.x[:, -2], color=colour, label=name)
         rates.set(xlabel="frequency", ylabel="growth rate", title="Modes of the linearised step")

@@ -66,16 +66,9 @@ def _results(runs: dict[str, Solution], wave: exact.Wave) -> str:
         rows.append((name, "good steps", str(solution.steps_taken), str(steps)))
         rows.append((name, "status", str(solution.status), "ok" if steps == STEPS else "crossed"))
         for step, published in errors.items():
-            state = jax.tree.map(
-                lambda history, row=step // SAVE_EVERY: np.asarray(history)[row], solution.states
-            )
+            state = jax.tree.map(lambda history, row=step // SAVE_EVERY: np.asarray(history)[row], solution.states)
             rows.append(
-                (
-                    name,
-                    f"L2 error at step {step}",
-                    f"{l2_error(state, wave.at(step * DT)):.3e}",
-                    f"{published:.3e}",
-                )
+                (name, f"L2 error at step {step}", f"{l2_error(state, wave.at(step * DT)):.3e}", f"{published:.3e}")
             )
     lost = ", ".join(f"the {name} run at t = {diagnose(run).lost_at:.3g}" for name, run in runs.items())
     return f"{table(rows)}\n\nWith no reference, diagnose stops trusting {lost}."
@@ -90,9 +83,7 @@ def _fits_near_an_end(path: Path) -> None:
         ("noise of $10^{-3}$, interpolated", clean + noise, 7),
         ("the same noise, least squares", clean + noise, 12),
     )
-    with figure(
-        path, "A degree-6 fit and its second derivative at the end of a decaying function", 2, 2
-    ) as axes:
+    with figure(path, "A degree-6 fit and its second derivative at the end of a decaying function", 2, 2) as axes:
         for ax, (title, y, points) in zip(axes.flat, cases, strict=True):
             at = fine[fine <= x[6]]
             value, _, curvature = _end_curve(Window(points, 6), x, y, at)

@@ -49,13 +49,7 @@ def _morse_chain() -> Standard:
     system = System(lambda x: wells(x) + 0.3 * jnp.sum(x[1:] * x[:-1]))
     centre, spread = [1, 0, 0, 0], 0.5**0.5
     return Standard(
-        exact.free_gaussians([centre], spread),
-        system,
-        3.14,
-        "scattered",
-        4096,
-        degree=5,
-        cloud=(centre, spread),
+        exact.free_gaussians([centre], spread), system, 3.14, "scattered", 4096, degree=5, cloud=(centre, spread)
     )
 
 

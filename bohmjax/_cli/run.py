@@ -20,23 +20,16 @@ from bohmjax._solution import Solution
 CHUNKS, ROWS_PER_CHUNK = 20, 6
 
 
-def main(
-    out: Path, name: str, method: str | None, points: int | None, time: float | None, movie: bool
-) -> int:
+def main(out: Path, name: str, method: str | None, points: int | None, time: float | None, movie: bool) -> int:
     key = name.lower().replace("_", "-").replace(" ", "-")
     if key not in PROBLEMS:
         raise ValueError(f"unknown problem {name!r}: choose from {', '.join(PROBLEMS)}")
     problem = PROBLEMS[key]()
-    method, time = (
-        method or problem.method,
-        problem.time if time is None else float(_checks.positive("--time", time)),
-    )
-    x, scheme, tolerance = _setup(
-        problem, method, None if points is None else _checks.count("--points", points, 2)
-    )
+    method, time = (method or problem.method, problem.time if time is None else float(_checks.positive("--time", time)))
+    x, scheme, tolerance = _setup(problem, method, None if points is None else _checks.count("--points", points, 2))
     start: Any = init(problem.wave.log, x, problem.system, log=True)
     tracers = grids.quantiles(problem.wave, 40) if x.ndim == 1 else problem.tracers and problem.tracers()
-    options = {
+    options: dict[str, Any] = {
         "dt": time / (CHUNKS * ROWS_PER_CHUNK),
         "steps": ROWS_PER_CHUNK,
         "save_every": 1,
@@ -47,9 +40,7 @@ def main(
     try:
         with progress_bar(CHUNKS, key, True) as bar:
             while len(chunks) < CHUNKS and (not chunks or start.ok):
-                start = simulate(
-                    start, problem.system, method=scheme, tracers=None if chunks else tracers, **options
-                )
+                start = simulate(start, problem.system, method=scheme, tracers=None if chunks else tracers, **options)
                 chunks.append(start)
                 bar.update()
     finally:
@@ -76,13 +67,9 @@ def _setup(problem: Standard, method: str, points: int | None) -> tuple[np.ndarr
         if method == "carried":
             return grids.lattice(windows, points or problem.points), methods.carried(), 1e-9 if flat else 1e-6
         # A fixed grid must hold the whole run.
-        wide = windows.mean(1, keepdims=True) + (8 if flat else 2.5) * (
-            windows - windows.mean(1, keepdims=True)
-        )
+        wide = windows.mean(1, keepdims=True) + (8 if flat else 2.5) * (windows - windows.mean(1, keepdims=True))
         return grids.lattice(wide, points or (2048 if flat else 256)), methods.split_operator(), 1e-6
-    raise ValueError(
-        f"--method {method} does not suit this problem's dimensions or wave: use {problem.method}"
-    )
+    raise ValueError(f"--method {method} does not suit this problem's dimensions or wave: use {problem.method}")
 
 
 def _joined(chunks: list[Solution]) -> Solution:
@@ -90,10 +77,7 @@ def _joined(chunks: list[Solution]) -> Solution:
         return np.concatenate([histories[0][:1], *(np.asarray(history)[1:] for history in histories)])
 
     states, t, tracers = jax.tree.map(rows, *((chunk.states, chunk.t, chunk.tracers) for chunk in chunks))
-    steps, log = (
-        np.sum([chunk.steps_taken for chunk in chunks]),
-        np.concatenate([chunk._log for chunk in chunks]),
-    )
+    steps, log = (np.sum([chunk.steps_taken for chunk in chunks]), np.concatenate([chunk._log for chunk in chunks]))
     return dataclasses.replace(chunks[-1], states=states, t=t, tracers=tracers, steps_taken=steps, _log=log)  # type: ignore[arg-type]
 
 

@@ -19,9 +19,7 @@ def _shifts(values: Array, axis: int, reach: int) -> list[tuple[Array, Array]]:
 
 def _binomials(reach: int) -> list[float]:
     """(−1)^k C(2r, r + k) / C(2r, r) for k from 1 to r: every central stencil is a multiple of these."""
-    return [
-        (-1) ** k * math.comb(2 * reach, reach + k) / math.comb(2 * reach, reach) for k in range(1, reach + 1)
-    ]
+    return [(-1) ** k * math.comb(2 * reach, reach + k) / math.comb(2 * reach, reach) for k in range(1, reach + 1)]
 
 
 def slope(values: Array, axis: int, reach: int) -> Array:

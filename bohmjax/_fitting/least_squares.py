@@ -3,7 +3,6 @@
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 
@@ -23,7 +22,7 @@ def least_squares(design: Array, y: Array, weights: Array) -> Array:
         products = jnp.sum(rows[:, :points] * (pivot[:, :points] * weights[None]), 1, keepdims=True)
         return rows - products / lax.dynamic_index_in_dim(products, k) * pivot, None
 
-    return -lax.scan(project_out, rows, np.arange(size, dtype=np.int32))[0][-1, points:]
+    return -lax.scan(project_out, rows, jnp.arange(size, dtype=jnp.int32))[0][-1, points:]
 
 
 def fit_polynomial(

@@ -35,9 +35,7 @@ class Fit(Struct):
     def __post_init__(self) -> None:
         self._set(half_width=_checks.count("half_width", self.half_width))
         width = 2 * self.half_width + 1
-        self._set(
-            degree=check_degree(self.degree if self.basis is None else min(self.degree, width - 1), width)
-        )
+        self._set(degree=check_degree(self.degree if self.basis is None else min(self.degree, width - 1), width))
         if self.weights is not None and not callable(self.weights):
             self._set(weights=_checks.finite("weights", self.weights))
             if self.weights.shape != (width,):
@@ -60,14 +58,10 @@ class Fit(Struct):
         if self.degree == 2 * h and self.weights is None and self.basis is None:
             middle = newton.interpolate(x[inner], y[inner], h)
         else:
-            windows = (
-                jnp.stack([a[inner][j:][: len(x) - 2 * rows] for j in range(2 * h + 1)]) for a in (x, y)
-            )
-            middle = jax.vmap(self._window, (1, 1, 0))(*windows, x[rows:-rows])[1:]
+            xs, ys = (jnp.stack([a[inner][j:][: len(x) - 2 * rows] for j in range(2 * h + 1)]) for a in (x, y))
+            middle = jax.vmap(self._window, (1, 1, 0))(xs, ys, x[rows:-rows])[1:]
         first, last = _both_ends(left, right, x, y, rows)
-        slope, curvature = (
-            jnp.concatenate([a, b, c[::-1]]) for a, b, c in zip(first, middle, last, strict=True)
-        )
+        slope, curvature = (jnp.concatenate([a, b, c[::-1]]) for a, b, c in zip(first, middle, last, strict=True))
         return slope, curvature
 
     def evaluate(self, x: Any, y: Any, at: Any) -> Curves:
@@ -82,9 +76,7 @@ class Fit(Struct):
             middle = jnp.stack(self._window(x[window], y[window], position))
             first = jnp.stack(left.curves(x, y, jnp.full(rows, position)))[:, jnp.minimum(i, rows - 1)]
             back = len(x) - 1 - i
-            last = jnp.stack(right.curves(x[::-1], y[::-1], jnp.full(rows, position)))[
-                :, jnp.minimum(back, rows - 1)
-            ]
+            last = jnp.stack(right.curves(x[::-1], y[::-1], jnp.full(rows, position)))[:, jnp.minimum(back, rows - 1)]
             return jnp.where(i < rows, first, jnp.where(back < rows, last, middle))
 
         value, slope, curvature = jax.vmap(one, out_axes=1)(at.ravel()).reshape(3, *at.shape)
@@ -94,9 +86,7 @@ class Fit(Struct):
         centre = x[self.half_width]
         weights = jnp.ones_like(x) if self.weights is None else self.weights
         if callable(weights):
-            weights = jax.vmap(lambda r: _checks.call_at_point("weights", self.weights, r))(
-                jnp.abs(x - centre)
-            )
+            weights = jax.vmap(lambda r: _checks.call_at_point("weights", self.weights, r))(jnp.abs(x - centre))
         weights = usable(jnp.asarray(weights, x.dtype))
         if (user_basis := self.basis) is None:
             return fit_polynomial(x, y, weights, self.degree, at)

@@ -53,16 +53,12 @@ def _interpolate_jvp(half_width: int, primals: Pair, tangents: Pair) -> tuple[Pa
     """
     (x, y), n, degree = primals, len(primals[0]), 2 * half_width
     ghosts = (x[-1] - x[0]) * jnp.arange(1, degree + 1, dtype=x.dtype)
-    x, y = lax.optimization_barrier(
-        (jnp.concatenate([x[0] - ghosts[::-1], x, x[-1] + ghosts]), jnp.pad(y, degree))
-    )
+    x, y = lax.optimization_barrier((jnp.concatenate([x[0] - ghosts[::-1], x, x[-1] + ghosts]), jnp.pad(y, degree)))
     table = divided_differences(x, y, degree)
     offsets, slopes, halves = zip(*reversed(list(_horner(x, table, half_width))), strict=True)
 
     def adjoint(slope_bar: Array, curvature_bar: Array) -> Pair:
-        slope_bar, half_bar = lax.optimization_barrier(
-            (jnp.pad(slope_bar, degree), jnp.pad(2 * curvature_bar, degree))
-        )
+        slope_bar, half_bar = lax.optimization_barrier((jnp.pad(slope_bar, degree), jnp.pad(2 * curvature_bar, degree)))
         x_bar, row_bars = jnp.zeros(n, x.dtype), [slope_bar]
         for k in range(1, degree):
             offset_bar = lax.optimization_barrier(slope_bar * slopes[k] + half_bar * halves[k])

@@ -145,8 +145,6 @@ def regress(
     weighted = design if weights is None else design * weights[None]
     normal, offset = dot(weighted, design.T), values.mean(1)
     factor = jnp.linalg.cholesky(normal)
-    coefficients = (
-        cho_solve((factor, True), dot(weighted, (values - offset[:, None]).T)).T.at[:, 0].add(offset)
-    )
+    coefficients = cho_solve((factor, True), dot(weighted, (values - offset[:, None]).T)).T.at[:, 0].add(offset)
     independence = jax.lax.stop_gradient(jnp.min(jnp.diag(factor) ** 2 / jnp.diag(normal)))
     return fit._replace(coefficients=coefficients, independence=independence), design

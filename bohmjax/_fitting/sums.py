@@ -16,7 +16,5 @@ def sums(*arrays: Array) -> tuple[Array, ...]:
 
 
 @sums.defjvp
-def _sums_jvp(
-    arrays: tuple[Array, ...], tangents: tuple[Array, ...]
-) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+def _sums_jvp(arrays: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
     return sums(*arrays), tuple(tangent.sum() for tangent in tangents)

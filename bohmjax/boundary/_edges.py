@@ -22,9 +22,7 @@ class Weighted(Edge):
 
     def curves(self, x: Array, y: Array, at: Array) -> Curves:
         x, y = x[: self.reach()], y[: self.reach()]
-        weights, penalties = jax.tree.map(
-            lambda a: usable(jnp.asarray(a, x.dtype)), (self.weights, self.penalties)
-        )
+        weights, penalties = jax.tree.map(lambda a: usable(jnp.asarray(a, x.dtype)), (self.weights, self.penalties))
         return jax.vmap(lambda w, p, u: fit_polynomial(x, y, w, self.degree, u, p))(weights, penalties, at)
 
     def rows(self, half_width: int) -> int:
@@ -45,9 +43,7 @@ class Kernel(Edge):
     def curves(self, x: Array, y: Array, at: Array) -> Curves:
         apart = (np.arange(self.points)[None] - np.arange(len(at))[:, None]).astype(x.dtype)
         # The floor keeps the fit determined however narrow the kernel becomes.
-        weights = (
-            jnp.exp(-((apart / jnp.asarray(self.width, x.dtype)) ** 2) / 2) + jnp.finfo(x.dtype).eps ** 0.75
-        )
+        weights = jnp.exp(-((apart / jnp.asarray(self.width, x.dtype)) ** 2) / 2) + jnp.finfo(x.dtype).eps ** 0.75
         penalties = None if self.penalty is None else jnp.full((len(at), self.degree - 2), self.penalty)
         return Weighted(weights, penalties, self.degree).curves(x, y, at)
 
@@ -95,9 +91,7 @@ def weighted(weights: Any, degree: int, *, penalties: Any = None) -> Edge:
     """
     weights = _checks.finite("weights", weights)
     if weights.ndim != 2 or weights.size == 0:
-        raise ValueError(
-            f"weights must have shape (rows, points), a row for each outer point, not {weights.shape}"
-        )
+        raise ValueError(f"weights must have shape (rows, points), a row for each outer point, not {weights.shape}")
     degree = check_degree(degree, weights.shape[1])
     check_weights(weights, degree)
     if penalties is not None:
@@ -122,10 +116,7 @@ def gaussian_tail(strength: Any, width: Any = 3.0, degree: int = 4, points: int 
     """
     plain: Any = kernel(width, _checks.count("degree", degree, minimum=3), points)
     return Kernel(
-        plain.width,
-        _checks.scalar("strength", _not_negative("strength", strength)),
-        plain.points,
-        plain.degree,
+        plain.width, _checks.scalar("strength", _not_negative("strength", strength)), plain.points, plain.degree
     )
 
 

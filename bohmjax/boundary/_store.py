@@ -22,12 +22,7 @@ def to_arrays(edge: Edge, prefix: str = "") -> dict[str, Any]:
         case Window():
             fields = {"kind": "window", "points": edge.points, "degree": edge.degree}
         case _edges.Weighted():
-            fields = {
-                "kind": "weighted",
-                "weights": edge.weights,
-                "degree": edge.degree,
-                "penalties": edge.penalties,
-            }
+            fields = {"kind": "weighted", "weights": edge.weights, "degree": edge.degree, "penalties": edge.penalties}
         case _edges.Kernel():
             kind = "kernel" if edge.penalty is None else "gaussian_tail"
             fields = {
@@ -42,9 +37,7 @@ def to_arrays(edge: Edge, prefix: str = "") -> dict[str, Any]:
             for i, part in enumerate(edge.edges):
                 fields |= to_arrays(part, f"{i}.")
         case _:
-            raise TypeError(
-                f"only the edges of bohmjax.boundary can be saved, not {edge!r:.60}: save its parameters"
-            )
+            raise TypeError(f"only the edges of bohmjax.boundary can be saved, not {edge!r:.60}: save its parameters")
     return {prefix + name: value for name, value in fields.items() if value is not None}
 
 
@@ -53,9 +46,7 @@ def from_arrays(arrays: dict[str, np.ndarray], prefix: str = "") -> Edge:
     if kind == "blend":
         shares = arrays[prefix + "shares"]
         return _edges.blend([from_arrays(arrays, f"{prefix}{i}.") for i in range(len(shares) + 1)], shares)
-    build: Any = {
-        f.__name__: f for f in (_edges.window, _edges.weighted, _edges.kernel, _edges.gaussian_tail)
-    }[kind]
+    build: Any = {f.__name__: f for f in (_edges.window, _edges.weighted, _edges.kernel, _edges.gaussian_tail)}[kind]
     names = ("points", "degree", "weights", "penalties", "width", "strength")
     return build(**{name: arrays[prefix + name] for name in names if prefix + name in arrays})
 

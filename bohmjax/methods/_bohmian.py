@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from bohmjax import _checks, boundary as edges
+from bohmjax import _checks
+from bohmjax import boundary as edges
 from bohmjax._fitting.edge import Edge
 from bohmjax._state import State
 from bohmjax._system import System
@@ -71,10 +72,6 @@ def bohmian(
             the paper proposes. None is no pull.
     """
     if boundary is None:
-        boundary = (
-            edges.learned() if half_width == 3 and phase_half_width in (None, 3) else edges.window(5, 3)
-        )
+        boundary = edges.learned() if half_width == 3 and phase_half_width in (None, 3) else edges.window(5, 3)
     feedback = None if feedback is None else _checks.scalar("feedback", _checks.finite("feedback", feedback))
-    return Bohmian(
-        *paired_fits(half_width, degree, phase_half_width, phase_degree, boundary, weights, basis), feedback
-    )
+    return Bohmian(*paired_fits(half_width, degree, phase_half_width, phase_degree, boundary, weights, basis), feedback)

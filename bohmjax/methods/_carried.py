@@ -43,10 +43,7 @@ class Carried(OnLattice, RungeKutta):
         parts, shape = jnp.stack([envelope.real, envelope.imag]), envelope.shape
         total = jnp.sum(parts**2)
         parts = parts * lax.rsqrt(total)
-        depth = [
-            _steering.wanted_depth(jnp.sum(r**2), n)
-            for (_, r), n in zip(_stencils(parts), shape, strict=True)
-        ]
+        depth = [_steering.wanted_depth(jnp.sum(r**2), n) for (_, r), n in zip(_stencils(parts), shape, strict=True)]
         log_norm = 2 * peak + jnp.log(total) + jnp.log(frame.half_width).sum()
         return Variables(parts, frame, jnp.stack(depth), phase, log_norm, tracers if len(shape) > 1 else None)
 
@@ -54,15 +51,9 @@ class Carried(OnLattice, RungeKutta):
         parts, frame, depth, _, log_norm, tracers = variables
         shape, mass = parts.shape[1:], mass_for(system, frame.centre[None])
         potential = lax.optimization_barrier(potential_at(system, positions(frame, shape), t).reshape(shape))
-        density, spacing, ceiling = (
-            parts[0] ** 2 + parts[1] ** 2,
-            frame.spacing(shape),
-            _ceiling(frame, shape, mass),
-        )
+        density, spacing, ceiling = (parts[0] ** 2 + parts[1] ** 2, frame.spacing(shape), _ceiling(frame, shape, mass))
         stencils = lax.optimization_barrier(_stencils(parts))
-        norm, level, *ripple_powers = sums(
-            density, density * potential, *(r[0] ** 2 + r[1] ** 2 for _, r in stencils)
-        )
+        norm, level, *ripple_powers = sums(density, density * potential, *(r[0] ** 2 + r[1] ** 2 for _, r in stencils))
         density, level = density * (1 / norm), level / norm
         # A wall higher than any kinetic energy on the lattice is as opaque when cut off, and far less stiff.
         potential = jnp.minimum(potential - level, 1e3 * ceiling)
@@ -75,9 +66,7 @@ class Carried(OnLattice, RungeKutta):
             marginals, s = (marginal(a, axis) for a in (density, change, force)), frame.half_width[axis]
             push, stretch, rate = _steering.steer(*marginals, depth[axis], mass[axis], s)  # type: ignore[call-arg]
             # The depth only falls: a tail once let go is lost, and chasing it again sets the frame swinging.
-            deepening = (
-                5 * rate * jnp.minimum(_steering.wanted_depth(ripple_powers[axis], len(xi)) - depth[axis], 0)
-            )
+            deepening = 5 * rate * jnp.minimum(_steering.wanted_depth(ripple_powers[axis], len(xi)) - depth[axis], 0)
             pushes.append(jnp.stack([push, stretch, deepening]))
             energy += along(s * xi * (push + stretch * xi / 2), axis, len(shape))
             kinetic += bending
@@ -123,10 +112,7 @@ class Carried(OnLattice, RungeKutta):
 
 def _stencils(parts: Array) -> list[tuple[Array, Array]]:
     """The curvature and the ripple along each axis."""
-    return [
-        lattice.curvature_and_ripple(parts, axis, _frame.reach(parts.shape[1:]))
-        for axis in range(1, parts.ndim)
-    ]
+    return [lattice.curvature_and_ripple(parts, axis, _frame.reach(parts.shape[1:])) for axis in range(1, parts.ndim)]
 
 
 def _ceiling(frame: Frame, shape: tuple[int, ...], mass: Array) -> Array:

@@ -34,13 +34,9 @@ class OnLattice(Method):
         if state.x.ndim == 1:
             _checks.ascending("x", state.x)
         if x is not None and not _frame.is_even(x, shape):  # type: ignore[arg-type]
-            raise ValueError(
-                "this method needs evenly spaced points: make them with linspace or grids.lattice"
-            )
+            raise ValueError("this method needs evenly spaced points: make them with linspace or grids.lattice")
         size = 40 * len(state.x) * state.x.dtype.itemsize
-        _checks.fits_in_memory(
-            f"a lattice of shape {shape}", size, "use fewer points, or methods.scattered()"
-        )
+        _checks.fits_in_memory(f"a lattice of shape {shape}", size, "use fewer points, or methods.scattered()")
 
     def accepts(self, state: State, system: System) -> Array:
         return _frame.is_even(state.x, _frame.shape_of(state)) & jnp.isfinite(state.logR.max())
@@ -63,9 +59,7 @@ class OnLattice(Method):
         momentum = _frame.gradient(envelope, frame) + 1j * frame.momentum(xi) * envelope.reshape(-1, 1)
         kinetic = jnp.sum(jnp.abs(momentum) ** 2 / (2 * mass_for(system, xi)[None]), 1)
         total, energy, scale = energy_and_scale(density, kinetic, potential_at(system, x, t))
-        ripples = (
-            lattice.curvature_and_ripple(envelope, a, _frame.reach(shape))[1] for a in range(len(shape))
-        )
+        ripples = (lattice.curvature_and_ripple(envelope, a, _frame.reach(shape))[1] for a in range(len(shape)))
         at_ends = jnp.any(jnp.abs(xi) > 0.97, 1)
         size = 1 + phase**2 + jnp.sum(jnp.abs(momentum * frame.points(xi)) ** 2) / total
         return Health(

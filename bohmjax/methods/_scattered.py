@@ -67,9 +67,7 @@ class Scattered(RungeKutta):
             offsets = (x - x[0]).astype(float) / np.maximum(np.ptp(x, axis=0), np.finfo(x.dtype).tiny)
             spreads = np.linalg.eigvalsh(offsets.T @ offsets)
             if (rank := np.sum(spreads > 100 * np.finfo(x.dtype).eps * spreads[-1])) < d:
-                raise ValueError(
-                    f"the points span only {rank} of {d} dimensions: spread them along every axis"
-                )
+                raise ValueError(f"the points span only {rank} of {d} dimensions: spread them along every axis")
 
     def accepts(self, state: State, system: System) -> Array:
         return all_finite(state)
@@ -102,11 +100,7 @@ class Scattered(RungeKutta):
             return gradients[:, 0], laplacians[:, 0], fit.values(design)[:, 0], fit.independence
 
         gradients, laplacians, values, independence = jax.vmap(local, out_axes=(1, 1, 1, 0))(indices, x)
-        momenta = (
-            None
-            if tracers is None
-            else jax.vmap(local)(indices[_nearest(x, tracers, 1)[:, 0]], tracers)[0][:, 1]
-        )
+        momenta = None if tracers is None else jax.vmap(local)(indices[_nearest(x, tracers, 1)[:, 0]], tracers)[0][:, 1]
         return Derivatives(gradients, laplacians, fields - values, independence.min(), momenta)
 
     def _weights(self, distances: Array) -> Array:
@@ -144,7 +138,7 @@ class Scattered(RungeKutta):
 
     def fault(self, carry: Any, system: System) -> Array:
         variables, rate = carry
-        determined = rate.independence > 1e3 * jnp.finfo(rate.independence.dtype).eps
+        determined = rate.independence > jnp.finfo(rate.independence.dtype).eps ** 0.6
         return first_fault(
             (variables.folded > 0, Status.CROSSED),
             (~determined & all_finite(variables[:2]), Status.DEGENERATE),

@@ -40,9 +40,7 @@ class SplitOperator(OnLattice):
         if tracers is not None:
             mass = mass_for(system, tracers)
             before = _frame.velocities(frame, psi, mass, tracers)
-            tracers += (
-                dt / 2 * (before + _frame.velocities(frame, new[self.order], mass, tracers + dt * before))
-            )
+            tracers += dt / 2 * (before + _frame.velocities(frame, new[self.order], mass, tracers + dt * before))
         return Carry(new[self.order], frame, tracers), error
 
     def wave(self, carry: Carry) -> tuple[Frame, Array, Array, Array]:
@@ -53,9 +51,7 @@ class SplitOperator(OnLattice):
         return super().tracers(carry, first, system, starts) if starts.ndim == 1 else carry.tracers
 
 
-def _compose(
-    psi: Array, frame: Frame, system: System, t: Array, dt: Array, fractions: tuple[float, ...]
-) -> Array:
+def _compose(psi: Array, frame: Frame, system: System, t: Array, dt: Array, fractions: tuple[float, ...]) -> Array:
     x, mass = positions(frame, psi.shape), mass_for(system, frame.centre[None])
     scale = 2 * np.pi**2 / (mass * frame.spacing(psi.shape) ** 2)
     kinetic = [scale[axis] * (np.fft.fftfreq(n) ** 2).astype(x.dtype) for axis, n in enumerate(psi.shape)]

@@ -19,9 +19,7 @@ LARGEST_PULL = 0.2  # In half widths. A harder pull would chirp the envelope pas
 
 def wanted_depth(ripple_power: Array, points: int) -> Array:
     """Tails are kept down to the level of the unresolved ripple, so that neither error outweighs the other."""
-    floor = max(
-        1e-13 * min(256 / points, 2) ** 3, 1e-18, (100 * float(jnp.finfo(ripple_power.dtype).eps)) ** 2
-    )
+    floor = max(1e-13 * min(256 / points, 2) ** 3, 1e-18, (100 * float(jnp.finfo(ripple_power.dtype).eps)) ** 2)
     return -jnp.log(floor + jnp.minimum(30 * ripple_power, 1e-4))
 
 
@@ -37,12 +35,8 @@ def steer(
     """
     xi = jnp.asarray(np.linspace(-1, 1, len(density)), density.dtype)
     past = 1 / (1 + jnp.exp(SHARPNESS * depth * (MARKER - xi)))
-    shapes = [
-        (step * density, step * change, step * (1 - 0.8 * step) * density) for step in (past, past[::-1])
-    ]
-    mean, square, push, torque, *tails = sums(
-        density * xi, density * xi**2, force, force * xi, *shapes[0], *shapes[1]
-    )
+    shapes = [(step * density, step * change, step * (1 - 0.8 * step) * density) for step in (past, past[::-1])]
+    mean, square, push, torque, *tails = sums(density * xi, density * xi**2, force, force * xi, *shapes[0], *shapes[1])
     tail, flux, at_marker = jnp.stack(tails).reshape(2, 3).T
     variance = square - mean**2
     focusing = (torque - push * mean) / variance

@@ -20,9 +20,7 @@ def _ghosts(envelope: Array, count: int) -> Array:
     slopes = jnp.log(last[1:] / last[:-1])
     bends = slopes[1:] - slopes[:-1]
     smooth = faint & (jnp.abs(bends[1] - bends[0]) < 0.05) & (slopes[-1].real < 0)
-    slope, bend = (
-        jnp.where(smooth, a, 0)[None] for a in (slopes[-1], bends[-1] - jnp.maximum(bends[-1].real, 0))
-    )
+    slope, bend = (jnp.where(smooth, a, 0)[None] for a in (slopes[-1], bends[-1] - jnp.maximum(bends[-1].real, 0)))
     k = lattice.along(jnp.arange(1, count + 1, dtype=size.dtype), 0, envelope.ndim)
     return jnp.where(smooth[None], last[-1:] * jnp.exp(k * slope + k * (k + 1) / 2 * bend), 0)
 
@@ -42,9 +40,5 @@ def widen(frame: Frame, envelope: Array) -> tuple[Frame, Array, Array]:
         envelope = jnp.moveaxis(values, 0, axis)
         moves.append(jnp.stack([high - low, n - 1 + high + low]) / (n - 1))
     shift, stretch = jnp.stack(moves, 1)
-    centre, drift, phase = (
-        frame.points(shift[None])[0],
-        frame.momentum(shift[None])[0],
-        frame.phase(shift[None])[0],
-    )
+    centre, drift, phase = (frame.points(shift[None])[0], frame.momentum(shift[None])[0], frame.phase(shift[None])[0])
     return Frame(centre, frame.half_width * stretch, drift, frame.chirp * stretch), envelope, phase

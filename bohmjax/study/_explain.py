@@ -27,9 +27,7 @@ def _gradient(member: tuple[Problem, LogForm]) -> Array:
     return slopes.amplitude.boundary.weights + slopes.phase.boundary.weights
 
 
-def sensitivity(
-    problems: Any, edge: Edge, method: Callable[..., methods.Method] = methods.bohmian
-) -> np.ndarray:
+def sensitivity(problems: Any, edge: Edge, method: Callable[..., methods.Method] = methods.bohmian) -> np.ndarray:
     """∂ log(error) / ∂ log(weight) for each weight of a `boundary.weighted` edge, `(rows, points)`.
 
     It is the mean over the problems. Raising a weight with a negative entry lowers the error.
@@ -38,11 +36,7 @@ def sensitivity(
         raise TypeError(
             "sensitivity needs an edge with weights: a window is boundary.weighted(np.ones((3, points)), degree)"
         )
-    return (
-        over_family(_gradient, problems, method(boundary=edge)).mean(0)
-        * np.asarray(edge.weights)
-        * np.log(10)
-    )
+    return over_family(_gradient, problems, method(boundary=edge)).mean(0) * np.asarray(edge.weights) * np.log(10)
 
 
 class Modes(NamedTuple):
@@ -76,16 +70,12 @@ def _linearised_step(state: State, system: System, method: LogForm, dt: Array) -
     return jax.jacfwd(step)(jnp.stack([state.logR, state.S])).reshape(2 * len(state.x), -1)
 
 
-def growth_modes(
-    state: State, system: System = FREE, *, dt: float, method: methods.Method | None = None
-) -> Modes:
+def growth_modes(state: State, system: System = FREE, *, dt: float, method: methods.Method | None = None) -> Modes:
     """The eigenmodes of one step of `methods.paper` or `methods.bohmian`, linearised about a 1D state."""
     check_shapes(state)
     method = methods.bohmian() if method is None else method
     if not isinstance(method, LogForm):
-        raise TypeError(
-            "growth_modes is for the methods that have an edge: methods.paper() or methods.bohmian()"
-        )
+        raise TypeError("growth_modes is for the methods that have an edge: methods.paper() or methods.bohmian()")
     method.check(state, system)
     step = jnp.asarray(_checks.scalar("dt", _checks.positive("dt", dt)), state.x.dtype)
     factors, vectors = np.linalg.eig(np.asarray(_linearised_step(state, system, method, step)))
@@ -94,9 +84,7 @@ def growth_modes(
     return Modes(rates[order], np.asarray(state.x), *np.split(vectors.T[order], 2, axis=1))
 
 
-def runaway(
-    state: State, system: System = FREE, *, lift: float, dt: float, steps: int, **options: Any
-) -> Solution:
+def runaway(state: State, system: System = FREE, *, lift: float, dt: float, steps: int, **options: Any) -> Solution:
     """The paper's test of an edge: raise logR at the last point by `lift`, and run, saving every step.
 
     Under an interpolating edge that point runs into its neighbour. `options` go to `simulate`.

@@ -42,12 +42,8 @@ class Problem(Struct):
         _checks.instance("system", self.system, System, "System(potential, mass)")
         methods.Method().check(self.state, self.system)
         if not callable(self.reference):
-            raise TypeError(
-                f"reference must be a function psi(x) for the end time, not {self.reference!r:.80}"
-            )
-        self._set(
-            dt=_checks.scalar("dt", _checks.positive("dt", self.dt)), steps=_checks.count("steps", self.steps)
-        )
+            raise TypeError(f"reference must be a function psi(x) for the end time, not {self.reference!r:.80}")
+        self._set(dt=_checks.scalar("dt", _checks.positive("dt", self.dt)), steps=_checks.count("steps", self.steps))
 
 
 def log_error(problem: Problem, method: methods.Method) -> Array:
@@ -75,9 +71,7 @@ def over_family(function: Callable[[tuple[Problem, Any]], Any], problems: Any, s
     results = []
     for members in groups.values():
         batch = jax.tree.map(lambda *leaves: np.stack(leaves), *((problems[i], shared) for i in members))
-        results.append(
-            sweep(function, batch, chunk_size=1 if jax.default_backend() == "cpu" else None, progress=False)
-        )
+        results.append(sweep(function, batch, chunk_size=1 if jax.default_backend() == "cpu" else None, progress=False))
     order = np.argsort(np.concatenate(list(groups.values())))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[order], *results)
 

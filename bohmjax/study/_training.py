@@ -59,9 +59,7 @@ def _loss_and_gradient(member: tuple[Problem, _Model]) -> tuple[jax.Array, Any]:
     loss, gradient = jax.value_and_grad(model.loss)(model.parameters, problem)
     # A run on the verge of crashing has an enormous gradient, which must not outvote the rest.
     size = jnp.sqrt(sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(gradient)))
-    return loss, jax.tree.map(
-        lambda leaf: jnp.where(jnp.isfinite(size), leaf / jnp.maximum(size, 1), 0), gradient
-    )
+    return loss, jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(size), leaf / jnp.maximum(size, 1), 0), gradient)
 
 
 def train(
@@ -98,20 +96,14 @@ def train(
     """
     problems, steps = checked_family("problems", problems), _checks.count("steps", steps)
     held_out = None if held_out is None else checked_family("held_out", held_out)
-    batch_size = min(
-        len(problems), len(problems) if batch_size is None else _checks.count("batch_size", batch_size)
-    )
+    batch_size = min(len(problems), len(problems) if batch_size is None else _checks.count("batch_size", batch_size))
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer must come from optax, as optax.adam(0.05) does, not {optimizer!r:.80}")
     parameters = jax.tree.map(lambda leaf: jnp.asarray(_checks.finite("parameters", leaf)), parameters)
     _checks.instance("build(parameters)", build(parameters), Edge, "boundary.kernel(width)")
 
     def score(parameters: Any) -> float:
-        return (
-            np.nan
-            if held_out is None
-            else over_family(_loss, held_out, _Model(build, method, parameters)).mean()
-        )
+        return np.nan if held_out is None else over_family(_loss, held_out, _Model(build, method, parameters)).mean()
 
     @jax.jit
     def update(parameters: Any, state: Any, gradients: Any) -> tuple[Any, Any]:
@@ -119,7 +111,9 @@ def train(
         return jax.tree.map(jnp.add, parameters, changes), state
 
     identity = _digest((problems, held_out, parameters, build(parameters), batch_size, seed))
-    state, loss, scores = optimizer.init(parameters), [], []
+    state = optimizer.init(parameters)
+    loss: list[float] = []
+    scores: list[float] = []
     if checkpoint is not None:
         _files.writable_folder(Path(checkpoint).parent)
         if Path(checkpoint).expanduser().exists():
@@ -153,9 +147,7 @@ def _digest(tree: Any) -> str:
     return hashlib.sha256(b"".join(leaf.tobytes() for leaf in rounded)).hexdigest()
 
 
-def _resume(
-    path: _files.PathLike, identity: str, start: Any, steps: int
-) -> tuple[Any, list[float], list[float]]:
+def _resume(path: _files.PathLike, identity: str, start: Any, steps: int) -> tuple[Any, list[float], list[float]]:
     with _files.reading_archive(path, "checkpoint", VERSION) as arrays:
         found, loss, scores = str(arrays["identity"]), arrays["loss"].tolist(), arrays["held_out"].tolist()
         leaves = [arrays[f"leaf{i}"] for i in range(sum(name.startswith("leaf") for name in arrays))]

@@ -1,0 +1,54 @@
+"""Write docs/api.md from the docstrings: python docs/make_api.py"""
+
+import inspect
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import bohmjax
+
+
+def signature(value: Any) -> str:
+    """Names, kinds and defaults, without the annotations, which differ between Python versions."""
+    shown = []
+    for parameter in inspect.signature(value).parameters.values():
+        default = parameter.default
+        if parameter.kind is parameter.KEYWORD_ONLY and "*" not in shown:
+            shown.append("*")
+        text = "System()" if isinstance(default, bohmjax.System) else getattr(default, "__name__", repr(default))
+        stars = "**" * (parameter.kind is parameter.VAR_KEYWORD)
+        shown.append(stars + parameter.name + ("" if default is parameter.empty else f"={text}"))
+    return f"({', '.join(name for name in shown if name != 'self')})"
+
+
+def public(module: Any = bohmjax, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """A heading and the object for every public name, with the modules last."""
+    for name in sorted(module.__all__, key=lambda name: inspect.ismodule(getattr(module, name))):
+        value = getattr(module, name)
+        made_by_user = inspect.isfunction(value) or name in ("State", "System", "Fit", "Problem")
+        yield prefix + name + (signature(value) if made_by_user else ""), value
+        if inspect.ismodule(value):
+            yield from public(value, f"{name}.")
+        elif inspect.isclass(value):
+            for member, attribute in vars(value).items():
+                if not member.startswith("_") and inspect.isfunction(attribute):
+                    yield f"{prefix}{name}.{member}{signature(attribute)}", attribute
+                elif not member.startswith("_") and isinstance(attribute, property):
+                    yield f"{prefix}{name}.{member}", attribute
+
+
+def page() -> str:
+    parts = ["# API reference", "Made from the docstrings by `python docs/make_api.py`. Other names are private."]
+    for heading, value in public():
+        parts.append(f"{'##' if inspect.ismodule(value) else '###'} `{heading}`")
+        text = "" if isinstance(value, float) else inspect.getdoc(value) or ""
+        for paragraph in filter(None, text.split("\n\n")):
+            title, _, entries = paragraph.partition(":\n    ")
+            if title in ("Args", "Attributes", "Returns"):
+                paragraph = f"{title}:\n\n- " + entries.replace("\n        ", " ").replace("\n    ", "\n- ")
+            parts.append(paragraph)
+    return "\n\n".join(parts) + "\n"
+
+
+if __name__ == "__main__":
+    Path(__file__).with_name("api.md").write_text(page(), encoding="utf-8")

@@ -1,0 +1,67 @@
+"""The shape of the package, its public names, and the examples in its manual."""
+
+import ast
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import make_api
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# A module may import only from those before it.
+LAYERS = """
+    _static_function _struct _checks _autodiff _status _files _progress _fitting _system _state _health _trust
+    _frame _continuum _search exact potentials units grids observe boundary methods _solution _loop _init _simulate
+    _shard _diagnose _sweep study _io plot _cli __main__ __init__
+""".split()  # noqa: SIM905
+
+
+def sources():
+    for path in (ROOT / "bohmjax").rglob("*.py"):
+        yield path.relative_to(ROOT / "bohmjax").parts[0].removesuffix(".py"), ast.parse(path.read_text("utf-8"))
+
+
+def test_imports_point_one_way():
+    for layer, tree in sources():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("bohmjax"):
+                for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
+                    assert LAYERS.index(name) <= LAYERS.index(layer), f"{layer} imports {name}"
+
+
+def test_only_the_command_prints_or_changes_settings():
+    for layer, tree in sources():
+        calls = {ast.unparse(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
+        assert layer == "_cli" or not calls & {"print", "open", "jax.config.update"}
+
+
+def test_public_names_and_signatures_are_pinned():
+    """Released lines of public_api.txt stay for good, except to gain an argument with a default."""
+    assert [heading for heading, _ in make_api.public()] == (ROOT / "tests/public_api.txt").read_text().splitlines()
+
+
+def test_the_api_reference_is_current():
+    assert (ROOT / "docs/api.md").read_text("utf-8") == make_api.page(), "run python docs/make_api.py"
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```python" in page.read_text("utf-8")], ids=lambda p: p.name
+)
+def test_every_example_runs(page, tmp_path):
+    """The blocks of a page make one program, which no untrusted run may pass unnoticed."""
+    blocks = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+    strict = "import warnings, bohmjax; warnings.simplefilter('error', bohmjax.RunWarning)"
+    (tmp_path / "example.py").write_text("\n".join([strict, *blocks]), "utf-8")
+    result = subprocess.run([sys.executable, "example.py"], cwd=tmp_path, env=os.environ | {"MPLBACKEND": "Agg"})
+    assert result.returncode == 0
