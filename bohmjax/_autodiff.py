@@ -15,6 +15,12 @@ def select(condition: Array, if_true: Carry, if_false: Carry) -> Carry:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def barrier(tree: Carry) -> Carry:
+    """Have XLA store these arrays, and not compute them again wherever they are read."""
+    # One at a time: JAX 0.12 cannot transpose a barrier of which only some operands have tangents.
+    return jax.tree.map(lax.optimization_barrier, tree)
+
+
 def safe_sqrt(square: Array) -> Array:
     """A square root whose derivative at zero is zero."""
     zero = square == 0

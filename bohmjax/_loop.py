@@ -101,16 +101,19 @@ class Stepper(Struct):
         def wanted(p: Progress) -> Array:
             return (p.status == Status.OK) & (p.steps < stop)
 
-        if self.tolerance is None:
+        def blocks(count: int, fewest: int) -> list[int]:
+            """As few levels as memory allows: each one adds a copy of the step to a gradient's program."""
             size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(progress))
-            levels = [longest] if longest * size <= REVERSE_BYTES else [math.ceil(longest**0.5)] * 2
-            return repeat_while(wanted, lambda p: self.whole_step(p, wanted(p)), progress, levels)
+            depth = fewest + (count ** (1 / fewest) * size > REVERSE_BYTES)
+            return [math.ceil(count ** (1 / depth))] * depth
+
+        if self.tolerance is None:
+            return repeat_while(wanted, lambda p: self.whole_step(p, wanted(p)), progress, blocks(longest, 1))
 
         def substep(p: Progress) -> Progress:
             return lax.cond(any_member(wanted(p)), lambda p: self.substep(p, wanted(p)), lambda p: p, p)
 
-        levels = [math.ceil((SUBSTEPS_PER_LEG + SUBSTEPS_PER_STEP * longest) ** (1 / 3))] * 3
-        progress = repeat_while(wanted, substep, progress, levels)
+        progress = repeat_while(wanted, substep, progress, blocks(SUBSTEPS_PER_LEG + SUBSTEPS_PER_STEP * longest, 2))
         return progress._replace(status=jnp.where(wanted(progress), jnp.int32(Status.STALLED), progress.status))
 
     def begin(self, state: State, tracers: Array | None) -> Progress:

@@ -82,5 +82,6 @@ def polar(psi: Array, gradient: Array) -> tuple[Array, Array, Array]:
     size = jnp.where(node, 1, size)
     # Dividing by |ψ| first keeps |ψ|², which underflows far sooner, out of the derivatives.
     unit = jnp.where(node, 1, psi * (1 / size))
-    momentum = jnp.where(node, 0, (gradient.T * (1 / size) / unit).imag).T
+    column = (slice(None), *[None] * (gradient.ndim - 1))
+    momentum = jnp.where(node[column], 0, (gradient * (1 / size)[column] / unit[column]).imag)
     return momentum, jnp.where(node, -jnp.inf, jnp.log(jnp.abs(unit)) + jnp.log(size)), jnp.angle(unit)

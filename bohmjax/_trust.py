@@ -10,7 +10,7 @@ from bohmjax._health import Health
 from bohmjax._state import State
 from bohmjax._status import Status
 
-LIMITS = {"norm": 1e-2, "energy": 2e-2, "resolution": 1e-2, "ends": 1e-2, "density": 1e-2, "precision": 1e-2}
+LIMITS = {"norm": 3e-3, "energy": 1e-2, "resolution": 3e-3, "ends": 5e-3, "density": 5e-3, "precision": 1e-2}
 """A doubt past its limit ends trust. Each stands between what relative errors of 1e-4 and 0.05 give."""
 
 COLUMNS = ("t", "dt", "stable_dt", *LIMITS)
@@ -66,7 +66,7 @@ def trusted(status: Any, log: Any) -> Any:
 _NODE_SAFE = "use methods.carried(), which survives interference and nodes"
 _CURES = {
     "carried": "use more points",
-    "scattered": "raise the degree and the number of points; for nodes or interference use methods.carried()",
+    "scattered": "raise the degree and the points (averages converge well before ψ does); for nodes use methods.carried()",
 }
 _CAUSES = {
     "norm": "the norm drifted by {:.2g}",

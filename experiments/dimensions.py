@@ -100,14 +100,15 @@ def anharmonic_wave(x):
     return -jnp.sum(x**2) / 2 + (0.1 + 0.1j) * jnp.sin(1.5 * x[0] + x[1])
 
 
-def local_errors(method, sizes, time=0.1):
+def local_errors(method, sizes, time=0.05):
     """The L² error in a 2D anharmonic well, for each number of points."""
     system = bj.System(lambda x: jnp.sum(x**2) / 2 + 0.05 * (x[0] * x[1]) ** 2)
     fine = bj.init(anharmonic_wave, bj.grids.lattice([(-8, 8)] * 2, 96), log=True)
     truth = bj.observe.wave(bj.simulate(fine, system, dt=time / 100, steps=100, method=FFT()).final)
     for n in sizes:
         x = bj.grids.sample(anharmonic_wave, bj.grids.gaussian([0, 0], 0.7, n), log=True)
-        solution = bj.simulate(bj.init(anharmonic_wave, x, log=True), system, dt=time / 40, steps=40, method=method)
+        steps = 40 if method.neighbours is None else round(time * n / 3)  # A local fit needs dt ∝ gap².
+        solution = bj.simulate(bj.init(anharmonic_wave, x, log=True), system, dt=time / steps, steps=steps, method=method)
         differences = abs(np.exp(solution.final.logR + 1j * solution.final.S) / truth(solution.final.x) - 1)
         yield (
             (float(np.median(differences)), float(bj.l2_error(solution.final, truth)))
@@ -117,19 +118,11 @@ def local_errors(method, sizes, time=0.1):
 
 
 def local():
-    sizes = (256, 1024, 4096)
-    for degree, neighbours in ((2, 24), (4, 60), (4, None), (6, None)):
-        for duration in (0.1, 1.0):
-            medians, errors = np.array(
-                [*local_errors(bj.methods.scattered(degree, neighbours=neighbours), sizes, duration)]
-            ).T
-            print(
-                f"degree {degree}, neighbours {neighbours}, t = {duration}, points {sizes}: median",
-                *(f"{e:.1e}" for e in medians),
-                "L2",
-                *(f"{e:.1e}" for e in errors),
-                flush=True,
-            )
+    for degree, neighbours in ((2, 24), (4, 60), (4, None)):
+        method = bj.methods.scattered(degree, neighbours=neighbours)
+        for duration, sizes in ((0.05, (256, 1024, 4096)), (1.0, (1024,))):
+            errors = (f"{median:.1e} ({l2:.1e})" for median, l2 in local_errors(method, sizes, duration))
+            print(f"degree {degree}, neighbours {neighbours}, t = {duration}, n = {sizes}: median (L2)", *errors)
 
 
 if __name__ == "__main__":

@@ -36,7 +36,7 @@ def packets(generator, each):
             momenta = draw(-1, 1, 3) * (2.5 if on_lattice else 0.3 * (draw() < 0.5))
             wave = bj.exact.harmonic(centres, width, momenta, (np.arange(3) < count) * draw(0.4, 1, 3), omega=omega)
             reach = centres.max() + width * (draw(3, 12) if on_lattice else draw(1.5, 5.5))
-            system, time = bj.System(bj.potentials.harmonic(omega)), np.exp(draw(np.log(0.3), np.log(25)))
+            system, time = bj.System(bj.potentials.harmonic(omega)), np.exp(draw(np.log(0.3), np.log(60)))
             state = bj.init(wave, np.linspace(-reach, reach, points), system)
             solution = bj.simulate(state, system, dt=time / STEPS, steps=STEPS, method=method())
             yield judged(name, solution, system, wave.at(solution.t[-1]))

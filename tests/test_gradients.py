@@ -79,7 +79,7 @@ def test_a_run_and_its_gradient_lower_for_cuda_and_tpu(name):
         final = bj.simulate(state, dt=0.01, steps=4, method=getattr(bj.methods, name)()).final
         return bj.l2_error(final, lambda x: jnp.exp(-jnp.sum(x**2)))
 
-    with jax.numpy_rank_promotion("raise"):
+    with jax.enable_x64(False), jax.numpy_rank_promotion("raise"):
         exported = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda", "tpu"])(state)
     assert exported.platforms == ("cuda", "tpu")
     assert "xf64" not in exported.mlir_module()

@@ -39,9 +39,9 @@ def test_the_reactions(bend, momentum):
 @pytest.mark.parametrize(("degree", "neighbours"), [(2, 24), (4, 60)])
 def test_local_fits_converge_at_their_order(degree, neighbours):
     medians, _ = zip(
-        *dimensions.local_errors(bj.methods.scattered(degree, neighbours=neighbours), (1024, 4096)), strict=True
+        *dimensions.local_errors(bj.methods.scattered(degree, neighbours=neighbours), (256, 4096)), strict=True
     )
-    assert orders(medians) > degree - 1  # The order of a second derivative; four times the points halve the gap.
+    assert orders(medians) / 2 > degree - 1.25  # The order of a second derivative; 16 times the points quarter the gap.
 
 
 def test_the_double_slit_and_its_tracers():

@@ -10,6 +10,7 @@ import optax
 from bohmjax import _files, boundary, methods, plot, study
 from bohmjax._cli.output import figure, table
 from bohmjax._fitting.edge import Edge
+from bohmjax._init import init
 
 POINTS = 14  # The paper's window on this grid. Every edge here has this shape, so they share compiled programs.
 APART = np.arange(POINTS)[None] - np.arange(3)[:, None]
@@ -99,6 +100,7 @@ def _draw_training(out: Path, training: study.Training, scores: dict[str, list[n
 
 def _draw_explanation(out: Path, trained: Edge, plain: Edge, problems: list[study.Problem]) -> None:
     state, system = problems[0].state, problems[0].system
+    steep = init(lambda x: jnp.exp(-(x**2) / 2), np.linspace(-5, 5, 52))
     edges = {"interpolating edge": boundary.window(7, 6), "trained edge": trained}
     with figure(out / "explanation.png", "Why edges fail", 2, 2) as ((weights, rates), (shapes, runaway)):
         slopes = study.sensitivity(problems[:4], plain)[:, :7]
@@ -116,10 +118,10 @@ def _draw_explanation(out: Path, trained: Edge, plain: Edge, problems: list[stud
             rates.plot(modes.rates.imag, modes.rates.real, ".", color=colour, label=name)
             size = np.hypot(abs(modes.logR[0]), abs(modes.S[0]))
             shapes.plot(modes.x, size / size.max(), ".-", color=colour, label=f"{name}: rate {modes.rates[0].real:.2g}")
-            run = study.runaway(state, system, lift=0.03, dt=0.002, steps=500, method=method)
+            run = study.runaway(steep, lift=0.1, dt=0.002, steps=500, method=method)
             runaway.plot(run.t, run.states.x[:, -1] - run.states.x[:, -2], color=colour, label=name)
         rates.set(xlabel="frequency", ylabel="growth rate", title="Modes of the linearised step")
         shapes.set(xlabel="$x$", ylabel="size", title="The fastest growing mode")
-        runaway.set(xlabel="$t$", ylabel="last gap", ylim=(0, None), title="After lifting the last point")
+        runaway.set(xlabel="$t$", ylabel="last gap", ylim=(0, None), title="Lifting the last point of a steep tail")
         for ax in (rates, shapes, runaway):
             ax.legend(frameon=False, fontsize="small")

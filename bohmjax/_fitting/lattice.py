@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from bohmjax._autodiff import barrier
+
 
 def _shifts(values: Array, axis: int, reach: int) -> list[tuple[Array, Array]]:
     """The values k points ahead and k points behind, for k from 1 to `reach`."""
     n, widths = values.shape[axis], [(reach, reach) if a == axis else (0, 0) for a in range(values.ndim)]
-    padded = lax.optimization_barrier(jnp.pad(values, widths))
+    padded = barrier(jnp.pad(values, widths))
     shifted = [lax.slice_in_dim(padded, start, start + n, axis=axis) for start in range(2 * reach + 1)]
     return [(shifted[reach + k], shifted[reach - k]) for k in range(1, reach + 1)]
 

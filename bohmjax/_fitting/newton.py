@@ -5,7 +5,9 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from bohmjax._autodiff import barrier
 
 Pair = tuple[Array, Array]
 
@@ -16,7 +18,7 @@ def divided_differences(x: Array, y: Array, order: int) -> list[Array]:
     for k in range(1, order + 1):
         row = (table[-1][1:] - table[-1][:-1]) * (1 / (x[k:] - x[:-k]))
         # Without the barrier XLA computes each row again inside every row that reads it.
-        table.append(lax.optimization_barrier(row) if k < order else row)
+        table.append(barrier(row) if k < order else row)
     return table
 
 
@@ -53,26 +55,26 @@ def _interpolate_jvp(half_width: int, primals: Pair, tangents: Pair) -> tuple[Pa
     """
     (x, y), n, degree = primals, len(primals[0]), 2 * half_width
     ghosts = (x[-1] - x[0]) * jnp.arange(1, degree + 1, dtype=x.dtype)
-    x, y = lax.optimization_barrier((jnp.concatenate([x[0] - ghosts[::-1], x, x[-1] + ghosts]), jnp.pad(y, degree)))
+    x, y = barrier((jnp.concatenate([x[0] - ghosts[::-1], x, x[-1] + ghosts]), jnp.pad(y, degree)))
     table = divided_differences(x, y, degree)
     offsets, slopes, halves = zip(*reversed(list(_horner(x, table, half_width))), strict=True)
 
     def adjoint(slope_bar: Array, curvature_bar: Array) -> Pair:
-        slope_bar, half_bar = lax.optimization_barrier((jnp.pad(slope_bar, degree), jnp.pad(2 * curvature_bar, degree)))
+        slope_bar, half_bar = barrier((jnp.pad(slope_bar, degree), jnp.pad(2 * curvature_bar, degree)))
         x_bar, row_bars = jnp.zeros(n, x.dtype), [slope_bar]
         for k in range(1, degree):
-            offset_bar = lax.optimization_barrier(slope_bar * slopes[k] + half_bar * halves[k])
+            offset_bar = barrier(slope_bar * slopes[k] + half_bar * halves[k])
             x_bar += offset_bar[half_width:][:n] - offset_bar[degree - _node(k, half_width) :][:n]
             slope_bar, half_bar = slope_bar * offsets[k - 1] + half_bar, half_bar * offsets[k - 1]
             row_bars.append(slope_bar)
         y_bar = jnp.zeros(n + degree, x.dtype)
         for k in range(degree, 0, -1):
             y_bar += row_bars[k - 1][half_width - k + k // 2 :][: n + k]
-            y_bar = lax.optimization_barrier(y_bar * (1 / (x[k:] - x[:-k]))[degree - k :][: n + k])
+            y_bar = barrier(y_bar * (1 / (x[k:] - x[:-k]))[degree - k :][: n + k])
             gap_bar = y_bar * table[k][degree - k :][: n + k]
             x_bar += gap_bar[k:] - gap_bar[:n]
             y_bar = y_bar[:-1] - y_bar[1:]
-        return lax.optimization_barrier((x_bar, y_bar))
+        return barrier((x_bar, y_bar))
 
     result = slopes[0][degree:-degree], 2 * halves[0][degree:-degree]
     return result, jax.linear_transpose(adjoint, *result)(tuple(tangents))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bohmjax._autodiff import barrier
 from bohmjax._fitting.sums import sums
 
 Triple = tuple[Array, Array, Array]
@@ -20,7 +21,7 @@ def _normal_solver(u: Array) -> Callable[..., Triple]:
     def solve(b0: Array, b1: Array, b2: Array) -> Triple:
         r1, r2 = b1 - mean * b0, b2 - square * b0
         c1, c2 = (c * r1 - b * r2) * inverse, (a * r2 - b * r1) * inverse
-        return lax.optimization_barrier((b0 / len(u) - mean * c1 - square * c2, c1, c2))
+        return barrier((b0 / len(u) - mean * c1 - square * c2, c1, c2))
 
     return solve
 

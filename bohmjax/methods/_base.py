@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from bohmjax import _checks, _health
-from bohmjax._autodiff import select
+from bohmjax._autodiff import barrier, select
 from bohmjax._state import State, phase_slips
 from bohmjax._status import Status
 from bohmjax._struct import Struct
@@ -117,7 +117,7 @@ class RungeKutta(Method):
             (total, _, rate), (weight, node, of_total, of_rate) = sums, row
             total = jax.tree.map(lambda a, k: a + weight * k, total, rate)
             point = jax.tree.map(lambda y, a, k: y + dt * (of_total * a + of_rate * k), origin, total, rate)
-            return (total, rate, self.rate(lax.optimization_barrier(point), system, t + node * dt)), None
+            return (total, rate, self.rate(barrier(point), system, t + node * dt)), None
 
         tableau = jnp.asarray([[1, 0.5, 0, 0.5], [2, 0.5, 0, 0.5], [2, 1, 0, 1], [1, 1, 1 / 6, 0]], dt.dtype)
         zero = jax.tree.map(jnp.zeros_like, first_rate)

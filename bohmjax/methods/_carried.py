@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bohmjax import _frame
+from bohmjax._autodiff import barrier
 from bohmjax._fitting import lattice
 from bohmjax._fitting.lattice import along, marginal
 from bohmjax._fitting.sums import sums
@@ -50,9 +51,9 @@ class Carried(OnLattice, RungeKutta):
     def rate(self, variables: Variables, system: System, t: Array) -> Variables:
         parts, frame, depth, _, log_norm, tracers = variables
         shape, mass = parts.shape[1:], mass_for(system, frame.centre[None])
-        potential = lax.optimization_barrier(potential_at(system, positions(frame, shape), t).reshape(shape))
+        potential = barrier(potential_at(system, positions(frame, shape), t).reshape(shape))
         density, spacing, ceiling = (parts[0] ** 2 + parts[1] ** 2, frame.spacing(shape), _ceiling(frame, shape, mass))
-        stencils = lax.optimization_barrier(_stencils(parts))
+        stencils = barrier(_stencils(parts))
         norm, level, *ripple_powers = sums(density, density * potential, *(r[0] ** 2 + r[1] ** 2 for _, r in stencils))
         density, level = density * (1 / norm), level / norm
         # A wall higher than any kinetic energy on the lattice is as opaque when cut off, and far less stiff.

@@ -67,7 +67,7 @@ class OnLattice(Method):
             energy=energy,
             energy_scale=scale,
             energy_slack=jnp.zeros_like(total),
-            unresolved=3 * jnp.sqrt(sum(jnp.sum(jnp.abs(ripple) ** 2) for ripple in ripples) / total),
+            unresolved=jnp.sqrt(sum(jnp.sum(jnp.abs(ripple) ** 2) for ripple in ripples) / total),
             ends=10 * jnp.sqrt(jnp.sum(jnp.where(at_ends, density, 0)) / total),
             misplaced=jnp.zeros_like(total),
             rounding=jnp.finfo(x.dtype).eps * jnp.sqrt(size) / 10,

@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jax import Array, lax
+from jax import Array
 
+from bohmjax._autodiff import barrier
 from bohmjax._fitting.edge import Edge, Window
 from bohmjax._state import State
 from bohmjax._system import System
@@ -35,9 +36,9 @@ class Paper(LogForm):
         return Carry(x, v, logR, S, self.phase_rate(x, v, logR, system, t))
 
     def step(self, carry: Carry, system: System, t: Array, dt: Array) -> tuple[Carry, Array]:
-        x, S = lax.optimization_barrier((carry.x + dt * carry.v, carry.S + dt * carry.phase_rate))
+        x, S = barrier((carry.x + dt * carry.v, carry.S + dt * carry.phase_rate))
         v, amplitude_rate = self.flow(x, S, system)
-        v, logR = lax.optimization_barrier((v, carry.logR + dt * amplitude_rate))
+        v, logR = barrier((v, carry.logR + dt * amplitude_rate))
         phase_rate = self.phase_rate(x, v, logR, system, t + dt)
         # An Euler step is short of the trapezoid rule by half the change in the rates.
         error = error_size(x, dt / 2 * (v - carry.v), 0 * x, dt / 2 * (phase_rate - carry.phase_rate))

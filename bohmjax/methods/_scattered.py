@@ -145,6 +145,14 @@ class Scattered(RungeKutta):
             (~all_finite(carry), Status.NOT_FINITE),
         )
 
+    def stable_dt(self, carry: Any, system: System, t: Array) -> Array:
+        x, windows = carry[0].x, carry[0].windows
+        if windows is None:
+            return super().stable_dt(carry, system, t)
+        # As in 1D the limit is about m·gap², where the gap is the smallest window's size over its degree.
+        offsets = x[windows.astype(jnp.int32)] - x[:, None]
+        return 2 / self.degree * jnp.sum(mass_for(system, x)[None] * jnp.mean(offsets**2, 1), 1).min()
+
     def probabilities(self, carry: Any, system: System) -> tuple[Array, Array]:
         return carry[0].x, jnp.ones_like(carry[0].fields[0])
 

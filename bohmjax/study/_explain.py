@@ -87,7 +87,8 @@ def growth_modes(state: State, system: System = FREE, *, dt: float, method: meth
 def runaway(state: State, system: System = FREE, *, lift: float, dt: float, steps: int, **options: Any) -> Solution:
     """The paper's test of an edge: raise logR at the last point by `lift`, and run, saving every step.
 
-    Under an interpolating edge that point runs into its neighbour. `options` go to `simulate`.
+    Under an interpolating edge that point runs into its neighbour in a steep tail, and flies outward in a
+    gentle one. `options` go to `simulate`.
     """
     check_shapes(state)
     lifted = dataclasses.replace(state, logR=jnp.asarray(state.logR).at[-1].add(lift))
