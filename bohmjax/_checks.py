@@ -12,14 +12,16 @@ from jax import Array
 
 
 def is_traced(tree: Any) -> bool:
-    if isinstance(tree, np.ndarray | int | float):
-        return False
+    if isinstance(tree, np.ndarray | float | int | Array):
+        return isinstance(tree, jax.core.Tracer)
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def known(value: Any) -> np.ndarray | None:
     """The value on the host, or None while it is traced or spread over several processes."""
-    if is_traced(value) or not getattr(value, "is_fully_addressable", True):
+    if isinstance(value, np.ndarray):
+        return value
+    if is_traced(value) or (isinstance(value, Array) and not (value.is_fully_replicated or value.is_fully_addressable)):
         return None
     return np.asarray(value)
 

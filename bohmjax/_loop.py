@@ -19,7 +19,7 @@ from bohmjax._system import System, fingerprint, is_driven, potential_at
 from bohmjax._trust import log_of
 from bohmjax.methods._base import Method, first_fault
 
-PROBES = 16  # Times a run measures its health, however few rows it saves.
+MOST_PROBES = 33
 REVERSE_BYTES = 2**25  # Past this, reverse mode computes steps again in place of storing them.
 SUBSTEPS_PER_LEG, SUBSTEPS_PER_STEP = 2**18, 2**10  # Their sum bounds the work of `tolerance`.
 
@@ -164,13 +164,13 @@ def saved_rows(steps: int, save_every: int) -> int:
     return 1 - (-steps // save_every)
 
 
-def _legs(steps: int, save_every: int) -> tuple[np.ndarray, np.ndarray]:
+def _legs(steps: int, save_every: int, probes: int) -> tuple[np.ndarray, np.ndarray]:
     """The steps at which the loop pauses, to save a row or to probe, and which of them probe."""
     saves = np.append(np.arange(0, steps, save_every), steps)
-    pieces = math.ceil(PROBES * save_every / steps)
+    pieces = math.ceil(probes * save_every / steps)
     within = np.ceil(np.arange(pieces) * save_every / pieces).astype(int)
     stops = np.unique(np.minimum(saves[:, None] + within, steps))
-    probed = np.unique(np.linspace(0, len(stops) - 1, 2 * PROBES + 1).round().astype(int))
+    probed = np.unique(np.linspace(0, len(stops) - 1, MOST_PROBES).round().astype(int))
     return stops, probed
 
 
@@ -178,7 +178,7 @@ def _legs(steps: int, save_every: int) -> tuple[np.ndarray, np.ndarray]:
 def run(stepper: Stepper, state: State, tracers: Array | None, steps: int, save_every: int) -> Solution:
     """One scan over legs of the run. Only the saved rows and a few numbers a probe are kept."""
     method, system = stepper.method, stepper.system
-    stops, probed = _legs(steps, save_every)
+    stops, probed = _legs(steps, save_every, method.probes)
     start = stepper.begin(state, tracers)
 
     def snapshot(progress: Progress) -> Any:

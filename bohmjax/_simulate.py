@@ -59,11 +59,12 @@ def simulate(
     check_system(system, state.x)
     dtype = state.x.dtype
     state = jax.tree.map(lambda array: _cast(array, dtype), state)
-    _check_values(state)
+    on_host = jax.tree.map(_known_or_traced, state)  # One transfer serves every check.
+    _check_values(on_host)
     if method is None:
         method = (methods.bohmian if state.x.ndim == 1 else methods.carried if state.lattice else methods.scattered)()
     _checks.instance("method", method, methods.Method, "methods.carried()")
-    method.check(state, system)
+    method.check(on_host, system)
 
     steps = _checks.count("steps", steps)
     if steps >= 2**31:
@@ -84,9 +85,9 @@ def simulate(
     solution = _loop.run(stepper, state, tracers, steps, save_every)
     if earlier is not None:
         solution = dataclasses.replace(solution, _log=_trust.inherit(solution._log, earlier._log))
-    log = None if _checks.is_traced(solution) else _checks.known(solution._log)
-    if log is not None and not _trust.trusted(solution.status, log):
-        warnings.warn(_trust.summary(findings(solution)), RunWarning, stacklevel=2)
+    eager = not _checks.is_traced(solution) and solution._log.is_fully_replicated
+    if eager and (found := findings(solution)):
+        warnings.warn(_trust.summary(found), RunWarning, stacklevel=2)
     return solution
 
 
@@ -95,6 +96,11 @@ def _cast(array: Any, dtype: Any) -> Any:
     if array.dtype == dtype and not getattr(array, "weak_type", False):
         return array
     return array.astype(dtype) if isinstance(array, np.ndarray) else jnp.asarray(array, dtype)
+
+
+def _known_or_traced(array: Any) -> Any:
+    values = _checks.known(array)
+    return array if values is None else values
 
 
 def _number(name: str, array: Any, dtype: Any) -> Any:

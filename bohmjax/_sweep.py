@@ -77,26 +77,24 @@ def sweep(
 
     def run(chunk: int) -> Any:
         # Members past the end repeat the last one, so that every chunk has one shape.
-        first = jax.process_index() * share + chunk * chunk_size
-        members = jax.tree.map(lambda leaf: leaf[np.minimum(first + np.arange(chunk_size), size - 1)], parameters)
+        start = jax.process_index() * share + chunk * chunk_size
+        members = jax.tree.map(lambda leaf: leaf[np.minimum(start + np.arange(chunk_size), size - 1)], parameters)
         with jax.enable_x64(x64):
-            result = _many(task, jax.device_put(members, workers[chunk % len(workers)]), on_cpu)
-        return result if _checks.is_traced(result) else jax.device_get(result)
+            return _many(task, jax.device_put(members, workers[chunk % len(workers)]), on_cpu)
 
     x64, chunks = jax.config.read("jax_enable_x64"), math.ceil(share / chunk_size)
-    # The first chunk runs alone: it compiles, and shows whether `function` closes over traced values.
-    with progress_bar(share, "sweep", progress) as bar:
-        results = [run(0)]
-        if _checks.is_traced(results):
-            return _many(task, parameters, False)
-        bar.update(chunk_size)
-        pool = ThreadPoolExecutor(len(workers))
-        try:
-            for result in pool.map(run, range(1, chunks)):
+    # Starting the first chunk here compiles once for all threads, and shows whether a transform is tracing us.
+    first, results = run(0), []
+    if _checks.is_traced(first):
+        return _many(task, parameters, False)
+    pool = ThreadPoolExecutor(len(workers))
+    try:
+        with progress_bar(share, "sweep", progress) as bar:
+            for result in pool.map(lambda chunk: jax.device_get(run(chunk) if chunk else first), range(chunks)):
                 results.append(result)
                 bar.update(min(chunk_size, share - bar.n))
-        finally:
-            pool.shutdown(cancel_futures=True)
+    finally:
+        pool.shutdown(cancel_futures=True)
     mine = jax.tree.map(lambda *parts: np.concatenate(parts)[:share], *results)
     whole = mine if jax.process_count() == 1 else multihost_utils.process_allgather(mine, tiled=True)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf[:size]), whole)

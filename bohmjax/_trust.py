@@ -1,5 +1,6 @@
 """The rules of trust: from a run's measurements to doubts, and from doubts to words."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -85,22 +86,22 @@ def findings(status: Status, log: np.ndarray, final: State, method: str, steps: 
     t, dt, stable_dt = log[:, :3].T
     finer = _CURES.get(method, _NODE_SAFE)
     if status != Status.OK:
-        return [_failure(status, log, final, finer, steps), *_doubts(log, final, method, finer)[:1]]
-    found = _doubts(log, final, method, finer)
+        return [_failure(status, log, final, finer, steps), *_doubts(log, method, finer)[:1]]
+    found = _doubts(log, method, finer)
     too_long = dt > 1.5 * stable_dt  # The limit is a bound, and runs somewhat past it can be sound.
     if too_long.any():
         found.insert(0, Finding(min(t[np.argmax(too_long)], found[0].t), *_unstable(log)))
     return found
 
 
-def _doubts(log: np.ndarray, final: State, method: str, finer: str) -> list[Finding]:
+def _doubts(log: np.ndarray, method: str, finer: str) -> list[Finding]:
     found = []
-    for (name, limit), values in zip(LIMITS.items(), log[:, DOUBTS].T, strict=True):
-        if values[-1] <= limit or (np.isnan(values[0]) and log[0, 0] == log[-1, 0]):
+    for (name, limit), values in zip(LIMITS.items(), log[:, DOUBTS].T.tolist(), strict=True):
+        if values[-1] <= limit or (math.isnan(values[0]) and log[0, 0] == log[-1, 0]):
             continue
-        cause = _CAUSES[name].format(values[-1], dtype=final.x.dtype)
+        cause = _CAUSES[name].format(values[-1], dtype=log.dtype)
         cure = f"try a smaller dt or tolerance, or {finer}" if name in ("norm", "energy") else finer
-        first = int(np.argmax(~(values <= limit)))
+        first = sum(value <= limit for value in values)
         if name == "ends" and first == 0:
             cause = f"the start window cuts off the wave ({values[0]:.2g})"
             cure = "widen the window; grids.window picks one from ψ"
@@ -130,7 +131,7 @@ def _failure(status: Status, log: np.ndarray, final: State, finer: str, steps: i
         Status.DEGENERATE: ("the points stopped determining the fit", "use more points or a lower degree"),
         Status.BAD_POTENTIAL: (
             "the potential returned a non-finite value (NaN or infinity)",
-            f"make it finite wherever the points go; they span {np.min(final.x):.4g} to {np.max(final.x):.4g}",
+            f"make it finite wherever the points go; they span {final.x.min():.4g} to {final.x.max():.4g}",
         ),
         Status.BAD_INPUT: ("an argument had a bad value", "call simulate outside jit and vmap to have it named"),
     }.get(status) or _unstable(log)
@@ -139,9 +140,9 @@ def _failure(status: Status, log: np.ndarray, final: State, finer: str, steps: i
 
 def _place(state: State) -> str:
     """Where 1D neighbours close in fastest, which is where a failure begins."""
-    x, v = np.asarray(state.x), np.asarray(state.v)
-    if x.ndim != 1:
+    if state.x.ndim != 1:
         return ""
+    x, v = np.asarray(state.x), np.asarray(state.v)
     j = np.argmin(np.nan_to_num(np.diff(v) / np.diff(x)))
     return f" near x = {(x[j] + x[j + 1]) / 2:.4g} (points {j} and {j + 1} of {len(x)})"
 

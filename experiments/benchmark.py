@@ -70,10 +70,11 @@ def paper():
     print(f"first call: {first:.1f} s; under jit, keeping only the final state: {seconds(lambda: final(START)):.1f} s")
     assert np.allclose(list(final(START)), baseline(), atol=1e-8) and np.allclose(numpy_run(), baseline(), atol=1e-6)
     default = partial(bj.simulate, START, dt=0.01, steps=5000)
-    loop, *ours = race(baseline, paper_run, lambda: final(START), default)
+    loop, *ours = race(baseline, paper_run, lambda: final(START), rounds=201)
     print(f"compiled loop: {np.median(loop) * 1e3:.1f} ms; NumPy: {seconds(numpy_run) / np.median(loop):.0f} loops")
-    for name, times in zip(("eager, with checks and diagnosis", "under jit", "bohmian(), eager"), ours, strict=True):
+    for name, times in zip(("eager, with checks and diagnosis", "under jit"), ours, strict=True):
         print(f"{name}: {np.median(times / loop):.2f} loops")
+    print(f"bohmian(), eager: {warm(default) / np.median(loop):.0f} loops")
     target = bj.l2_error(final(START), WAVE.at(50.0))
     for n in (32, 48, 64, 96, 128):
         state = bj.init(WAVE, np.linspace(-55, 55, n))

@@ -108,7 +108,9 @@ def local_errors(method, sizes, time=0.05):
     for n in sizes:
         x = bj.grids.sample(anharmonic_wave, bj.grids.gaussian([0, 0], 0.7, n), log=True)
         steps = 40 if method.neighbours is None else round(time * n / 3)  # A local fit needs dt ∝ gap².
-        solution = bj.simulate(bj.init(anharmonic_wave, x, log=True), system, dt=time / steps, steps=steps, method=method)
+        solution = bj.simulate(
+            bj.init(anharmonic_wave, x, log=True), system, dt=time / steps, steps=steps, method=method
+        )
         differences = abs(np.exp(solution.final.logR + 1j * solution.final.S) / truth(solution.final.x) - 1)
         yield (
             (float(np.median(differences)), float(bj.l2_error(solution.final, truth)))

@@ -28,6 +28,7 @@ def test_both_modes_for_weights_kernels_wave_and_potential(wave):
     check_against_finite_differences(loss, [1.0, 0.8, 0.01, 1.1, 1.0], 1e-4, forward=True)
 
 
+@pytest.mark.slow
 def test_through_carried_with_a_tolerance_and_tracers():
     def loss(p):
         state = bj.init(bj.exact.free_gaussians(-2, 1, p[0]), np.linspace(-10, 6, 64))

@@ -37,6 +37,7 @@ def test_a_failed_member_is_marked_and_a_second_call_compiles_nothing(start, com
     assert_close(again.t[:, -1], np.array([0.2, 0.3, 0.4]), 1e-12)
 
 
+@pytest.mark.slow
 def test_two_processes_with_two_devices_each_equal_one_device(tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

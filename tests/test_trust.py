@@ -1,6 +1,8 @@
+import pytest
 import trust
 
 
+@pytest.mark.slow
 def test_no_wrong_run_is_trusted_and_no_right_run_doubted():
     results = trust.runs(seed=0)
     wrong = [(name, error, report) for name, error, report in results if not error <= 0.05]

@@ -42,8 +42,10 @@ def _coefficients_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array
 
 def fit_quadratic(x: Array, y: Array, at: Array) -> Triple:
     """Value, slope and curvature at `at` of the least-squares quadratic through one window."""
-    # The fit does not depend on these three, which only keep the moments well scaled.
-    centre, scale, offset = lax.stop_gradient((x[len(x) // 2], 1 / (x[-1] - x[0]), y[0]))
+    # The fit does not depend on these three, which only keep the moments in range. float64 has range
+    # to spare, and there the division would cost a tenth of the paper's run.
+    centre, offset = lax.stop_gradient((x[len(x) // 2], y[0]))
+    scale = 1.0 if x.dtype == jnp.float64 else lax.stop_gradient(1 / (x[-1] - x[0]))
     c0, c1, c2 = _coefficients((x - centre) * scale, y - offset)
     u = (at - centre) * scale
     return offset + c0 + u * (c1 + c2 * u), (c1 + 2 * c2 * u) * scale, jnp.full_like(u, 2 * c2 * scale**2)

@@ -24,6 +24,8 @@ class Method(Struct):
 
     error_order: ClassVar[int] = 2
     """The power of dt in the error that `step` reports."""
+    probes: ClassVar[int] = 8
+    """The fewest times that a run measures its health, however few rows it saves."""
 
     def start(self, state: State, system: System, t: Array, tracers: Array | None) -> Any:
         """The first carry. A method that integrates the `tracers` keeps them in it."""
@@ -44,9 +46,9 @@ class Method(Struct):
                 f"this method is for 1D points of shape (n,), not {state.x.shape}: "
                 "use methods.scattered(), or methods.carried() on a lattice"
             )
-        _checks.ascending("x", state.x)
         refuse_zeros(state)
         x, v, S, mass = (_checks.known(a) for a in (state.x, state.v, state.S, system.mass))
+        _checks.ascending("x", state.x if x is None else x)
         if x is not None and v is not None and S is not None and mass is not None:
             flips = _sign_changes(x, mass * v, S)
             if flips.any():
@@ -62,9 +64,7 @@ class Method(Struct):
 
     def fault(self, carry: Any, system: System) -> Array:
         """`Status.OK`, or the `Status` that rules this carry out."""
-        state = self.state(carry, system)
-        crossed = _any(state.x[1:] <= state.x[:-1])
-        return first_fault((crossed, Status.CROSSED), (~all_finite(carry), Status.NOT_FINITE))
+        return crossed_or_not_finite(self.state(carry, system).x, carry)
 
     def stable_dt(self, carry: Any, system: System, t: Array) -> Array:
         """The largest dt at which steps from this carry do not blow up, or infinity if unknown."""
@@ -137,6 +137,10 @@ def first_fault(*tests: tuple[Array, Status], otherwise: Any = Status.OK) -> Arr
     for failed, status in reversed(tests):
         code = select(failed, jnp.int32(status), code)
     return code
+
+
+def crossed_or_not_finite(x: Array, values: Any) -> Array:
+    return first_fault((_any(x[1:] <= x[:-1]), Status.CROSSED), (~all_finite(values), Status.NOT_FINITE))
 
 
 def all_finite(tree: Any) -> Array:

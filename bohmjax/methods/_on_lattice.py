@@ -1,6 +1,6 @@
 """What the methods that keep the complex amplitude on an even lattice have in common."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,6 +18,8 @@ FEWEST_POINTS = 16
 
 
 class OnLattice(Method):
+    probes: ClassVar[int] = 16  # A ripple can come and go, where misplaced trajectories stay misplaced.
+
     def wave(self, carry: Any) -> tuple[Frame, Array, Array, Array]:
         """The frame, the envelope, and the log factor and phase that make it ψ, as `_frame.join` takes them."""
         raise NotImplementedError

@@ -9,6 +9,7 @@ from bohmjax._autodiff import barrier
 from bohmjax._fitting.edge import Edge, Window
 from bohmjax._state import State
 from bohmjax._system import System
+from bohmjax.methods._base import crossed_or_not_finite
 from bohmjax.methods._log_form import LogForm, error_size, paired_fits
 
 
@@ -46,6 +47,9 @@ class Paper(LogForm):
 
     def state(self, carry: Carry, system: System) -> State:
         return State(*carry[:4])
+
+    def fault(self, carry: Carry, system: System) -> Array:
+        return crossed_or_not_finite(carry.x, carry.phase_rate)  # Every other value flows into this rate.
 
     def stable_dt(self, carry: Carry, system: System, t: Array) -> Array:
         return 2 / self.fastest_frequency(carry.x, carry.logR, system)
