@@ -1,5 +1,6 @@
 """A state as a function of position: ψ between its points, and a quadrature rule to integrate it with."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -56,7 +57,7 @@ def smoothest_envelope(state: State, mass: Array | None) -> tuple[_frame.Frame, 
     """Of the carriers that follow the tails, follow the bulk or stand still, the one that leaves least ripple."""
     shape = _frame.shape_of(state)
     mass = _apparent_mass(state) if mass is None else mass
-    options = [_frame.split(state, mass, tilt) for tilt in (_frame.TILT, 1.0)]
+    options = [_frame.split(state, mass, partial(jnp.multiply, tilt)) for tilt in (12.0, 1.0)]
     options.append((_frame.at_rest(state), wave(state).reshape(shape)))
     frames, envelopes = jax.tree.map(lambda *parts: jnp.stack(parts), *lax.stop_gradient(options))
     ripples = [lattice.curvature_and_ripple(envelopes, a + 1, _frame.reach(shape))[1] for a in range(len(shape))]

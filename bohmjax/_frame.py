@@ -3,6 +3,7 @@
 On each axis x = c + s·ξ with ξ in [−1, 1], and ψ = exp(i [m ċ s ξ + m ṡ s ξ²/2 + θ]) φ(ξ) / √s.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,8 +13,6 @@ from jax import Array, lax
 
 from bohmjax._fitting import lattice
 from bohmjax._state import State, polar, wave
-
-TILT = 12.0  # The carrier follows the flow under the weights exp(±TILT·ξ), so the tails are smooth too.
 
 
 def reach(shape: tuple[int, ...]) -> int:
@@ -74,13 +73,18 @@ def is_even(x: Array, shape: tuple[int, ...]) -> Array:
     return (abs(x - x[:1] - span * fraction.astype(x.dtype)) <= slack).all() & (span > 0).all()
 
 
-def split(state: State, mass: Array, tilt: float = TILT) -> tuple[Frame, Array]:
-    """A frame that moves with the flow, and ψ without its carrier in the shape of the lattice."""
+def split(state: State, mass: Array, lean: Callable[[Array], Array]) -> tuple[Frame, Array]:
+    """A frame that moves with the flow, and ψ without its carrier in the shape of the lattice.
+
+    The frame matches the flow where |ψ|²·exp(lean(±ξ)) is large, on each side.
+    """
     shape, frame = shape_of(state), at_rest(state)
     xi = coordinates(shape, state.x.dtype)
     momentum = state.v.reshape(xi.shape) * mass.reshape(1, -1)
-    # The line through the mean (ξ, momentum) under each tilt. It is exact for any Gaussian.
-    tilts = jnp.stack([xi, -xi]) * tilt + 2 * state.logR[None, :, None]
+    # The line through the mean (ξ, momentum) of the two sides. It is exact for any Gaussian.
+    # The velocity of what is as faint as rounding noise must not count.
+    audible = state.logR > state.logR.max() + 0.6 * float(np.log(jnp.finfo(xi.dtype).eps))
+    tilts = lean(jnp.stack([xi, -xi])) + jnp.where(audible, 2 * state.logR, -jnp.inf)[None, :, None]
     weights = jax.nn.softmax(tilts, axis=1)
     (right, left), (fast, slow) = (jnp.sum(weights * values[None], 1) for values in (xi, momentum))
     chirp = (fast - slow) / (right - left + jnp.finfo(xi.dtype).eps)

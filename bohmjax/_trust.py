@@ -67,7 +67,7 @@ def trusted(status: Any, log: Any) -> Any:
 _NODE_SAFE = "use methods.carried(), which survives interference and nodes"
 _CURES = {
     "carried": "use more points",
-    "scattered": "raise the degree and the points (averages converge well before ψ does); for nodes use methods.carried()",
+    "scattered": "raise the degree and the points (means converge well before ψ), or for nodes use methods.carried()",
 }
 _CAUSES = {
     "norm": "the norm drifted by {:.2g}",

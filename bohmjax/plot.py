@@ -168,14 +168,15 @@ def _plane(ax: "Axes", solution: Solution, row: int) -> None:
         values = np.exp(2 * state.logR).reshape(shape).sum(hidden)
         ax.pcolormesh(x[..., 0], x[..., 1], values**0.6, cmap=SHADES, shading="gouraud", vmin=0, rasterized=True)
         ax.set_facecolor("#000004")
-        seen = [_occupied(state.x[:, axis], state.logR) for axis in (0, 1)]
-        ax.set(xlim=seen[0], ylim=seen[1])
+        ax.set(xlim=_occupied(state.x[:, 0], state.logR), ylim=_occupied(state.x[:, 1], state.logR))
     if solution.tracers is not None:
         paths, colour = np.asarray(solution.tracers)[: row + 1], "#9fe8ff" if state.lattice else ORANGE
         ax.plot(paths[..., 0], paths[..., 1], color=colour, linewidth=0.5, alpha=0.8)
         ax.plot(paths[-1, :, 0], paths[-1, :, 1], "o", color=colour, markersize=1.5)
-        if state.lattice is not None:
-            ax.set(xlim=(min(seen[0][0], paths[..., 0].min()), seen[0][1]))
+        if state.lattice is not None:  # Frame the whole paths.
+            low, high = (extreme(np.asarray(solution.tracers), (0, 1)) for extreme in (np.min, np.max))
+            margin = np.maximum(high - low, np.ptp(state.x, axis=0) / 10) / 6
+            ax.set(xlim=(low[0] - margin[0], high[0] + margin[0]), ylim=(low[1] - margin[1], high[1] + margin[1]))
     ax.set(xlabel="$x_1$", ylabel="$x_2$", title=f"$t = {float(solution.t[row]):.4g}$")
 
 

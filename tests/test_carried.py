@@ -23,6 +23,14 @@ def test_the_papers_wave_with_64_points(wave):
     assert bj.observe.norm(final) == approx(1 + np.exp(-9 / 4), abs=1e-8)
 
 
+def test_going_on_many_times_costs_no_accuracy():
+    wave = bj.exact.free_gaussians([3, -3], 0.7)
+    solution = bj.init(wave, np.linspace(-8.5, 8.5, 64))
+    for _ in range(20):
+        solution = run(solution, 0.3)
+    assert bj.l2_error(solution.final, wave.at(6.0)) < 1e-5
+
+
 def test_a_window_that_cuts_off_the_wave_is_named(wave):
     with pytest.warns(bj.RunWarning, match="start window cuts off the wave"):
         run(bj.init(wave, np.linspace(-8, 8, 64)), 1.0)

@@ -28,7 +28,7 @@ def main(out: Path, name: str, method: str | None, points: int | None, time: flo
     method, time = (method or problem.method, problem.time if time is None else float(_checks.positive("--time", time)))
     x, scheme, tolerance = _setup(problem, method, None if points is None else _checks.count("--points", points, 2))
     start: Any = init(problem.wave.log, x, problem.system, log=True)
-    tracers = grids.quantiles(problem.wave, 40) if x.ndim == 1 else problem.tracers and problem.tracers()
+    tracers = _tracers(problem)
     options: dict[str, Any] = {
         "dt": time / (CHUNKS * ROWS_PER_CHUNK),
         "steps": ROWS_PER_CHUNK,
@@ -72,6 +72,12 @@ def _setup(problem: Standard, method: str, points: int | None) -> tuple[np.ndarr
     raise ValueError(f"--method {method} does not suit this problem's dimensions or wave: use {problem.method}")
 
 
+def _tracers(problem: Standard) -> np.ndarray:
+    if problem.tracers is not None:
+        return problem.tracers()
+    return grids.quantiles(problem.wave, 24) if problem.cloud is None else grids.gaussian(*problem.cloud, 16)
+
+
 def _joined(chunks: list[Solution]) -> Solution:
     def rows(*histories: Any) -> np.ndarray:
         return np.concatenate([histories[0][:1], *(np.asarray(history)[1:] for history in histories)])
@@ -84,7 +90,8 @@ def _joined(chunks: list[Solution]) -> Solution:
 def _describe(out: Path, name: str, problem: Standard, solution: Solution) -> None:
     final, t = solution.final, float(solution.t[-1])
     lines = [f"{name}: status {solution.status} at t = {t:g}", str(diagnose(solution, problem.system))]
-    lines.append(f"Mean {np.round(observe.mean(final), 5)}, width {np.round(observe.width(final), 5)}")
+    mean, width = (np.array2string(np.asarray(f(final)), precision=5) for f in (observe.mean, observe.width))
+    lines.append(f"Mean {mean}, width {width}")
     if problem.is_exact:
         lines.append(f"L2 error against the exact wave: {observe.l2_error(final, problem.wave.at(t)):.2e}")
     if problem.barrier is not None:

@@ -40,7 +40,7 @@ class Carried(OnLattice, RungeKutta):
     def variables(self, state: State, system: System, t: Array, tracers: Array | None) -> Variables:
         peak = lax.stop_gradient(state.logR.max())
         scaled = State(state.x, state.v, state.logR - peak, state.S, state.lattice)
-        frame, envelope, phase = _tails.widen(*_frame.split(scaled, mass_for(system, state.x)))
+        frame, envelope, phase = _tails.widen(*_frame.split(scaled, mass_for(system, state.x), _steering.toward_marker))
         parts, shape = jnp.stack([envelope.real, envelope.imag]), envelope.shape
         total = jnp.sum(parts**2)
         parts = parts * lax.rsqrt(total)

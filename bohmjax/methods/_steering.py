@@ -5,6 +5,7 @@ whose damping is the Bohmian velocity there. Any steering gives the same ψ in e
 pure numbers only decide how well the points are spent, and none depends on the units.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,6 +16,11 @@ MARKER = 0.83  # In ξ. The rest of the window guards the deeper tail.
 SHARPNESS = 3.0  # Of the marker's step, per unit of depth. A Gaussian tail falls at 2.5 of these.
 AGILITY = 1.3  # The spring's rate, per crossing of the half width by the fastest wave on the lattice.
 LARGEST_PULL = 0.2  # In half widths. A harder pull would chirp the envelope past what it resolves.
+
+
+def toward_marker(xi: Array) -> Array:
+    """The log of the weight with which `steer` reads the flow, at a usual depth. A run starts in step with it."""
+    return jax.nn.log_sigmoid(SHARPNESS * 25 * (xi - MARKER))
 
 
 def wanted_depth(ripple_power: Array, points: int) -> Array:
