@@ -125,7 +125,10 @@ def _unstable(log: np.ndarray) -> tuple[str, str]:
 def _failure(status: Status, log: np.ndarray, final: State, finer: str, steps: int) -> Finding:
     place = _place(final)
     cause, cure = {
-        Status.CROSSED: (f"trajectories crossed{place}", f"try a smaller dt, an interpolating fit, or {finer}"),
+        Status.CROSSED: (
+            f"trajectories crossed{place}",
+            f"try a smaller dt, an interpolating fit or a window with less of the tails; or {finer}",
+        ),
         Status.NOT_FINITE: (f"the wave became non-finite{place}", f"try a smaller dt, or {finer}"),
         Status.STALLED: (f"the substeps stalled{place}", f"loosen the tolerance, save more rows, or {finer}"),
         Status.DEGENERATE: ("the points stopped determining the fit", "use more points or a lower degree"),

@@ -28,7 +28,7 @@ def _parser() -> argparse.ArgumentParser:
     paper = command("paper", "Run the 2007 paper, compare with its claims and draw its six figures.")
     paper.add_argument("--movies", action="store_true", help="add density and velocity movies as GIF")
     boundary = command("boundary", "Train an edge by gradient descent and compare it with plain ones.")
-    boundary.add_argument("--steps", type=int, default=60, help="training steps (default: 60)")
+    boundary.add_argument("--steps", type=int, default=40, help="training steps (default: 40)")
     boundary.add_argument("--seed", type=int, default=0, help="picks the problems and batches (default: 0)")
     run = command("run", "Solve a standard problem; write the solution, its diagnosis and a picture.")
     run.add_argument("name", metavar="NAME", help="one of: " + ", ".join(PROBLEMS))

@@ -28,6 +28,11 @@ def _plain(points: int, degree: int) -> Edge:
     return boundary.weighted(weights, 4, penalties=np.broadcast_to(1e30 * (np.array([3, 4]) > degree), (3, 2)))
 
 
+def _padded(edge: Any) -> Edge:
+    weights = np.pad(edge.weights, ((0, 0), (0, POINTS - edge.reach())))
+    return boundary.weighted(weights, edge.degree, penalties=edge.penalties)
+
+
 def _typical(errors: np.ndarray) -> float:
     """The geometric mean over runs that finished. Single Gaussians, which every edge gets exactly, are left out."""
     return float(np.exp(np.log(errors[np.isfinite(errors) & (errors > 1e-9)]).mean()))
@@ -64,7 +69,7 @@ def main(out: Path, steps: int, seed: int) -> int:
         f"best quadratic ({quadratic[0]} points)": _plain(*quadratic),
         f"best plain ({ranked[0][0]} points, degree {ranked[0][1]})": _plain(*ranked[0]),
         "trained here": training.edge,
-        "learned()": boundary.learned(),
+        "learned()": _padded(boundary.learned()),
     }
     sets = unseen, family(16, 12, grid="wide"), family(16, 11, time=20.0)
     scores = {name: [study.errors(problems, edge) for problems in sets] for name, edge in edges.items()}  # type: ignore[arg-type]
