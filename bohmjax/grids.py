@@ -157,7 +157,7 @@ def gaussian(centre: Any, spread: Any, points: int, *, seed: int = 0) -> np.ndar
 
 
 def product(factors: Any, points: int, *, seed: int = 0, near: float = 0.0) -> np.ndarray:
-    """Quasi-random points `(points, d)` for ψ = Π factors[a](x[a]), with means and covariance exact."""
+    """Quasi-random points `(points, d)` for a product ψ with one 1D factor an axis, with means and covariance exact."""
     tables, shares = ([_search.density_table(factor, near) for factor in factors], _sobol(points, len(factors), seed))
     columns = [_search.inverse_cumulative(*table, share) for table, share in zip(tables, shares.T, strict=True)]
     means = np.array([np.average(x, weights=density) for x, density in tables])
