@@ -78,7 +78,7 @@ def runs(seed, scale=1):
 
 def main():
     jax.config.update("jax_enable_x64", True)
-    results = runs(seed=1, scale=4)
+    results = runs(seed=1, scale=2)
     bands = Counter((np.digitize(error, [1e-4, 0.05]), report.trusted) for _, error, report in results)
     for band, label in enumerate(("below 1e-4", "1e-4 to 0.05", "above 0.05")):
         print(f"error {label}: {bands[band, True]} trusted, {bands[band, False]} doubted")
