@@ -68,14 +68,14 @@ def test_sensitivity_equals_finite_differences():
 
 
 @ignore_trust
-def test_an_interpolating_edge_grows_and_runs_away(start):
+def test_an_interpolating_edge_grows_and_runs_away():
     rates, runs, steep = [], [], bj.init(lambda x: jnp.exp(-(x**2) / 2), np.linspace(-5, 5, 52))
     for edge in (boundary.window(7, 6), boundary.window(14, 2)):
         method = bj.methods.paper(boundary=edge)
-        rates.append(study.growth_modes(start, dt=0.005, method=method).rates)
+        rates.append(study.growth_modes(steep, dt=0.005, method=method).rates)
         runs.append(study.runaway(steep, lift=0.1, dt=0.002, steps=500, method=method))
-    assert rates[0][0].real > rates[1][0].real
-    assert abs(rates[1].imag).max() == approx(6.04 / (2 * (16 / 51) ** 2), rel=0.05)  # k²/2 of the stencil.
+    assert rates[0][0].real > rates[1][0].real > 1
+    assert abs(rates[1].imag).max() == approx(6.04 / (2 * (10 / 51) ** 2), rel=0.05)  # k²/2 of the stencil.
     closest = [np.diff(run.states.x)[:, -1].min() / (10 / 51) for run in runs]
     assert closest[0] < 1 / 3 and closest[1] > 0.99
 

@@ -12,7 +12,7 @@ from bohmjax._cli.output import figure, table
 from bohmjax._fitting.edge import Edge
 from bohmjax._init import init
 
-POINTS = 14  # The paper's window on this grid. Every edge here has this shape, so they share compiled programs.
+POINTS = 14  # The paper's window on this grid. Edges of this one shape share compiled programs.
 APART = np.arange(POINTS)[None] - np.arange(3)[:, None]
 PLAIN = [(points, degree) for degree in (2, 3, 4) for points in range(degree + 1, degree + 5)]
 
@@ -26,11 +26,6 @@ def _plain(points: int, degree: int) -> Edge:
     """`boundary.window`, as a quartic whose higher coefficients are penalised to nothing."""
     weights = np.broadcast_to(np.where(np.arange(POINTS) < points, 1, 1e-200), APART.shape)
     return boundary.weighted(weights, 4, penalties=np.broadcast_to(1e30 * (np.array([3, 4]) > degree), (3, 2)))
-
-
-def _padded(edge: Any) -> Edge:
-    weights = np.pad(edge.weights, ((0, 0), (0, POINTS - edge.reach())))
-    return boundary.weighted(weights, edge.degree, penalties=edge.penalties)
 
 
 def _typical(errors: np.ndarray) -> float:
@@ -69,7 +64,7 @@ def main(out: Path, steps: int, seed: int) -> int:
         f"best quadratic ({quadratic[0]} points)": _plain(*quadratic),
         f"best plain ({ranked[0][0]} points, degree {ranked[0][1]})": _plain(*ranked[0]),
         "trained here": training.edge,
-        "learned()": _padded(boundary.learned()),
+        "learned()": boundary.learned(),
     }
     sets = unseen, family(16, 12, grid="wide"), family(16, 11, time=20.0)
     scores = {name: [study.errors(problems, edge) for problems in sets] for name, edge in edges.items()}  # type: ignore[arg-type]
@@ -104,29 +99,28 @@ def _draw_training(out: Path, training: study.Training, scores: dict[str, list[n
 
 
 def _draw_explanation(out: Path, trained: Edge, plain: Edge, problems: list[study.Problem]) -> None:
-    state, system = problems[0].state, problems[0].system
     steep = init(lambda x: jnp.exp(-(x**2) / 2), np.linspace(-5, 5, 52))
     edges = {"interpolating edge": boundary.window(7, 6), "trained edge": trained}
     with figure(out / "explanation.png", "Why edges fail", 2, 2) as ((weights, rates), (shapes, runaway)):
-        slopes = study.sensitivity(problems[:4], plain)[:, :7]
+        slopes = study.sensitivity(problems[:4], plain)[:, :6]
         image = weights.imshow(slopes, cmap="RdBu_r", vmin=-abs(slopes).max(), vmax=abs(slopes).max(), aspect="auto")
-        weights.figure.colorbar(image, label="∂ log error / ∂ log weight")
+        weights.figure.colorbar(image)
         weights.set(
             xlabel="weight of point",
             ylabel="in the fit for point",
             yticks=range(3),
-            title="Sensitivity of the best quadratic",
+            title="∂ log error / ∂ log weight, best quadratic",
         )
         for (name, edge), colour in zip(edges.items(), (plot.ORANGE, plot.BLUE), strict=True):
             method = methods.bohmian(boundary=edge)
-            modes = study.growth_modes(state, system, dt=0.005, method=method)
+            modes = study.growth_modes(steep, dt=0.002, method=method)
             rates.plot(modes.rates.imag, modes.rates.real, ".", color=colour, label=name)
             size = np.hypot(abs(modes.logR[0]), abs(modes.S[0]))
             shapes.plot(modes.x, size / size.max(), ".-", color=colour, label=f"{name}: rate {modes.rates[0].real:.2g}")
             run = study.runaway(steep, lift=0.1, dt=0.002, steps=500, method=method)
             runaway.plot(run.t, run.states.x[:, -1] - run.states.x[:, -2], color=colour, label=name)
-        rates.set(xlabel="frequency", ylabel="growth rate", title="Modes of the linearised step")
-        shapes.set(xlabel="$x$", ylabel="size", title="The fastest growing mode")
-        runaway.set(xlabel="$t$", ylabel="last gap", ylim=(0, None), title="Lifting the last point of a steep tail")
+        rates.set(xlabel="frequency", ylabel="growth rate", title="Modes of a step, in a steep tail")
+        shapes.set(xlabel="$x$", ylabel="size", ylim=(0, 1.35), title="The fastest growing mode")
+        runaway.set(xlabel="$t$", ylabel="last gap", ylim=(0, None), title="After lifting its last point")
         for ax in (rates, shapes, runaway):
             ax.legend(frameon=False, fontsize="small")
