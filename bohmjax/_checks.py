@@ -26,6 +26,12 @@ def known(value: Any) -> np.ndarray | None:
     return np.asarray(value)
 
 
+def on_host(value: Any) -> Any:
+    """The value on the host if it is known, and otherwise as it is."""
+    values = known(value)
+    return value if values is None else values
+
+
 def count(name: str, value: Any, minimum: int = 1) -> int:
     """A whole number that shapes the compiled program."""
     if type(value) is int and value >= minimum:

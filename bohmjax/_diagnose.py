@@ -52,9 +52,7 @@ def diagnose(solution: Solution, system: System | None = None) -> Report:
         system: if given, a single run that was made with another is not trusted.
     """
     _checks.instance("solution", solution, Solution, "the result of simulate")
-    status, log = (
-        array if (values := _checks.known(array)) is None else values for array in (solution._status, solution._log)
-    )
+    status, log = _checks.on_host(solution._status), _checks.on_host(solution._log)
     numpy = jnp if _checks.is_traced(solution) else np
     same: Any = numpy.asarray(True)
     if system is not None and solution.t.ndim == 1:

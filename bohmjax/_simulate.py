@@ -59,7 +59,7 @@ def simulate(
     check_system(system, state.x)
     dtype = state.x.dtype
     state = jax.tree.map(lambda array: _cast(array, dtype), state)
-    on_host = jax.tree.map(_known_or_traced, state)  # One transfer serves every check.
+    on_host = jax.tree.map(_checks.on_host, state)  # One transfer serves every check.
     _check_values(on_host)
     if method is None:
         method = (methods.bohmian if state.x.ndim == 1 else methods.carried if state.lattice else methods.scattered)()
@@ -96,11 +96,6 @@ def _cast(array: Any, dtype: Any) -> Any:
     if array.dtype == dtype and not getattr(array, "weak_type", False):
         return array
     return array.astype(dtype) if isinstance(array, np.ndarray) else jnp.asarray(array, dtype)
-
-
-def _known_or_traced(array: Any) -> Any:
-    values = _checks.known(array)
-    return array if values is None else values
 
 
 def _number(name: str, array: Any, dtype: Any) -> Any:

@@ -48,7 +48,7 @@ class Method(Struct):
             )
         refuse_zeros(state)
         x, v, S, mass = (_checks.known(a) for a in (state.x, state.v, state.S, system.mass))
-        _checks.ascending("x", state.x if x is None else x)
+        _checks.ascending("x", state.x)
         if x is not None and v is not None and S is not None and mass is not None:
             flips = _sign_changes(x, mass * v, S)
             if flips.any():
