@@ -3,26 +3,29 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from bohmjax._autodiff import barrier
 
 
 def least_squares(design: Array, y: Array, weights: Array) -> Array:
     """Coefficients c that minimise Σ_j weights_j (Σ_k c_k design[k, j] − y_j)², for a design `(size, points)`.
 
     This is modified Gram–Schmidt in the weighted inner product. It takes no square root, so its
-    derivatives are finite at a zero weight, and it calls no library, so a loop around it compiles
-    to one kernel.
+    derivatives are finite at a zero weight, and it calls no library, which would slow a small loop.
     """
-    size, points = design.shape
     # Each row also carries, with no weight, the mix of basis functions that has been added to it.
-    rows = jnp.concatenate([jnp.concatenate([design, y[None]]), jnp.eye(size + 1, size, dtype=y.dtype)], 1)
-
-    def project_out(rows: Array, k: Array) -> tuple[Array, None]:
-        pivot = lax.dynamic_index_in_dim(rows, k)
-        products = jnp.sum(rows[:, :points] * (pivot[:, :points] * weights[None]), 1, keepdims=True)
-        return rows - products / lax.dynamic_index_in_dim(products, k) * pivot, None
-
-    return -lax.scan(project_out, rows, jnp.arange(size, dtype=jnp.int32))[0][-1, points:]
+    size = len(design)
+    rows = jnp.concatenate([design, jnp.eye(size, dtype=y.dtype)], 1)
+    y, weights = jnp.pad(y, (0, size)), jnp.pad(weights, (0, size))
+    # y stays apart from the rows, so that a `vmap` over y shares their work.
+    for _ in range(size):
+        rows, y = barrier((rows, y))
+        pivot = rows[0]
+        products = barrier(jnp.sum(rows * (pivot * weights)[None], 1))
+        y = y - barrier(jnp.sum(y * pivot * weights) / products[0]) * pivot
+        rows = rows[1:] - (products[1:] / products[0])[:, None] * pivot[None]
+    return -y[-size:]
 
 
 def fit_polynomial(

@@ -12,7 +12,7 @@ from bohmjax._fitting.edge import Edge
 from bohmjax._state import State
 from bohmjax._system import System
 from bohmjax.methods._base import RK4_REACH, RungeKutta
-from bohmjax.methods._log_form import LogForm, error_size, paired_fits
+from bohmjax.methods._log_form import LogForm, error_size, flow, paired_fits, phase_rate
 
 
 class Variables(NamedTuple):
@@ -31,13 +31,14 @@ class Bohmian(LogForm, RungeKutta):
 
     def rate(self, variables: Variables, system: System, t: Array) -> Variables:
         x, logR, S, origin = variables
-        v, amplitude_rate = self.flow(x, S, system)
+        of_logR, of_S = self.derivatives(x, logR, S)
+        v, amplitude_rate = flow(x, of_S, system)
         if origin is not None:
             # Conserved probability ties R² to the stretch of the points: R² dx = R₀² dx₀.
             stretch = self.amplitude.derivatives(origin[0], x)[0]
             amplitude_rate += jnp.asarray(self.feedback, x.dtype) * (origin[1] - jnp.log(stretch) / 2 - logR)
             origin = jnp.zeros_like(origin)
-        return Variables(v, amplitude_rate, self.phase_rate(x, v, logR, system, t), origin)
+        return Variables(v, amplitude_rate, phase_rate(x, v, of_logR, system, t), origin)
 
     def state(self, carry: tuple[Variables, Variables], system: System) -> State:
         variables, rate = carry

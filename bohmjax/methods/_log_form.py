@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,29 +14,30 @@ from bohmjax._state import State
 from bohmjax._system import System, mass_for, potential_at
 from bohmjax.methods._base import Method
 
+Derivatives = tuple[Array, Array]
+
 
 class LogForm(Method):
     """Points that are trajectories, with one fit for logR and one for S."""
 
     amplitude: Fit
-    phase: Fit
+    own_phase: Fit | None  # None where S has the fit of logR, whose geometry the two then share.
+
+    @property
+    def phase(self) -> Fit:
+        return self.amplitude if self.own_phase is None else self.own_phase
 
     def check(self, state: State, system: System) -> None:
         super().check(state, system)
         for fit in (self.amplitude, self.phase):
             edges(fit, len(state.x))
 
-    def phase_rate(self, x: Array, v: Array, logR: Array, system: System, t: Array) -> Array:
-        """dS/dt = m v²/2 − V − Q along the trajectories."""
-        mass = mass_for(system, x)
-        slope, curvature = self.amplitude.derivatives(x, logR)
-        return mass / 2 * v**2 - potential_at(system, x, t) + (curvature + slope**2) * (0.5 / mass)
-
-    def flow(self, x: Array, S: Array, system: System) -> tuple[Array, Array]:
-        """The velocity, and dlogR/dt along the trajectories."""
-        mass = mass_for(system, x)
-        slope, curvature = self.phase.derivatives(x, S)
-        return slope * (1 / mass), curvature * (-0.5 / mass)
+    def derivatives(self, x: Array, logR: Array, S: Array) -> tuple[Derivatives, Derivatives]:
+        """The slope and curvature of logR, and of S."""
+        if self.own_phase is not None:
+            return self.amplitude.derivatives(x, logR), self.phase.derivatives(x, S)
+        slopes, curvatures = jax.vmap(self.amplitude.derivatives, (None, 0))(x, jnp.stack([logR, S]))
+        return (slopes[0], curvatures[0]), (slopes[1], curvatures[1])
 
     def fastest_frequency(self, x: Array, logR: Array, system: System) -> Array:
         """A bound on how fast a ripple on these points oscillates."""
@@ -45,6 +47,18 @@ class LogForm(Method):
         decay = jnp.abs(logR[span:] - logR[:-span]) / (span * gap)
         gain = jnp.sqrt(_ripple_gain(self.amplitude, x.dtype) * _ripple_gain(self.phase, x.dtype))
         return jnp.max(jnp.maximum(gain / (2 * gap**2), decay / gap)) / mass_for(system, x)
+
+
+def phase_rate(x: Array, v: Array, of_logR: Derivatives, system: System, t: Array) -> Array:
+    """dS/dt = m v²/2 − V − Q along the trajectories."""
+    mass, (slope, curvature) = mass_for(system, x), of_logR
+    return mass / 2 * v**2 - potential_at(system, x, t) + (curvature + slope**2) * (0.5 / mass)
+
+
+def flow(x: Array, of_S: Derivatives, system: System) -> tuple[Array, Array]:
+    """The velocity, and dlogR/dt along the trajectories."""
+    mass, (slope, curvature) = mass_for(system, x), of_S
+    return slope * (1 / mass), curvature * (-0.5 / mass)
 
 
 def _ripple_gain(fit: Fit, dtype: Any) -> Array:
@@ -63,15 +77,13 @@ def paired_fits(
     boundary: Edge,
     weights: Any,
     basis: Callable[[Array], Any] | None,
-) -> tuple[Fit, Fit]:
+) -> tuple[Fit, Fit | None]:
     """The fits for logR and for S. The phase follows the amplitude where it is not given."""
-    return Fit(half_width, degree, weights, basis, boundary), Fit(
-        half_width if phase_half_width is None else phase_half_width,
-        degree if phase_degree is None else phase_degree,
-        weights,
-        basis,
-        boundary,
-    )
+    amplitude = Fit(half_width, degree, weights, basis, boundary)
+    if phase_half_width is None and phase_degree is None:
+        return amplitude, None
+    half_width = half_width if phase_half_width is None else phase_half_width
+    return amplitude, Fit(half_width, degree if phase_degree is None else phase_degree, weights, basis, boundary)
 
 
 def error_size(x: Array, x_error: Array, logR_error: Array, S_error: Array) -> Array:

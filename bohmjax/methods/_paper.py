@@ -10,7 +10,7 @@ from bohmjax._fitting.edge import Edge, Window
 from bohmjax._state import State
 from bohmjax._system import System
 from bohmjax.methods._base import crossed_or_not_finite
-from bohmjax.methods._log_form import LogForm, error_size, paired_fits
+from bohmjax.methods._log_form import LogForm, error_size, flow, paired_fits, phase_rate
 
 
 class PaperEdge(Edge):
@@ -34,16 +34,16 @@ class Carry(NamedTuple):
 class Paper(LogForm):
     def start(self, state: State, system: System, t: Array, tracers: Array | None) -> Carry:
         x, v, logR, S = state
-        return Carry(x, v, logR, S, self.phase_rate(x, v, logR, system, t))
+        return Carry(x, v, logR, S, phase_rate(x, v, self.amplitude.derivatives(x, logR), system, t))
 
     def step(self, carry: Carry, system: System, t: Array, dt: Array) -> tuple[Carry, Array]:
         x, S = barrier((carry.x + dt * carry.v, carry.S + dt * carry.phase_rate))
-        v, amplitude_rate = self.flow(x, S, system)
+        v, amplitude_rate = flow(x, self.phase.derivatives(x, S), system)
         v, logR = barrier((v, carry.logR + dt * amplitude_rate))
-        phase_rate = self.phase_rate(x, v, logR, system, t + dt)
+        rate = phase_rate(x, v, self.amplitude.derivatives(x, logR), system, t + dt)
         # An Euler step is short of the trapezoid rule by half the change in the rates.
-        error = error_size(x, dt / 2 * (v - carry.v), 0 * x, dt / 2 * (phase_rate - carry.phase_rate))
-        return Carry(x, v, logR, S, phase_rate), error
+        error = error_size(x, dt / 2 * (v - carry.v), 0 * x, dt / 2 * (rate - carry.phase_rate))
+        return Carry(x, v, logR, S, rate), error
 
     def state(self, carry: Carry, system: System) -> State:
         return State(*carry[:4])

@@ -24,7 +24,7 @@ from bohmjax.study._family import Problem, log_error, over_family
 def _gradient(member: tuple[Problem, LogForm]) -> Array:
     problem, method = member
     slopes = jax.grad(partial(log_error, problem))(method)
-    return slopes.amplitude.boundary.weights + slopes.phase.boundary.weights
+    return sum(fit.boundary.weights for fit in (slopes.amplitude, slopes.own_phase) if fit is not None)
 
 
 def sensitivity(problems: Any, edge: Edge, method: Callable[..., methods.Method] = methods.bohmian) -> np.ndarray:

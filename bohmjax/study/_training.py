@@ -43,10 +43,11 @@ class Training(NamedTuple):
 class _Model(Struct):
     build: Callable[[Any], Edge]
     method: Callable[..., methods.Method]
+    of_run: Callable[[Problem, methods.Method], jax.Array]
     parameters: Any
 
     def loss(self, parameters: Any, problem: Problem) -> jax.Array:
-        return log_error(problem, self.method(boundary=self.build(parameters)))
+        return self.of_run(problem, self.method(boundary=self.build(parameters)))
 
 
 def _loss(member: tuple[Problem, _Model]) -> jax.Array:
@@ -73,6 +74,7 @@ def train(
     batch_size: int | None = None,
     seed: int = 0,
     method: Callable[..., methods.Method] = methods.bohmian,
+    loss: Callable[[Problem, methods.Method], jax.Array] = log_error,
     checkpoint: _files.PathLike | None = None,
     progress: bool = True,
 ) -> Training:
@@ -103,7 +105,7 @@ def train(
     _checks.instance("build(parameters)", build(parameters), Edge, "boundary.kernel(width)")
 
     def score(parameters: Any) -> float:
-        return np.nan if held_out is None else over_family(_loss, held_out, _Model(build, method, parameters)).mean()
+        return np.nan if held_out is None else over_family(_loss, held_out, _Model(build, method, log_error, parameters)).mean()
 
     @jax.jit
     def update(parameters: Any, state: Any, gradients: Any) -> tuple[Any, Any]:
@@ -112,33 +114,33 @@ def train(
 
     identity = _digest((problems, held_out, parameters, build(parameters), batch_size, seed))
     state = optimizer.init(parameters)
-    loss: list[float] = []
+    history: list[float] = []
     scores: list[float] = []
     if checkpoint is not None:
         _files.writable_folder(Path(checkpoint).parent)
         if Path(checkpoint).expanduser().exists():
-            (parameters, state), loss, scores = _resume(checkpoint, identity, (parameters, state), steps)
+            (parameters, state), history, scores = _resume(checkpoint, identity, (parameters, state), steps)
         multihost_utils.sync_global_devices("checkpoint read")
-    with progress_bar(steps, "training", progress, len(loss)) as bar:
-        for step in range(len(loss), steps):
+    with progress_bar(steps, "training", progress, len(history)) as bar:
+        for step in range(len(history), steps):
             scores.append(score(parameters) if step % HELD_OUT_EVERY == 0 else np.nan)
             chosen = np.random.default_rng([seed, step]).permutation(len(problems))[:batch_size]
             losses, gradients = over_family(
-                _loss_and_gradient, [problems[i] for i in chosen], _Model(build, method, parameters)
+                _loss_and_gradient, [problems[i] for i in chosen], _Model(build, method, loss, parameters)
             )
             parameters, state = update(parameters, state, gradients)
-            loss.append(losses.mean())
+            history.append(losses.mean())
             if checkpoint is not None and jax.process_index() == 0:
                 leaves = {f"leaf{i}": leaf for i, leaf in enumerate(jax.tree.leaves((parameters, state)))}
                 _files.write_archive(
                     checkpoint,
                     "checkpoint",
                     VERSION,
-                    {"identity": identity, "loss": loss, "held_out": scores, **leaves},
+                    {"identity": identity, "loss": history, "held_out": scores, **leaves},
                 )
-            bar.set_postfix(loss=f"{loss[-1]:.2f}", refresh=False)
+            bar.set_postfix(loss=f"{history[-1]:.2f}", refresh=False)
             bar.update()
-    return Training(build(parameters), parameters, np.array(loss), np.array([*scores, score(parameters)]))
+    return Training(build(parameters), parameters, np.array(history), np.array([*scores, score(parameters)]))
 
 
 def _digest(tree: Any) -> str:
