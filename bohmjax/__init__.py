@@ -10,6 +10,7 @@ from bohmjax._simulate import simulate
 from bohmjax._solution import Solution
 from bohmjax._state import State
 from bohmjax._status import RunWarning, Status
+from bohmjax._struct import static
 from bohmjax._sweep import sweep
 from bohmjax._system import System
 from bohmjax.observe import l2_error
@@ -36,6 +37,7 @@ __all__ = [
     "save",
     "shard",
     "simulate",
+    "static",
     "study",
     "sweep",
     "units",

@@ -30,6 +30,23 @@ def is_cloud(state: State) -> bool:
 
 
 @jax.jit
+def misread(state: State) -> Array:
+    """NaN for points that are not the kind that the state takes them for, and otherwise zero.
+
+    Known points are recognised when a state is built, but traced ones cannot be.
+    """
+    x = lax.stop_gradient(state.x)
+    if x.ndim == 1 or len(x) < 3:
+        return jnp.zeros((), x.dtype)
+    if state.lattice is None:
+        step = x[1] - x[0]
+        wrong = jnp.any(step == 0) & jnp.all(jnp.abs(x[2] - x[1] - step) <= 1e-4 * jnp.abs(step))
+    else:
+        wrong = ~_frame.is_even(x, state.lattice)
+    return jnp.where(wrong, jnp.nan, 0).astype(x.dtype)
+
+
+@jax.jit
 def sample(state: State, x: Array, mass: Array | None = None) -> Sample:
     """The wave at the positions `(m, d)`. It is zero outside a 1D grid or a lattice.
 
@@ -158,8 +175,8 @@ def log_volumes(state: State) -> Array:
     if state.x.ndim == 1:
         return jnp.log(trapezoid_weights(state.x))
     if state.lattice is None:
-        return cloud_log_norm(state) - np.log(len(state.x)).item() - 2 * state.logR
-    return jnp.full_like(state.logR, jnp.sum(jnp.log(_frame.at_rest(state).spacing(state.lattice))))
+        return cloud_log_norm(state) - np.log(len(state.x)).item() - 2 * state.logR + misread(state)
+    return jnp.full_like(state.logR, jnp.sum(jnp.log(_frame.at_rest(state).spacing(state.lattice))) + misread(state))
 
 
 @jax.jit

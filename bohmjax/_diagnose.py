@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from bohmjax import _checks, _trust
-from bohmjax._solution import Solution, findings
+from bohmjax import _checks, _findings, _trust
+from bohmjax._solution import Solution, check_single, findings, made_with
 from bohmjax._struct import Struct
-from bohmjax._system import System, fingerprint
+from bohmjax._system import System
 
 
 class Report(Struct):
@@ -29,10 +29,14 @@ class Report(Struct):
     @property
     def reasons(self) -> list[str]:
         """One sentence for each cause, with its cure. Empty if trusted. For a single run outside `jit`."""
-        return [f"t = {t:g}: {cause}. To mend it, {cure}." for t, cause, cure in self._findings()]
+        check_single(self._solution)
+        return [str(finding) for finding in self._found()]
 
-    def _findings(self) -> list[_trust.Finding]:
-        other = _trust.Finding(
+    def __bool__(self) -> bool:
+        return bool(self.trusted)
+
+    def _found(self) -> list[_findings.Finding]:
+        other = _findings.Finding(
             float(self.lost_at), "the run was made with another system", "give diagnose the same one"
         )
         return [*([] if self._same_system else [other]), *findings(self._solution)]
@@ -41,7 +45,7 @@ class Report(Struct):
         if _checks.is_traced(self) or np.ndim(self.trusted):
             return f"Report(trusted={self.trusted}, lost_at={self.lost_at})"
         values = ", ".join(f"{name} {float(self.doubts[name]):.1e}" for name in _trust.LIMITS)
-        return f"{_trust.summary(self._findings())}\nDoubts: {values}."
+        return f"{_findings.summary(self._found())}\nDoubts: {values}."
 
 
 def diagnose(solution: Solution, system: System | None = None) -> Report:
@@ -49,15 +53,15 @@ def diagnose(solution: Solution, system: System | None = None) -> Report:
 
     Args:
         solution: from `simulate` or `load`.
-        system: if given, a single run that was made with another is not trusted.
+        system: if given, a run that was made with another is not trusted.
     """
     _checks.instance("solution", solution, Solution, "the result of simulate")
     status, log = _checks.on_host(solution._status), _checks.on_host(solution._log)
     numpy = jnp if _checks.is_traced(solution) else np
     same: Any = numpy.asarray(True)
-    if system is not None and solution.t.ndim == 1:
-        found, recorded = fingerprint(system, solution.final.x, solution.t[-1]), solution._fingerprint
-        same = ~numpy.any(numpy.asarray(jnp.abs(found - recorded) > 1e-3 * jnp.abs(recorded)))
+    if system is not None:
+        _checks.instance("system", system, System, "System(potential, mass)")
+        same = numpy.asarray(made_with(solution, system))
     trusted = _trust.trusted(status, log) & same
     # Doubts never fall, so the rows within their limits come first.
     sound = _trust.within_limits(log).sum(-1)

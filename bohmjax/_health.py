@@ -9,20 +9,33 @@ from jax import Array, lax
 
 from bohmjax._fitting.sums import sums
 from bohmjax._state import State
-from bohmjax._system import System, mass_for, potential_at
+from bohmjax._system import System, mass_for
 
 
 class Health(NamedTuple):
-    """Measurements of one state. The last four estimate relative errors in ψ, and are zero at best."""
+    """What `Method.health` measures of one state, each a number. Build it with keywords.
 
-    norm: Array  # ∫|ψ|².
-    energy: Array  # ⟨H⟩ / norm.
-    energy_scale: Array  # The kinetic energy plus the spread of V: what a drift is compared with.
-    energy_slack: Array  # The drift that sampling, or flow past the ends, can cause in a right run.
-    unresolved: Array  # Structure finer than the points.
-    ends: Array  # What the treatment of the ends misses.
-    misplaced: Array  # How far the density of the points has left R².
-    rounding: Array  # What one rounding of the state does.
+    The last four estimate relative errors in ψ. They are zero at best, or if they do not apply.
+
+    Attributes:
+        norm: ∫|ψ|².
+        energy: ⟨H⟩ / norm.
+        energy_scale: the kinetic energy plus the spread of V, which a drift is compared with.
+        energy_slack: the drift that sampling, or flow past the ends, can cause in a right run.
+        unresolved: structure finer than the points.
+        ends: what the treatment of the ends misses.
+        misplaced: how far the density of the points has left R².
+        rounding: what one rounding of the state does.
+    """
+
+    norm: Array
+    energy: Array
+    energy_scale: Array
+    energy_slack: Array
+    unresolved: Array
+    ends: Array
+    misplaced: Array
+    rounding: Array
 
 
 def energy_and_scale(probability: Array, kinetic: Array, potential: Array) -> tuple[Array, Array, Array]:
@@ -68,7 +81,7 @@ def of_trajectories(state: State, start: State, system: System, t: Array) -> Hea
     both = jnp.stack([jnp.stack([s.x, s.logR - peak, s.S]) for s in (state, start)])
     cells = jax.vmap(_cells)(both[:, 0], both[:, 1:])
     (at, probability, steepness, table), initial = jax.tree.map(lambda a: a[0], cells), cells[1][1]
-    potential = potential_at(system, at.ravel(), t).reshape(at.shape)
+    potential = system.potential_at(at.ravel(), t).reshape(at.shape)
     norm, energy, scale = energy_and_scale(probability, probability * steepness / (2 * mass_for(system, x)), potential)
     cell, initial = probability[0] + probability[1], initial[0] + initial[1]
     size = cell * (1 + state.logR[1:] ** 2 + state.S[1:] ** 2 + at[0] ** 2 * steepness[0])

@@ -1,5 +1,6 @@
 """The one time loop: stepping, saving and stopping. It knows a method only by its protocol."""
 
+import dataclasses
 import math
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,9 +16,10 @@ from bohmjax._solution import Solution
 from bohmjax._state import State
 from bohmjax._status import Status
 from bohmjax._struct import Struct
-from bohmjax._system import System, fingerprint, is_driven, potential_at
+from bohmjax._system import System, fingerprint, is_driven
 from bohmjax._trust import log_of
-from bohmjax.methods._base import Method, first_fault
+from bohmjax.methods._base import Method, name_of
+from bohmjax.methods._faults import all_finite, first_fault
 
 MOST_PROBES = 33
 REVERSE_BYTES = 2**25  # Past this, reverse mode computes steps again in place of storing them.
@@ -68,7 +70,7 @@ class Stepper(Struct):
     def work(self, carry: Any, t: Array, h: Array) -> Array:
         """The mean change in V over a step, with the wave held still."""
         x, probability = self.method.probabilities(lax.stop_gradient(carry), self.system)
-        change = potential_at(self.system, x, t + h) - potential_at(self.system, x, t)
+        change = self.system.potential_at(x, t + h) - self.system.potential_at(x, t)
         return lax.stop_gradient(jnp.sum(probability * change) / jnp.sum(probability))
 
     def whole_step(self, progress: Progress, wanted: Array) -> Progress:
@@ -116,14 +118,16 @@ class Stepper(Struct):
         progress = repeat_while(wanted, substep, progress, blocks(SUBSTEPS_PER_LEG + SUBSTEPS_PER_STEP * longest, 2))
         return progress._replace(status=jnp.where(wanted(progress), jnp.int32(Status.STALLED), progress.status))
 
-    def begin(self, state: State, tracers: Array | None) -> Progress:
+    def begin(self, state: State, tracers: Array | None, earlier: Array) -> Progress:
         method, system = self.method, self.system
 
         def start() -> tuple[Array, Any]:
             carry = method.start(state, system, self.t0, tracers)
             positive = [self.dt, system.mass.min(), self.dt if self.tolerance is None else self.tolerance]
             valid = method.accepts(state, system) & jnp.all(jnp.stack([(a > 0) & (a < jnp.inf) for a in positive]))
-            status = jnp.where(valid, method.fault(carry, system), jnp.int32(Status.BAD_INPUT))
+            valid &= all_finite((self.t0, tracers))
+            status = first_fault((~valid, Status.BAD_INPUT), otherwise=method.fault(carry, system))
+            status = jnp.where(earlier == Status.OK, status, earlier)
             return status == Status.OK, (carry, status)
 
         _, (carry, status) = guarded(start)
@@ -156,7 +160,7 @@ def bad_potential_ahead(system: System, state: State, t: Array, dt: Array) -> Ar
         return jnp.zeros(len(state.x), bool)
     speed = jnp.where(jnp.isfinite(state.v), state.v, 0)
     fractions = jnp.asarray([0, 0.5, 1, 2], state.x.dtype)
-    path = jax.vmap(lambda h: potential_at(system, state.x + h * speed, t + h))(fractions * dt)
+    path = jax.vmap(lambda h: system.potential_at(state.x + h * speed, t + h))(fractions * dt)
     return ~jnp.isfinite(path.sum(0))
 
 
@@ -175,11 +179,18 @@ def _legs(steps: int, save_every: int, probes: int) -> tuple[np.ndarray, np.ndar
 
 
 @partial(jax.jit, static_argnames=("steps", "save_every"))
-def run(stepper: Stepper, state: State, tracers: Array | None, steps: int, save_every: int) -> Solution:
-    """One scan over legs of the run. Only the saved rows and a few numbers a probe are kept."""
-    method, system = stepper.method, stepper.system
-    stops, probed = _legs(steps, save_every, method.probes)
-    start = stepper.begin(state, tracers)
+def run(stepper: Stepper, state: State, tracers: Array | None, earlier: Array, steps: int, save_every: int) -> Solution:
+    """One scan over legs of the run, which keeps only the saved rows and a few numbers a probe.
+
+    `earlier` is the status of the run that this one goes on from: a failure stays.
+    """
+    method, system, dt = stepper.method, stepper.system, stepper.dt
+    # Probes fall on whole steps. Under a tolerance a step may be long, so it is cut, exactly, into pieces.
+    pieces = 1 if stepper.tolerance is None else 2 ** (math.ceil(method._probes / steps) - 1).bit_length()
+    if pieces > 1:
+        stepper, steps, save_every = dataclasses.replace(stepper, dt=dt / pieces), steps * pieces, save_every * pieces
+    stops, probed = _legs(steps, save_every, method._probes)
+    start = stepper.begin(state, tracers, earlier)
 
     def snapshot(progress: Progress) -> Any:
         def current() -> tuple[Array, Any]:
@@ -219,9 +230,9 @@ def run(stepper: Stepper, state: State, tracers: Array | None, steps: int, save_
         states=states,
         t=t,
         tracers=followed,
-        steps_taken=end.steps,
+        steps_taken=end.steps // pieces,
         _status=stepper.verdict(end, final, stable_dt.min()),
-        _log=log_of(times, work, stable_dt, Health(*health), stepper.dt, stepper.tolerance is not None),
+        _log=log_of(times, work, stable_dt, Health(*health), dt, stepper.tolerance is not None),
         _fingerprint=fingerprint(system, final.x, t[-1]),
-        _method=type(method).__name__.lower(),
+        _method=name_of(method),
     )

@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bohmjax import _checks, _loop, _trust, methods
+from bohmjax import _checks, _findings, _loop, _trust, methods
 from bohmjax._solution import Solution, check_single, findings
 from bohmjax._state import State, check_shapes
-from bohmjax._status import RunWarning
+from bohmjax._status import RunWarning, Status
 from bohmjax._system import FREE, System, check_system
+from bohmjax.methods._base import name_of
 
 
 def simulate(
@@ -34,7 +35,8 @@ def simulate(
 
     Args:
         state: the start, from `init`. A `Solution` goes on from its end, with its time, its tracers
-            and any doubts about it.
+            and any doubts or failure; give the system and the method again. To retry after a failure,
+            pass its `final` and `t0`.
         system: the potential and the mass.
         dt: the time step. A new value does not recompile.
         steps: how many, a Python integer.
@@ -42,7 +44,7 @@ def simulate(
             `scattered()` on other points.
         save_every: steps between saved rows. None saves the start and the end.
         tolerance: if given, each dt is covered in substeps with at most this relative error each,
-            so dt need not be stable and only spaces the rows.
+            so dt need not be stable. It bounds the error of the run, and not that of its derivatives.
         tracers: starts of Bohmian trajectories to follow, `(m,)` in 1D and `(m, d)` otherwise.
         t0: the starting time, for a driven potential. None is zero, or the end of a `Solution`.
 
@@ -62,7 +64,8 @@ def simulate(
     on_host = jax.tree.map(_checks.on_host, state)  # One transfer serves every check.
     _check_values(on_host)
     if method is None:
-        method = (methods.bohmian if state.x.ndim == 1 else methods.carried if state.lattice else methods.scattered)()
+        method = _default_method(state, earlier)
+    status = np.int32(Status.OK) if earlier is None else _status_to_go_on_with(earlier, system)
     _checks.instance("method", method, methods.Method, "methods.carried()")
     method.check(on_host, system)
 
@@ -82,13 +85,33 @@ def simulate(
         dt=_number("dt", _checks.positive("dt", dt), dtype),
         tolerance=None if tolerance is None else _number("tolerance", _checks.positive("tolerance", tolerance), dtype),
     )
-    solution = _loop.run(stepper, state, tracers, steps, save_every)
+    solution = _loop.run(stepper, state, tracers, status, steps, save_every)
     if earlier is not None:
         solution = dataclasses.replace(solution, _log=_trust.inherit(solution._log, earlier._log))
     eager = not _checks.is_traced(solution) and solution._log.is_fully_replicated
     if eager and (found := findings(solution)):
-        warnings.warn(_trust.summary(found), RunWarning, stacklevel=2)
+        warnings.warn(_findings.summary(found), RunWarning, stacklevel=2)
     return solution
+
+
+def _default_method(state: State, earlier: Solution | None) -> methods.Method:
+    method = (methods.bohmian if state.x.ndim == 1 else methods.carried if state.lattice else methods.scattered)()
+    if earlier is not None and earlier._method != name_of(method):
+        raise ValueError(f"this Solution was made by the {earlier._method} method: to go on, give method= again")
+    return method
+
+
+def _status_to_go_on_with(earlier: Solution, system: System) -> Any:
+    """A system that was left out must not turn the run into that of a free particle."""
+    if system is not FREE:
+        return earlier._status
+    potential, mass = _checks.on_host(earlier._fingerprint)
+    forgotten = (potential != 0) | (mass != 1)
+    if _checks.is_traced(forgotten):
+        return jnp.where(forgotten, jnp.int32(Status.BAD_INPUT), earlier._status)
+    if forgotten:
+        raise ValueError("this Solution had a potential or a mass: give its system again, or System() to set it free")
+    return earlier._status
 
 
 def _cast(array: Any, dtype: Any) -> Any:

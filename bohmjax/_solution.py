@@ -1,14 +1,18 @@
 """What a run returns."""
 
+from functools import partial
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bohmjax import _checks, _trust
+from bohmjax import _checks, _findings, _trust
 from bohmjax._state import State
 from bohmjax._status import Status
 from bohmjax._struct import Struct, static
+from bohmjax._system import System, fingerprint
 
 
 class Solution(Struct):
@@ -46,6 +50,17 @@ class Solution(Struct):
         """Whether the run took every step. `diagnose` says whether it is also right."""
         return self._status == int(Status.OK)
 
+    def row(self, index: Any) -> State:
+        """The `State` at the time `t[index]`."""
+        check_single(self)
+        return _take(self.states, index, len(self.t), "rows")
+
+    def member(self, index: Any) -> "Solution":
+        """One run of a batch from `sweep` or `vmap`."""
+        if self.t.ndim == 1:
+            raise ValueError("this Solution is a single run and has no members: for one of its states use row(i)")
+        return _take(self, index, len(self.t), "members")
+
     def __repr__(self) -> str:
         if not isinstance(self.t, Array | np.ndarray) or _checks.known(self.t) is None:
             return f"Solution(t={self.t!r}, ...)"
@@ -57,13 +72,28 @@ class Solution(Struct):
         return (
             f"Solution: {self._method} method, {shape[0]} points in {shape[1] if shape[1:] else 1}D, "
             f"t = {t[0]:g} to {t[-1]:g}, {int(self.steps_taken)} steps, {len(t)} rows, status {self.status}\n"
-            + _trust.summary(findings(self))
+            + _findings.summary(findings(self))
         )
 
 
-def findings(solution: Solution) -> list[_trust.Finding]:
+def _take(tree: Any, index: Any, size: int, things: str) -> Any:
+    if (known := _checks.known(index)) is not None and ((known < -size) | (known >= size)).any():
+        raise IndexError(f"index {index} is out of range for {size} {things}")  # JAX would take the last.
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index] if known is None else leaf[known], tree)
+
+
+def made_with(solution: Solution, system: System) -> Array:
+    """Whether the run, or each of a batch, has the fingerprint of this system."""
+    measure: Any = partial(fingerprint, system)
+    for _ in solution.t.shape[:-1]:
+        measure = jax.vmap(measure)
+    found, recorded = measure(solution.final.x, solution.t[..., -1]), solution._fingerprint
+    return ~jnp.any(jnp.abs(found - recorded) > 1e-3 * jnp.abs(recorded), -1)
+
+
+def findings(solution: Solution) -> list[_findings.Finding]:
     """Why a single run with known values is not to be trusted, if it is not."""
-    return _trust.findings(
+    return _findings.findings(
         solution.status, np.asarray(solution._log), solution.final, solution._method, int(solution.steps_taken)
     )
 
@@ -73,5 +103,5 @@ def check_single(solution: Solution) -> None:
     if solution.t.ndim != 1:
         raise ValueError(
             f"this Solution is a batch of shape {solution.t.shape[:-1]}: "
-            "take one run with jax.tree.map(lambda a: a[i], solution), or use jax.vmap"
+            "take one run with solution.member(i), or use jax.vmap"
         )

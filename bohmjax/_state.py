@@ -22,7 +22,7 @@ class State(Struct):
         v: Bohmian velocities ∇S / m, in the shape of `x`.
         logR: log |ψ|, `(n,)`. It is −inf at a node.
         S: the phase, `(n,)`.
-        lattice: points per axis, if `(n, d)` points are the rows of a rectangular grid. It is found
+        lattice: points per axis, if `(n, d)` points are the rows of an even grid. It is found
             from `x` when that is known. Points that are no lattice are taken to be distributed as |ψ|².
     """
 
@@ -42,13 +42,15 @@ class State(Struct):
 
 
 def find_lattice(x: Any) -> tuple[int, ...] | None:
-    """Points per axis, if the known points `x` are an ascending grid with the last axis running fastest."""
+    """Points per axis, if the known points `x` are an even, ascending grid with the last axis running fastest."""
     points = _checks.known(x)
     if points is None or points.shape[1] < 2:
         return None
     axes = [np.unique(column) for column in points.T]
     shape = tuple(map(len, axes))
     if math.prod(shape) != len(points) or min(shape) < 2:
+        return None
+    if any(np.ptp(np.diff(axis)) > 1e-2 * (axis[1] - axis[0]) for axis in axes):
         return None
     grid = np.stack(np.meshgrid(*axes, indexing="ij"), -1)
     return shape if np.array_equal(grid.reshape(points.shape), points) else None

@@ -10,7 +10,7 @@ from bohmjax._static_function import StaticFunction
 
 
 def static(*, default: Any = dataclasses.MISSING) -> Any:
-    """Declare a field that shapes the compiled program, such as a degree, and is never traced."""
+    """In a subclass of `Edge` or `Method`, `degree: int = static()` declares a field that is never traced."""
     return dataclasses.field(default=default, metadata={"static": True})
 
 

@@ -110,6 +110,10 @@ def _workers() -> list[jax.Device]:
     return [devices[i % len(devices)] for i in range(max(cores, len(devices)))]
 
 
+def _is_key(array: jax.Array) -> bool:
+    return jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
 def _members(parameters: Any) -> tuple[Any, int]:
     def is_array(node: Any) -> bool:
         return isinstance(node, list | range) and all(
@@ -117,7 +121,7 @@ def _members(parameters: Any) -> tuple[Any, int]:
         )
 
     def as_array(leaf: Any) -> Any:
-        if _checks.is_traced(leaf):
+        if _checks.is_traced(leaf) or (isinstance(leaf, jax.Array) and _is_key(leaf)):
             return jnp.asarray(leaf)
         try:
             return np.asarray(leaf)

@@ -17,8 +17,8 @@ class System(Struct):
 
     Args:
         potential: `potential(x)` or `potential(x, t)` for one point, where `x` is a number in 1D and
-            has shape `(d,)` otherwise. None is a free particle. A second argument is the time if it
-            has no default, or is named `t` or `time`.
+            has shape `(d,)` otherwise. None is a free particle. A second argument is the time.
+            Name it `t`, so that a parameter is not mistaken for it.
         mass: a positive number, or one per axis with shape `(d,)`.
     """
 
@@ -36,6 +36,17 @@ class System(Struct):
         if self.mass.ndim > 1:
             raise ValueError(f"mass must be a number or one per axis, not shape {self.mass.shape}")
 
+    def potential_at(self, x: Any, t: Any) -> Array:
+        """V at the points `x`, `(n,)` or `(n, d)`, and the time `t`. It has shape `(n,)` and their dtype."""
+        x = jnp.asarray(_checks.real("x", x))
+        if self.potential is None:
+            return jnp.zeros(len(x), x.dtype)
+        potential, time = self.potential, (t,) if is_driven(self) else ()
+        values = jax.vmap(lambda point: _checks.call_at_point("the potential", potential, point, *time))(x)
+        if jnp.iscomplexobj(values):
+            raise TypeError("the potential must be real: trajectories cannot follow an absorbing potential")
+        return values.astype(x.dtype)
+
 
 def is_driven(system: System) -> bool:
     """Whether the potential takes the time."""
@@ -47,23 +58,12 @@ def is_driven(system: System) -> bool:
         return False
     positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
     required = [p.name for p in positional if p.default is p.empty]
-    if len(required) > 2 or required[:2] == ["x", "y"]:
+    if len(required) > 2 or (len(required) == 2 and not required[1].lower().startswith(("t", "_"))):
         raise TypeError(
-            f"potential must be V(x) or V(x, t), but takes ({', '.join(required)}): bind its parameters "
-            "with a lambda, and in several dimensions read the axes as x[0], x[1]"
+            f"potential must be V(x) or V(x, t), but takes ({', '.join(required)}): name the time t, "
+            "bind parameters with a lambda, and in several dimensions read the axes as x[0], x[1]"
         )
     return len(required) == 2 or any(p.name in ("t", "time") for p in positional[1:2])
-
-
-def potential_at(system: System, x: Array, t: Any) -> Array:
-    """V at the points `x`, shape `(n,)`, in their dtype."""
-    if system.potential is None:
-        return jnp.zeros(len(x), x.dtype)
-    potential, time = system.potential, (t,) if is_driven(system) else ()
-    values = jax.vmap(lambda point: _checks.call_at_point("the potential", potential, point, *time))(x)
-    if jnp.iscomplexobj(values):
-        raise TypeError("the potential must be real: trajectories cannot follow an absorbing potential")
-    return values.astype(x.dtype)
 
 
 def check_system(system: System, x: Any) -> None:
@@ -82,7 +82,7 @@ def mass_for(system: System, x: Any) -> Array:
 
 def fingerprint(system: System, x: Array, t: Array) -> Array:
     """Two numbers that tell one system from another on these points."""
-    return jax.lax.stop_gradient(jnp.stack([jnp.abs(potential_at(system, x, t)).mean(), mass_for(system, x).mean()]))
+    return jax.lax.stop_gradient(jnp.stack([jnp.abs(system.potential_at(x, t)).mean(), mass_for(system, x).mean()]))
 
 
 FREE = System()

@@ -132,19 +132,21 @@ class _CoupledOscillators(Wave):
         return self.log_peak + 1j * phase - log_spread / 2
 
 
-def coupled_oscillators(stiffness: Any, centre: Any, widths: Any, momentum: Any = 0.0, *, mass: Any = 1.0) -> Wave:
+def coupled_oscillators(stiffness: Any, centre: Any, width: Any, momentum: Any = 0.0, *, mass: Any = 1.0) -> Wave:
     """One packet in V = xᵀ K x / 2, in any dimension.
+
+    It has no gradient in K or the mass where two frequencies are equal.
 
     Args:
         stiffness: K, symmetric and positive definite, `(d, d)`.
-        centre, widths, momentum, mass: numbers or `(d,)`, as in `free_gaussians`.
+        centre, width, momentum, mass: numbers or `(d,)`, as in `free_gaussians`.
     """
     stiffness = jnp.asarray(_checks.finite("stiffness", stiffness))
     if stiffness.ndim != 2 or len(stiffness) != stiffness.shape[1]:
         raise ValueError(f"stiffness must be a square matrix, not shape {stiffness.shape}")
-    centre, widths, momentum, mass, _ = _broadcast(
+    centre, width, momentum, mass, _ = _broadcast(
         _checks.finite("centre", centre),
-        _checks.positive("widths", widths),
+        _checks.positive("width", width),
         _checks.finite("momentum", momentum),
         _checks.positive("mass", mass),
         stiffness[0],
@@ -153,6 +155,6 @@ def coupled_oscillators(stiffness: Any, centre: Any, widths: Any, momentum: Any 
     squares, axes = jnp.linalg.eigh(stiffness / jnp.outer(root, root))
     omega = jnp.sqrt(_checks.positive("each eigenvalue of stiffness", squares))
     dot = partial(jnp.matmul, precision="highest")
-    curvature = dot(axes.T, (0.5j / (mass * widths**2))[:, None] * axes)
-    modes, log_peak = root[:, None] * axes, -jnp.sum(jnp.log(2 * jnp.pi * widths**2)) / 4
+    curvature = dot(axes.T, (0.5j / (mass * width**2))[:, None] * axes)
+    modes, log_peak = root[:, None] * axes, -jnp.sum(jnp.log(2 * jnp.pi * width**2)) / 4
     return _CoupledOscillators(modes, omega, dot(centre, modes), dot(momentum / root, axes), curvature, log_peak)

@@ -1,6 +1,7 @@
 """Observables of one `State`. All work under `jit` and `grad`; use `jax.vmap` over `solution.states`.
 
 ψ need not be normalised. `norm`, `overlap` and `wave` keep its scale, and the rest divide it out.
+Scattered points are taken to be distributed as |ψ|². A lattice that was not recognised as one gives NaN.
 """
 
 from collections.abc import Callable
@@ -9,13 +10,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from bohmjax import _checks, _continuum, _frame
 from bohmjax._autodiff import safe_sqrt
 from bohmjax._fitting import lattice
 from bohmjax._state import State, check_shapes
-from bohmjax._system import FREE, System, mass_for, potential_at
+from bohmjax._system import System, is_driven, mass_for
 
 __all__ = ["energy", "mean", "norm", "overlap", "probability_past", "quantum_potential", "wave", "width"]
 
@@ -37,7 +38,7 @@ def _square(values: Array) -> Array:
 def _probabilities(state: State) -> tuple[Array, Array]:
     check_shapes(state)
     if _continuum.is_cloud(state):
-        return state.x, jnp.full_like(state.logR, 1 / len(state.x))
+        return state.x, jnp.full_like(state.logR, 1 / len(state.x)) + _continuum.misread(state)
     x, _, amplitude = _quadrature(state)
     return x, _square(amplitude) / _square(amplitude).sum()
 
@@ -63,10 +64,12 @@ def width(state: State) -> Array:
     return jnp.sqrt(_average(probability, (x - _average(probability, x)[None]) ** 2))
 
 
-def energy(state: State, system: System = FREE, t: Any = 0.0) -> Array:
-    """⟨H⟩ at time `t`, a number."""
+def energy(state: State, system: System, t: Any = None) -> Array:
+    """⟨H⟩, a number. A driven potential needs the time `t`."""
     check_shapes(state)
     mass = mass_for(system, state.x).reshape(1, -1)
+    if t is None and is_driven(system):
+        raise TypeError("the potential depends on time: give energy the state's t, such as solution.t[-1]")
     x, probability = _probabilities(state)
     sample = _continuum.sample(state, x.reshape(len(x), -1), mass)
     if _continuum.is_cloud(state):
@@ -74,10 +77,10 @@ def energy(state: State, system: System = FREE, t: Any = 0.0) -> Array:
     else:
         root = _quadrature(state)[1]
         steepness = _square(root[:, None] * sample.slope) / _square(root * sample.psi).sum()
-    return jnp.sum(steepness / (2 * mass)) + _average(probability, potential_at(system, x, t))
+    return jnp.sum(steepness / (2 * mass)) + _average(probability, system.potential_at(x, t))
 
 
-def quantum_potential(state: State, system: System = FREE) -> Array:
+def quantum_potential(state: State, system: System) -> Array:
     """Q = −∇²R / (2mR) at the state's points, `(n,)`. It is NaN at a node, and noise where ψ is."""
     check_shapes(state)
     mass = mass_for(system, state.x).reshape(1, -1)
@@ -92,7 +95,10 @@ def probability_past(state: State, position: Any, axis: int = 0) -> Array:
         raise ValueError(f"axis {axis} is out of range for points of shape {state.x.shape}")
     position = jnp.asarray(_checks.scalar("position", _checks.real("position", position)), state.x.dtype)
     if _continuum.is_cloud(state):
-        return jnp.mean((state.x[:, axis] > position).astype(state.x.dtype))
+        past = state.x[:, axis] - position
+        # A count has no slope, so the derivative is that of a smoothed count.
+        smooth = jax.nn.sigmoid(past * (4 * len(past) ** 0.2 / lax.stop_gradient(past.std())))
+        return jnp.mean(smooth - lax.stop_gradient(smooth) + (past > 0).astype(past.dtype)) + _continuum.misread(state)
     if state.lattice is None:
         x, weights = _continuum.gauss_rule(jnp.maximum(state.x, position))
         return jnp.sum(weights * _square(_continuum.sample(state, x).psi)) / norm(state)
@@ -102,7 +108,9 @@ def probability_past(state: State, position: Any, axis: int = 0) -> Array:
     cut = ((position - frame.centre[axis]) / frame.half_width[axis] + 1) / 2 * indices[-1]
     at, weights = _continuum.gauss_rule(jnp.maximum(indices, cut))
     values = lattice.resample(envelope, at[:, 0], axis, _frame.reach(state.lattice))
-    return jnp.sum(weights * lattice.marginal(_square(values), axis)) / _square(envelope).sum()
+    return jnp.sum(weights * lattice.marginal(_square(values), axis)) / _square(envelope).sum() + _continuum.misread(
+        state
+    )
 
 
 def overlap(state: State, other: State) -> Array:

@@ -17,7 +17,6 @@ from bohmjax._fitting.local import Fit
 from bohmjax._progress import progress_bar
 from bohmjax._solution import Solution, check_single
 from bohmjax._state import State
-from bohmjax._system import FREE, System
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,7 +26,7 @@ __all__ = ["density", "error", "moments", "movie", "trajectories", "velocity"]
 Exact = Callable[[Any, Any], Any]
 BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#b8b8b8"  # Distinct with any colour vision.
 SHADES = "magma"
-_LATTICE_METHODS = ("carried", "splitoperator")
+_LATTICE_METHODS = ("carried", "split_operator")
 
 
 def _axes(solution: Solution, ax: "Axes | None") -> "Axes":
@@ -143,17 +142,17 @@ def velocity(
     t: float | None = None,
     exact: Exact | None = None,
     method: Any = None,
-    system: System = FREE,
 ) -> "Axes":
-    """The Bohmian velocity of a 1D run at one time. As `density`; `system` gives the curves their mass."""
+    """The Bohmian velocity of a 1D run at one time. The arguments are those of `density`."""
     ax, row = _axes(solution, ax), _nearest_row(solution, t)
     _need_1d(solution, "the velocity")
     state, time, curve = _rows(solution, row), float(solution.t[row]), None
     fine = np.linspace(state.x[0], state.x[-1], 2000)
+    mass = float(solution._fingerprint[1])
     if method is not None:
         at, _, momentum = _pieces(_fitted(method, "phase"), state.x, state.S)
-        curve = at, momentum / system.mass
-    truth = None if exact is None else (fine, _exact_fields(_at_time(exact, time), fine)[1] / system.mass)
+        curve = at, momentum / mass
+    truth = None if exact is None else (fine, _exact_fields(_at_time(exact, time), fine)[1] / mass)
     _profile(ax, state.x, state.v, curve, truth, "$v$", time)
     return ax
 
@@ -204,7 +203,7 @@ def trajectories(solution: Solution, ax: "Axes | None" = None, *, shade: bool = 
     return ax
 
 
-def error(solution: Solution, exact: Exact, ax: "Axes | None" = None, **style: Any) -> "Axes":
+def error(solution: Solution, ax: "Axes | None" = None, *, exact: Exact, **style: Any) -> "Axes":
     """The L² error against time, on a log scale. `style` goes to matplotlib's `plot`."""
     ax, rows = _axes(solution, ax), _good_rows(solution)[1:]
     t = np.asarray(solution.t)[rows]

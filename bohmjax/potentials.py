@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from bohmjax import _checks
+from bohmjax._fitting.hermite import hermite
 from bohmjax._struct import Struct, static
 
 __all__ = ["double_well", "eckart", "harmonic", "morse", "tabulated"]
@@ -23,7 +24,13 @@ class _Formula(Struct):
     centre: Any
 
     def __call__(self, x: Any) -> Array:
-        values = self.height * self.shape((jnp.asarray(x) - self.centre) / self.width)
+        x = jnp.asarray(x)
+        values = self.height * self.shape((x - self.centre) / self.width)
+        if values.size != x.size:
+            raise ValueError(
+                f"the potential has parameters of shape {values.shape} for a point of shape {x.shape}: "
+                "give one entry an axis, and use vmap or sweep for several potentials"
+            )
         return values.sum()
 
 
@@ -43,7 +50,7 @@ def _two_wells(u: Array) -> Array:
     return (u**2 - 1) ** 2
 
 
-def harmonic(omega: Any = 1.0, mass: Any = 1.0, centre: Any = 0.0) -> Callable[[Any], Array]:
+def harmonic(omega: Any = 1.0, centre: Any = 0.0, *, mass: Any = 1.0) -> Callable[[Any], Array]:
     """m ω² (x − centre)² / 2."""
     return _formula(jnp.square, _checks.positive("mass", mass) * _checks.finite("omega", omega) ** 2 / 2, 1.0, centre)
 
@@ -69,13 +76,7 @@ class _Spline(Struct):
     slopes: Array
 
     def __call__(self, x: Any) -> Array:
-        inside = jnp.where(x < self.knots[0], self.knots[0], jnp.where(x > self.knots[-1], self.knots[-1], x))
-        i = jnp.clip(jnp.searchsorted(self.knots, inside) - 1, 0, len(self.knots) - 2)
-        gap = self.knots[i + 1] - self.knots[i]
-        u, secant = (inside - self.knots[i]) / gap, (self.values[i + 1] - self.values[i]) / gap
-        bend = (1 - u) * (self.slopes[i] - secant) - u * (self.slopes[i + 1] - secant)
-        beyond = (x - inside) * jnp.where(x < inside, self.slopes[0], self.slopes[-1])
-        return self.values[i] + gap * u * (secant + (1 - u) * bend) + beyond
+        return hermite(self.knots, self.values, self.slopes, x)
 
 
 def tabulated(x: Any, values: Any) -> Callable[[Any], Array]:

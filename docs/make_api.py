@@ -1,5 +1,6 @@
 """Write docs/api.md from the docstrings: python docs/make_api.py"""
 
+import enum
 import inspect
 from collections.abc import Iterator
 from pathlib import Path
@@ -22,7 +23,7 @@ def signature(value: Any) -> str:
 
 
 def public(module: Any = bohmjax, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """A heading and the object for every public name, with the modules last."""
+    """A heading and the object for every public name, with the modules last. A field has no object."""
     for name in sorted(module.__all__, key=lambda name: inspect.ismodule(getattr(module, name))):
         value = getattr(module, name)
         made_by_user = inspect.isfunction(value) or name in ("State", "System", "Fit", "Problem")
@@ -30,6 +31,10 @@ def public(module: Any = bohmjax, prefix: str = "") -> Iterator[tuple[str, Any]]
         if inspect.ismodule(value):
             yield from public(value, f"{name}.")
         elif inspect.isclass(value):
+            if issubclass(value, enum.Enum):
+                yield from ((f"{prefix}{name}.{code.name} = {code.value}", None) for code in value)
+            fields = getattr(value, "_fields", ()) or getattr(value, "__dataclass_fields__", ())
+            yield from ((f"{prefix}{name}.{field}", None) for field in fields if not field.startswith("_"))
             for member, attribute in vars(value).items():
                 if not member.startswith("_") and inspect.isfunction(attribute):
                     yield f"{prefix}{name}.{member}{signature(attribute)}", attribute
@@ -40,6 +45,8 @@ def public(module: Any = bohmjax, prefix: str = "") -> Iterator[tuple[str, Any]]
 def page() -> str:
     parts = ["# API reference", "Made from the docstrings by `python docs/make_api.py`. Other names are private."]
     for heading, value in public():
+        if value is None:
+            continue
         parts.append(f"{'##' if inspect.ismodule(value) else '###'} `{heading}`")
         text = "" if isinstance(value, float) else inspect.getdoc(value) or ""
         for paragraph in filter(None, text.split("\n\n")):

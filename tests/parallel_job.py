@@ -23,12 +23,11 @@ if sys.argv[2:]:
 problems = bj.study.packets(3, points=(16,), time=0.1)
 
 
-def method(boundary):
-    return bj.methods.paper(1, 2, boundary=boundary)
+method = bj.methods.paper(1, 2, boundary=bj.boundary.window(4, 2))
 
 
 def member(dt):
-    return bj.simulate(problems[0].state, dt=dt, steps=5, method=method(bj.boundary.window(4, 2))).final.x
+    return bj.simulate(problems[0].state, dt=dt, steps=5, method=method).final.x
 
 
 swept = bj.sweep(member, np.linspace(0.01, 0.02, 7))

@@ -92,7 +92,9 @@ def test_plots_draw_the_data(solution, wave, tmp_path):
     assert_close(ax.lines[1].get_ydata(), ax.lines[0].get_ydata(), 1e-5)
     assert_close(bj.plot.velocity(solution).lines[-1].get_ydata(), solution.final.v, 0)
     assert_close(bj.plot.trajectories(solution).lines[1].get_ydata(), solution.tracers[:, 1], 0)
-    assert bj.plot.error(solution, wave).lines[0].get_ydata()[-1] == approx(bj.l2_error(solution.final, wave.at(0.2)))
+    assert bj.plot.error(solution, exact=wave).lines[0].get_ydata()[-1] == approx(
+        bj.l2_error(solution.final, wave.at(0.2))
+    )
     assert bj.plot.moments(solution).lines[1].get_ydata()[-1] == approx(bj.observe.width(solution.final))
     bj.plot.movie(solution, tmp_path / "movie.gif", bj.plot.velocity)
     assert Image.open(tmp_path / "movie.gif").n_frames == 5

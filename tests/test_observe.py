@@ -32,7 +32,7 @@ def test_exact_waves_solve_the_equation_and_are_continuous(t):
 
 @pytest.mark.parametrize("x", [np.linspace(-6, 8, 80), 1 + np.sinh(np.linspace(-2.6, 2.6, 80))])
 def test_a_chirped_gaussian_on_even_and_uneven_points(x):
-    system, packet = (bj.System(bj.potentials.harmonic(1, 2), 2.0), bj.exact.free_gaussians(-2, 0.5, 6, 3, mass=2))
+    system, packet = (bj.System(bj.potentials.harmonic(1, mass=2), 2.0), bj.exact.free_gaussians(-2, 0.5, 6, 3, mass=2))
     state, variance = bj.init(packet.at(1.0), x, system), 0.5
     values = observe.norm(state), observe.mean(state), observe.width(state), observe.energy(state, system)
     assert_close(values, (9, 1, variance**0.5, (36 + 1) / 4 + 1 + variance), 1e-7)
@@ -126,3 +126,23 @@ def test_points_for_products_and_for_any_wave():
     )
     assert stats.kstest(banana[:, 1] - banana[:, 0] ** 2, "norm").pvalue > 0.01
     assert stats.kstest(banana[:, 0], "norm").pvalue > 0.01
+
+
+def test_a_lattice_that_is_hidden_by_jit_gives_nan_and_not_a_wrong_number():
+    wave, x = bj.exact.free_gaussians([[1.0, 0.0]], 1.0), bj.grids.lattice([(-6, 6)] * 2, 24)
+
+    def measure(x):
+        state = bj.init(wave, x)
+        return jnp.stack([observe.mean(state)[0], observe.norm(state), 2 * observe.probability_past(state, 1.0)])
+
+    assert_close(jax.jit(measure)(x), np.ones(3), 1e-4)
+    for hidden in (x.reshape(-1, 2), x.swapaxes(0, 1)):
+        assert_close(measure(hidden), np.ones(3), 1e-4)
+        assert np.isnan(jax.jit(measure)(hidden)).all()
+    assert bj.init(wave, np.sinh(x / 3)).lattice is None
+
+
+def test_the_share_of_a_cloud_has_a_slope():
+    state = bj.init(lambda x: jnp.exp(-x @ x / 4), bj.grids.gaussian([0, 0], 1.0, 1024))
+    share, slope = jax.value_and_grad(observe.probability_past, 1)(state, 0.0)
+    assert (share, slope) == (0.5, approx(-((2 * np.pi) ** -0.5), rel=0.03))

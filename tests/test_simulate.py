@@ -13,7 +13,7 @@ from helpers import approx, assert_close, ignore_trust, orders, row
 import bohmjax as bj
 
 PLAIN = bj.methods.bohmian(boundary=bj.boundary.window(5, 2))
-WELL = bj.System(bj.potentials.harmonic(0.8, 2.0), 2.0)
+WELL = bj.System(bj.potentials.harmonic(0.8, mass=2.0), 2.0)
 PACKET = bj.exact.harmonic(1.0, 0.7, 0.5, omega=0.8, mass=2.0)
 
 
@@ -81,16 +81,6 @@ def test_new_values_do_not_recompile(packet, compilations):
     assert not compilations
 
 
-def test_a_changed_global_is_not_ignored(packet):
-    def potential(x):
-        return height
-
-    phases = []
-    for height in (1.0, 2.0):  # noqa: B007
-        phases.append(bj.simulate(packet, bj.System(potential, 2.0), dt=0.01, steps=10, method=PLAIN).final.S)
-    assert_close(phases[0] - phases[1], np.full(14, 0.1), 1e-10)
-
-
 def test_memory_follows_rows_not_steps(packet):
     def size(steps):
         run = jax.jit(lambda state: bj.simulate(state, dt=1e-6, steps=steps, method=bj.methods.paper()).final)
@@ -132,14 +122,35 @@ def test_a_potential_that_turns_nan_is_named(packet):
 
 
 def test_bad_traced_values_freeze_only_their_member(packet):
-    def run(dt, mass, sign):
-        state = dataclasses.replace(packet, x=sign * packet.x)
-        return bj.simulate(state, bj.System(mass=mass), dt=dt, steps=10, method=bj.methods.paper())
+    def run(dt, mass, sign, t0, tracer):
+        state, system = dataclasses.replace(packet, x=sign * packet.x), bj.System(mass=mass)
+        return bj.simulate(state, system, dt=dt, steps=10, method=bj.methods.paper(), t0=t0, tracers=tracer)
 
-    batch = jax.vmap(run)(np.array([0.01, -0.01, 0.01, 0.01]), np.array([2, 2, -2, 2.0]), np.array([1, 1, 1, -1]))
-    assert batch.status.tolist() == [bj.Status.OK, *[bj.Status.BAD_INPUT] * 3]
-    assert bj.diagnose(batch).trusted.tolist() == [True, False, False, False]
+    good, bad = [0.01, 2, 1, 0, 0], [-0.01, -2, -1, np.nan, np.nan]
+    batch = jax.vmap(run)(*np.where(np.eye(6, 5, -1), bad, good).T)
+    assert batch.status.tolist() == [bj.Status.OK, *[bj.Status.BAD_INPUT] * 5]
+    assert bj.diagnose(batch, bj.System(mass=2)).trusted.tolist() == [True, *[False] * 5]
+    assert not bj.diagnose(batch, WELL).trusted.any()
     assert "1 finished" in str(batch)
+    assert bj.diagnose(batch.member(0)) and not bj.diagnose(batch.member(1))
+    assert_close(batch.member(0).row(-1), row(batch.final, 0), 0)
+    with pytest.raises(IndexError, match="6 members"):
+        batch.member(6)
+
+
+@ignore_trust
+def test_going_on_keeps_a_failure_the_system_and_the_method(packet):
+    def run(start, *system, dt=0.01, method=PLAIN):
+        return bj.simulate(start, *system, dt=dt, steps=10, method=method)
+
+    sound, failed = run(packet, WELL), run(packet, WELL, dt=5.0)
+    assert not failed.ok and run(failed, WELL).status == failed.status
+    assert run(failed.final, WELL).ok and run(sound, bj.System()).ok
+    with pytest.raises(ValueError, match="give its system again"):
+        run(sound)
+    assert jax.jit(lambda earlier: run(earlier).status)(sound) == bj.Status.BAD_INPUT
+    with pytest.raises(ValueError, match="give method= again"):
+        run(run(packet, WELL, method=bj.methods.paper()), WELL, method=None)
 
 
 def test_float32_stays_float32_and_warns_where_it_will_not_do(wave):

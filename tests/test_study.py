@@ -18,9 +18,9 @@ def build(p):
 def test_training_learns_and_resumes_after_an_interrupt(tmp_path, monkeypatch):
     problems, unseen = (study.packets(4, seed, points=(30,), time=2.0, dt=0.01) for seed in (0, 1))
 
-    def train(**options):
-        options = {"steps": 8, "batch_size": 2, "held_out": unseen, "method": bj.methods.paper, **options}
-        return study.train(problems, build, 1.2, optax.adam(0.1), **options)
+    def train(rate=0.1, **options):
+        options = {"steps": 8, "batch_size": 2, "held_out": unseen, "method": bj.methods.paper(), **options}
+        return study.train(problems, build, 1.2, optax.adam(rate), **options)
 
     whole, write, path = train(), bj._files.write_archive, tmp_path / "checkpoint.npz"
     assert whole.held_out[-1] < whole.held_out[0] - 0.1
@@ -37,8 +37,17 @@ def test_training_learns_and_resumes_after_an_interrupt(tmp_path, monkeypatch):
     resumed = train(checkpoint=path)
     assert_close((resumed.parameters, resumed.loss), (whole.parameters, whole.loss), 0)
     assert train(seed=1).parameters != whole.parameters
-    with pytest.raises(ValueError, match="another training"):
-        train(checkpoint=path, seed=1)
+    for change in ({"seed": 1}, {"method": bj.methods.bohmian()}, {"rate": 0.2}, {"loss": lambda *_: 0.0}):
+        with pytest.raises(ValueError, match="another training"):
+            train(checkpoint=path, **change)
+
+
+def test_training_follows_a_loss_of_ones_own():
+    def loss(problem, method):
+        return (method.amplitude.boundary.width - 2) ** 2
+
+    training = study.train(study.packets(1), boundary.kernel, 3.0, optax.sgd(0.25), steps=30, loss=loss)
+    assert training.parameters == approx(2, abs=1e-6)
 
 
 def test_a_crash_never_scores_better_than_a_finished_run():
@@ -61,9 +70,9 @@ def test_the_learned_edge_beats_plain_windows_on_new_problems():
 
 def test_sensitivity_equals_finite_differences():
     problems, weights = study.packets(2, points=(30,), time=2.0, dt=0.01), np.ones((3, 6))
-    slopes = study.sensitivity(problems, boundary.weighted(weights, 2), bj.methods.paper)
+    slopes = study.sensitivity(problems, boundary.weighted(weights, 2), bj.methods.paper())
     nudged = (weights * np.exp(step * np.outer(np.eye(3)[0], np.eye(6)[5])) for step in (1e-5, -1e-5))
-    up, down = (np.log(study.errors(problems, boundary.weighted(w, 2), bj.methods.paper)).mean() for w in nudged)
+    up, down = (np.log(study.errors(problems, boundary.weighted(w, 2), bj.methods.paper())).mean() for w in nudged)
     assert slopes[0, 5] == approx((up - down) / 2e-5, rel=1e-4)
 
 

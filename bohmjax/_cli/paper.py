@@ -114,7 +114,7 @@ def _fields(path: Path, name: str, solution: Solution, late: float, options: dic
 
 def _history(path: Path, name: str, solution: Solution, wave: exact.Wave) -> None:
     with figure(path, f"The {name} run: error and trajectories", 1, 2) as (left, right):
-        plot.error(solution, wave, left).grid(alpha=0.3)
+        plot.error(solution, left, exact=wave).grid(alpha=0.3)
         plot.trajectories(solution, right, shade=False)
         if solution.ok:
             right.set(xlim=(0, 10), ylim=(-3.5, 3.5), title="They close in, turn and never cross")

@@ -1,4 +1,4 @@
-"""The weighted fit on one window. Every other fit is this one, mapped or specialised."""
+"""The weighted fit on one window. Tests hold the fast paths and the regression equal to it."""
 
 from typing import Any
 

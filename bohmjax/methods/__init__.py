@@ -1,10 +1,12 @@
 """The ways to advance a wave. Pass one to `simulate` as `method=`."""
 
-from bohmjax.methods._base import Method, RungeKutta
+from bohmjax._health import Health
+from bohmjax.methods._base import Method
 from bohmjax.methods._bohmian import bohmian
 from bohmjax.methods._carried import carried
 from bohmjax.methods._paper import paper
+from bohmjax.methods._runge_kutta import RungeKutta
 from bohmjax.methods._scattered import scattered
 from bohmjax.methods._split_operator import split_operator
 
-__all__ = ["Method", "RungeKutta", "bohmian", "carried", "paper", "scattered", "split_operator"]
+__all__ = ["Health", "Method", "RungeKutta", "bohmian", "carried", "paper", "scattered", "split_operator"]

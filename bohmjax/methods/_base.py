@@ -1,18 +1,19 @@
 """The protocol between the time loop and a method."""
 
+import re
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from bohmjax import _checks, _health
-from bohmjax._autodiff import barrier, select
+from bohmjax._fitting.hermite import hermite
+from bohmjax._health import Health
 from bohmjax._state import State, phase_slips
-from bohmjax._status import Status
 from bohmjax._struct import Struct
 from bohmjax._system import System, mass_for
+from bohmjax.methods._faults import any_set, crossed_or_not_finite
 
 
 class Method(Struct):
@@ -20,12 +21,13 @@ class Method(Struct):
 
     A subclass is a frozen dataclass and a pytree. Between steps it keeps a *carry*, any pytree of
     arrays. The other hooks have defaults for 1D points that are trajectories and carry log ψ.
+
+    Attributes:
+        error_order: a class attribute, the power of dt in the error that `step` reports.
     """
 
     error_order: ClassVar[int] = 2
-    """The power of dt in the error that `step` reports."""
-    probes: ClassVar[int] = 8
-    """The fewest times that a run measures its health, however few rows it saves."""
+    _probes: ClassVar[int] = 8  # The fewest times that a run measures its health, however few rows it saves.
 
     def start(self, state: State, system: System, t: Array, tracers: Array | None) -> Any:
         """The first carry. A method that integrates the `tracers` keeps them in it."""
@@ -60,7 +62,7 @@ class Method(Struct):
     def accepts(self, state: State, system: System) -> Array:
         """What `check` asks of the values, as a traced boolean."""
         flips = _sign_changes(state.x, mass_for(system, state.x) * state.v, state.S)
-        return ~_any(~(jnp.diff(state.x) > 0) | flips | ~jnp.isfinite(state.logR[1:] + state.logR[:-1]))
+        return ~any_set(~(jnp.diff(state.x) > 0) | flips | ~jnp.isfinite(state.logR[1:] + state.logR[:-1]))
 
     def fault(self, carry: Any, system: System) -> Array:
         """`Status.OK`, or the `Status` that rules this carry out."""
@@ -75,7 +77,7 @@ class Method(Struct):
         state = self.state(carry, system)
         return state.x, _health.trapezoid_weights(state.x) * jnp.exp(2 * (state.logR - state.logR.max()))
 
-    def health(self, carry: Any, first: Any, system: System, t: Array) -> _health.Health:
+    def health(self, carry: Any, first: Any, system: System, t: Array) -> Health:
         """The measurements that `diagnose` judges. `first` is the carry that the run began with."""
         return _health.of_trajectories(self.state(carry, system), self.state(first, system), system, t)
 
@@ -84,76 +86,9 @@ class Method(Struct):
         return _flow_map(self.state(carry, system), self.state(first, system), starts)
 
 
-class RungeKutta(Method):
-    """A method given as an ODE and stepped by RK4. Write `variables`, `rate` and `state`.
-
-    Its carry is the pair (variables, their rate). The rate at the end of a step starts the next
-    one, and gives a third-order solution to estimate the error with.
-    """
-
-    error_order: ClassVar[int] = 4
-
-    def variables(self, state: State, system: System, t: Array, tracers: Array | None) -> Any:
-        """The pytree of arrays that the ODE advances."""
-        raise NotImplementedError
-
-    def rate(self, variables: Any, system: System, t: Array) -> Any:
-        """Their time derivative."""
-        raise NotImplementedError
-
-    def error_size(self, variables: Any, error: Any) -> Array:
-        """An `error` in the variables as one number, free of units."""
-        return jnp.stack([jnp.abs(leaf).max() for leaf in jax.tree.leaves(error)]).max()
-
-    def start(self, state: State, system: System, t: Array, tracers: Array | None) -> Any:
-        variables = self.variables(state, system, t, tracers)
-        return variables, self.rate(variables, system, t)
-
-    def step(self, carry: Any, system: System, t: Array, dt: Array) -> tuple[Any, Array]:
-        origin, first_rate = carry
-
-        # The stages share one loop body, which compiles four times faster than four copies.
-        def stage(sums: Any, row: Array) -> tuple[Any, None]:
-            (total, _, rate), (weight, node, of_total, of_rate) = sums, row
-            total = jax.tree.map(lambda a, k: a + weight * k, total, rate)
-            point = jax.tree.map(lambda y, a, k: y + dt * (of_total * a + of_rate * k), origin, total, rate)
-            return (total, rate, self.rate(barrier(point), system, t + node * dt)), None
-
-        tableau = jnp.asarray([[1, 0.5, 0, 0.5], [2, 0.5, 0, 0.5], [2, 1, 0, 1], [1, 1, 1 / 6, 0]], dt.dtype)
-        zero = jax.tree.map(jnp.zeros_like, first_rate)
-        (total, fourth, last), _ = lax.scan(stage, (zero, zero, first_rate), tableau)
-        variables = jax.tree.map(lambda y, a: y + dt * (tableau[3, 2] * a), origin, total)
-        error = jax.tree.map(lambda a, b: lax.stop_gradient(dt / 6 * (a - b)), fourth, last)
-        return (variables, last), self.error_size(lax.stop_gradient(variables), error)
-
-
-RK4_REACH = 8**0.5
-"""RK4 is stable for oscillations with ω·dt up to this."""
-
-
-def first_fault(*tests: tuple[Array, Status], otherwise: Any = Status.OK) -> Array:
-    """The status of the first test that is true."""
-    code = jnp.asarray(otherwise, jnp.int32)
-    for failed, status in reversed(tests):
-        code = select(failed, jnp.int32(status), code)
-    return code
-
-
-def crossed_or_not_finite(x: Array, values: Any) -> Array:
-    return first_fault((_any(x[1:] <= x[:-1]), Status.CROSSED), (~all_finite(values), Status.NOT_FINITE))
-
-
-def all_finite(tree: Any) -> Array:
-    sums: dict[tuple[int, ...], Array] = {}
-    for leaf in jax.tree.leaves(tree):
-        sums[leaf.shape] = sums.get(leaf.shape, 0) + leaf
-    return ~jnp.any(jnp.stack([_any(~jnp.isfinite(total.ravel())) for total in sums.values()]))
-
-
-def _any(flags: Array) -> Array:
-    """XLA splits a reduction of more than 32 entries into slow padded windows; folding it first is faster."""
-    half = (len(flags) + 1) // 2
-    return jnp.any(flags[:half] | flags[-half:])
+def name_of(method: Method) -> str:
+    """As a `Solution` prints and stores it, such as "split_operator"."""
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", type(method).__name__).lower()
 
 
 def refuse_zeros(state: State) -> None:
@@ -176,10 +111,4 @@ def _flow_map(state: State, start: State, starts: Array) -> Array:
     limit = 3 * jnp.minimum(jnp.concatenate([secant[:1], secant]), jnp.concatenate([secant, secant[-1:]]))
     # Probability is conserved along the flow, so dx/dx0 is known exactly at every point.
     stretch = jnp.exp(jnp.minimum(2 * (start.logR - state.logR), jnp.log(limit)))
-    inside = jnp.clip(starts, x0[0], x0[-1])
-    i = jnp.clip(jnp.searchsorted(x0, inside) - 1, 0, len(x) - 2)
-    gap = x0[i + 1] - x0[i]
-    u = (inside - x0[i]) / gap
-    bend = (1 - u) * (stretch[i] - secant[i]) - u * (stretch[i + 1] - secant[i])
-    beyond = (starts - inside) * jnp.where(starts < inside, stretch[0], stretch[-1])
-    return x[i] + gap * u * (secant[i] + (1 - u) * bend) + beyond
+    return hermite(x0, x, stretch, starts)

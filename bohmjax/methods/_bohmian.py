@@ -11,8 +11,8 @@ from bohmjax import boundary as edges
 from bohmjax._fitting.edge import Edge
 from bohmjax._state import State
 from bohmjax._system import System
-from bohmjax.methods._base import RK4_REACH, RungeKutta
 from bohmjax.methods._log_form import LogForm, error_size, flow, paired_fits, phase_rate
+from bohmjax.methods._runge_kutta import RK4_REACH, RungeKutta
 
 
 class Variables(NamedTuple):

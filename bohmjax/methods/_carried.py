@@ -21,10 +21,11 @@ from bohmjax._fitting.sums import sums
 from bohmjax._frame import Frame
 from bohmjax._state import State
 from bohmjax._status import Status
-from bohmjax._system import System, mass_for, potential_at
+from bohmjax._system import System, mass_for
 from bohmjax.methods import _steering, _tails
-from bohmjax.methods._base import RK4_REACH, RungeKutta, all_finite, first_fault
+from bohmjax.methods._faults import all_finite, first_fault
 from bohmjax.methods._on_lattice import OnLattice, positions
+from bohmjax.methods._runge_kutta import RK4_REACH, RungeKutta
 
 
 class Variables(NamedTuple):
@@ -51,7 +52,7 @@ class Carried(OnLattice, RungeKutta):
     def rate(self, variables: Variables, system: System, t: Array) -> Variables:
         parts, frame, depth, _, log_norm, tracers = variables
         shape, mass = parts.shape[1:], mass_for(system, frame.centre[None])
-        potential = barrier(potential_at(system, positions(frame, shape), t).reshape(shape))
+        potential = barrier(system.potential_at(positions(frame, shape), t).reshape(shape))
         density, spacing, ceiling = (parts[0] ** 2 + parts[1] ** 2, frame.spacing(shape), _ceiling(frame, shape, mass))
         stencils = barrier(_stencils(parts))
         norm, level, *ripple_powers = sums(density, density * potential, *(r[0] ** 2 + r[1] ** 2 for _, r in stencils))

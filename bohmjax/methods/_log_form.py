@@ -11,7 +11,7 @@ from jax import Array
 from bohmjax._fitting.edge import Edge
 from bohmjax._fitting.local import Fit, edges
 from bohmjax._state import State
-from bohmjax._system import System, mass_for, potential_at
+from bohmjax._system import System, mass_for
 from bohmjax.methods._base import Method
 
 Derivatives = tuple[Array, Array]
@@ -52,7 +52,7 @@ class LogForm(Method):
 def phase_rate(x: Array, v: Array, of_logR: Derivatives, system: System, t: Array) -> Array:
     """dS/dt = m v²/2 − V − Q along the trajectories."""
     mass, (slope, curvature) = mass_for(system, x), of_logR
-    return mass / 2 * v**2 - potential_at(system, x, t) + (curvature + slope**2) * (0.5 / mass)
+    return mass / 2 * v**2 - system.potential_at(x, t) + (curvature + slope**2) * (0.5 / mass)
 
 
 def flow(x: Array, of_S: Derivatives, system: System) -> tuple[Array, Array]:

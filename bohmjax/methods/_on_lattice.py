@@ -11,14 +11,15 @@ from bohmjax._frame import Frame
 from bohmjax._health import Health, energy_and_scale
 from bohmjax._state import State
 from bohmjax._status import Status
-from bohmjax._system import System, mass_for, potential_at
-from bohmjax.methods._base import Method, all_finite, first_fault
+from bohmjax._system import System, mass_for
+from bohmjax.methods._base import Method
+from bohmjax.methods._faults import all_finite, first_fault
 
 FEWEST_POINTS = 16
 
 
 class OnLattice(Method):
-    probes: ClassVar[int] = 16  # A ripple can come and go, where misplaced trajectories stay misplaced.
+    _probes: ClassVar[int] = 16  # A ripple can come and go, where misplaced trajectories stay misplaced.
 
     def wave(self, carry: Any) -> tuple[Frame, Array, Array, Array]:
         """The frame, the envelope, and the log factor and phase that make it ψ, as `_frame.join` takes them."""
@@ -27,7 +28,7 @@ class OnLattice(Method):
     def check(self, state: State, system: System) -> None:
         if state.x.ndim > 1 and state.lattice is None:
             raise ValueError(
-                f"this method needs a rectangular lattice, and these points of shape {state.x.shape} are "
+                f"this method needs an even rectangular lattice, and these points of shape {state.x.shape} are "
                 "not known to be one: give init the points of grids.lattice, or in 1D points of shape (n,)"
             )
         shape, x = _frame.shape_of(state), _checks.known(state.x)
@@ -60,7 +61,7 @@ class OnLattice(Method):
         xi = _frame.coordinates(shape, x.dtype)
         momentum = _frame.gradient(envelope, frame) + 1j * frame.momentum(xi) * envelope.reshape(-1, 1)
         kinetic = jnp.sum(jnp.abs(momentum) ** 2 / (2 * mass_for(system, xi)[None]), 1)
-        total, energy, scale = energy_and_scale(density, kinetic, potential_at(system, x, t))
+        total, energy, scale = energy_and_scale(density, kinetic, system.potential_at(x, t))
         ripples = (lattice.curvature_and_ripple(envelope, a, _frame.reach(shape))[1] for a in range(len(shape)))
         at_ends = jnp.any(jnp.abs(xi) > 0.97, 1)
         size = 1 + phase**2 + jnp.sum(jnp.abs(momentum * frame.points(xi)) ** 2) / total

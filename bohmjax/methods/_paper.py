@@ -9,7 +9,7 @@ from bohmjax._autodiff import barrier
 from bohmjax._fitting.edge import Edge, Window
 from bohmjax._state import State
 from bohmjax._system import System
-from bohmjax.methods._base import crossed_or_not_finite
+from bohmjax.methods._faults import crossed_or_not_finite
 from bohmjax.methods._log_form import LogForm, error_size, flow, paired_fits, phase_rate
 
 

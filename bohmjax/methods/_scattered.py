@@ -17,8 +17,10 @@ from bohmjax._health import Health, energy_and_scale
 from bohmjax._state import State
 from bohmjax._status import Status
 from bohmjax._struct import static
-from bohmjax._system import System, mass_for, potential_at
-from bohmjax.methods._base import RungeKutta, all_finite, first_fault, refuse_zeros
+from bohmjax._system import System, mass_for
+from bohmjax.methods._base import refuse_zeros
+from bohmjax.methods._faults import all_finite, first_fault
+from bohmjax.methods._runge_kutta import RungeKutta
 
 
 class Variables(NamedTuple):
@@ -118,7 +120,7 @@ class Scattered(RungeKutta):
         lagrangian = jnp.sum((momentum**2 + decay**2) / mass[None], 1) / 2 + bend / 2
         return jax.tree.map(jnp.zeros_like, variables)._replace(
             x=momentum / mass[None],
-            fields=jnp.stack([-divergence / 2, lagrangian - potential_at(system, variables.x, t)]),
+            fields=jnp.stack([-divergence / 2, lagrangian - system.potential_at(variables.x, t)]),
             tracers=None if momenta is None else momenta / mass[None],
             independence=independence,
         )
@@ -160,7 +162,7 @@ class Scattered(RungeKutta):
         variables = carry[0]._replace(tracers=None)
         x, mass, zero = variables.x, mass_for(system, variables.x), jnp.zeros_like(t)
         gradients, _, residuals, _, _ = self._derivatives(variables, mass)
-        kinetic, potential = jnp.sum(gradients**2 / mass[None, None], (0, 2)) / 2, potential_at(system, x, t)
+        kinetic, potential = jnp.sum(gradients**2 / mass[None, None], (0, 2)) / 2, system.potential_at(x, t)
         _, energy, scale = energy_and_scale(jnp.ones_like(kinetic), kinetic, potential)
         # Over points distributed as |ψ|², on each axis ⟨∂ log|ψ|²⟩ = 0 and ⟨(x − ⟨x⟩) ∂ log|ψ|²⟩ = −1.
         score = 2 * gradients[0]

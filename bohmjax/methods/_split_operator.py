@@ -9,9 +9,10 @@ from jax import Array, lax
 from bohmjax import _frame
 from bohmjax._fitting.lattice import along
 from bohmjax._frame import Frame
+from bohmjax._health import Health
 from bohmjax._state import State, wave
 from bohmjax._struct import static
-from bohmjax._system import System, is_driven, mass_for, potential_at
+from bohmjax._system import System, is_driven, mass_for
 from bohmjax.methods._on_lattice import OnLattice, positions
 
 _JUMP = 1 / (2 - 2 ** (1 / 3))
@@ -21,7 +22,9 @@ FRACTIONS = {2: (1.0,), 4: (_JUMP, 1 - 2 * _JUMP, _JUMP)}  # Strang's step, and 
 class Carry(NamedTuple):
     psi: Array
     frame: Frame
+    age: Array  # The time since the start.
     tracers: Array | None
+    strays: Array | None  # An estimate of each tracer's error so far, relative to the window.
 
 
 class SplitOperator(OnLattice):
@@ -30,25 +33,61 @@ class SplitOperator(OnLattice):
 
     def start(self, state: State, system: System, t: Array, tracers: Array | None) -> Carry:
         psi = wave(state).reshape(_frame.shape_of(state))
-        return Carry(psi, _frame.at_rest(state), tracers if psi.ndim > 1 else None)
+        tracers = tracers if psi.ndim > 1 else None
+        strays = None if tracers is None else jnp.zeros_like(tracers[:, 0])
+        return Carry(psi, _frame.at_rest(state), jnp.zeros_like(t), tracers, strays)
 
     def step(self, carry: Carry, system: System, t: Array, dt: Array) -> tuple[Carry, Array]:
-        psi, frame, tracers = carry
+        psi, frame, age, tracers, strays = carry
         # Without a tolerance nothing reads the error, and the other order is never computed.
         new = {order: _compose(psi, frame, system, t, dt, parts) for order, parts in FRACTIONS.items()}
-        error = lax.stop_gradient(jnp.linalg.norm((new[4] - new[2]).ravel()) / jnp.linalg.norm(psi.ravel()))
-        if tracers is not None:
+        error = _error(*lax.stop_gradient((psi, new[2], new[4])), system)
+        if tracers is not None and strays is not None:
             mass = mass_for(system, tracers)
             before = _frame.velocities(frame, psi, mass, tracers)
-            tracers += dt / 2 * (before + _frame.velocities(frame, new[self.order], mass, tracers + dt * before))
-        return Carry(new[self.order], frame, tracers), error
+            bend = dt / 2 * (_frame.velocities(frame, new[self.order], mass, tracers + dt * before) - before)
+            # Heun's correction goes as dt², and what it leaves as dt³.
+            stray = lax.stop_gradient(jnp.max(jnp.abs(bend) / frame.half_width[None], 1)) ** 1.5
+            tracers, strays, error = tracers + dt * before + bend, strays + stray, error + stray.max()
+        return Carry(new[self.order], frame, age + dt, tracers, strays), error
 
     def wave(self, carry: Carry) -> tuple[Frame, Array, Array, Array]:
         zero = jnp.zeros((), carry.frame.centre.dtype)
         return carry.frame, carry.psi, zero, zero
 
+    def health(self, carry: Carry, first: Carry, system: System, t: Array) -> Health:
+        health = super().health(carry, first, system, t)
+        if carry.strays is not None:  # The median, since a few tracers near nodes always stray.
+            health = health._replace(misplaced=jnp.median(carry.strays))
+        if system.potential is None:  # One free step may be long enough to pass through the ends unseen.
+            health = health._replace(ends=jnp.maximum(health.ends, _wrapped(carry, first.psi, system)))
+        return health
+
     def tracers(self, carry: Any, first: Any, system: System, starts: Array) -> Array:
         return super().tracers(carry, first, system, starts) if starts.ndim == 1 else carry.tracers
+
+
+def _error(psi: Array, second_order: Array, fourth_order: Array, system: System) -> Array:
+    norm = jnp.sum(jnp.abs(psi) ** 2)
+    error = jnp.sqrt(jnp.sum(jnp.abs(fourth_order - second_order) ** 2) / norm)
+    if system.potential is None:
+        return error
+    # Where V is zero any step is exact, but its derivative with respect to V is not. So the steps
+    # are kept as short as a weak potential would need.
+    turned = fourth_order - psi * (jnp.sum(psi.conj() * fourth_order) / norm)
+    return jnp.maximum(error, 1e-3 * (jnp.sum(jnp.abs(turned) ** 2) / norm) ** 1.5)
+
+
+def _wrapped(carry: Carry, start: Array, system: System) -> Array:
+    """The amplitude that a free wave has sent round the periodic box, from how far ⟨x²⟩ falls short."""
+    frame, mass = carry.frame, mass_for(system, carry.frame.centre[None])
+    speeds = 2 * np.pi / (mass * frame.spacing(start.shape) * frame.half_width)
+    shortfall = jnp.zeros_like(carry.age)
+    for axis, xi in enumerate(_frame.axis_coordinates(start.shape, carry.age.dtype)):
+        xi, waves = (along(a, axis, start.ndim) for a in (xi, jnp.asarray(np.fft.fftfreq(len(xi)), xi.dtype)))
+        moved = xi * start + carry.age * speeds[axis] * jnp.fft.ifft(waves * jnp.fft.fft(start, axis=axis), axis=axis)
+        shortfall += jnp.sum(jnp.abs(moved) ** 2 - jnp.abs(xi * carry.psi) ** 2)
+    return jnp.sqrt(jnp.maximum(shortfall, 0) / jnp.sum(jnp.abs(start) ** 2))
 
 
 def _compose(psi: Array, frame: Frame, system: System, t: Array, dt: Array, fractions: tuple[float, ...]) -> Array:
@@ -57,7 +96,7 @@ def _compose(psi: Array, frame: Frame, system: System, t: Array, dt: Array, frac
     kinetic = [scale[axis] * (np.fft.fftfreq(n) ** 2).astype(x.dtype) for axis, n in enumerate(psi.shape)]
     for fraction in fractions:
         h = fraction * dt
-        potential = potential_at(system, x, t + h / 2 if is_driven(system) else 0)
+        potential = system.potential_at(x, t + h / 2 if is_driven(system) else 0)
         kick = jnp.exp(-0.5j * h * potential).reshape(psi.shape)
         psi = psi * kick
         for axis, energy in enumerate(kinetic):

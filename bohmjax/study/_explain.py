@@ -1,9 +1,7 @@
 """Tools that say why an edge is good or bad."""
 
 import dataclasses
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,31 +13,32 @@ from bohmjax._fitting.edge import Edge
 from bohmjax._simulate import simulate
 from bohmjax._solution import Solution
 from bohmjax._state import State, check_shapes
+from bohmjax._struct import Struct
 from bohmjax._system import FREE, System, mass_for
 from bohmjax.boundary._edges import Weighted
 from bohmjax.methods._log_form import LogForm
-from bohmjax.study._family import Problem, log_error, over_family
+from bohmjax.study._family import Problem, log_error, over_family, with_edge
 
 
-def _gradient(member: tuple[Problem, LogForm]) -> Array:
-    problem, method = member
-    slopes = jax.grad(partial(log_error, problem))(method)
-    return sum(fit.boundary.weights for fit in (slopes.amplitude, slopes.own_phase) if fit is not None)
+def _gradient(member: tuple[Problem, tuple[methods.Method | None, Weighted]]) -> Array:
+    problem, (method, edge) = member
+    return jax.grad(lambda edge: log_error(problem, with_edge(method, edge)))(edge).weights
 
 
-def sensitivity(problems: Any, edge: Edge, method: Callable[..., methods.Method] = methods.bohmian) -> np.ndarray:
+def sensitivity(problems: Any, edge: Edge, method: methods.Method | None = None) -> np.ndarray:
     """∂ log(error) / ∂ log(weight) for each weight of a `boundary.weighted` edge, `(rows, points)`.
 
     It is the mean over the problems. Raising a weight with a negative entry lowers the error.
+    The arguments are those of `errors`.
     """
     if not isinstance(edge, Weighted):
         raise TypeError(
             "sensitivity needs an edge with weights: a window is boundary.weighted(np.ones((3, points)), degree)"
         )
-    return over_family(_gradient, problems, method(boundary=edge)).mean(0) * np.asarray(edge.weights) * np.log(10)
+    return over_family(_gradient, problems, (method, edge)).mean(0) * np.asarray(edge.weights) * np.log(10)
 
 
-class Modes(NamedTuple):
+class Modes(Struct):
     """Small disturbances of a state, the fastest growing first.
 
     Attributes:

@@ -1,6 +1,7 @@
 """Families of 1D problems with known answers, and the errors that an edge makes on them."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,6 +12,7 @@ from jax import Array, lax
 
 from bohmjax import _checks, methods
 from bohmjax._fitting.edge import Edge
+from bohmjax._fitting.local import Fit
 from bohmjax._simulate import simulate
 from bohmjax._state import State, check_shapes
 from bohmjax._struct import Struct, static
@@ -85,11 +87,25 @@ def checked_family(name: str, problems: Any) -> list[Problem]:
     return family
 
 
+def with_edge(method: methods.Method | None, edge: Edge) -> methods.Method:
+    """The method with this edge in each of its fits."""
+    method = methods.bohmian() if method is None else method
+    _checks.instance("method", method, methods.Method, "methods.paper()")
+    _checks.instance("edge", edge, Edge, "boundary.window(5, 3)")
+    parts, structure = jax.tree.flatten(method, is_leaf=lambda part: isinstance(part, Fit))
+    if not any(isinstance(part, Fit) for part in parts):
+        raise TypeError("this method has no edge: use methods.paper() or methods.bohmian()")
+    return jax.tree.unflatten(structure, [replace(p, boundary=edge) if isinstance(p, Fit) else p for p in parts])
+
+
 def _score(member: tuple[Problem, methods.Method]) -> Array:
     return log_error(*member)
 
 
-def errors(problems: Any, edge: Edge, method: Callable[..., methods.Method] = methods.bohmian) -> np.ndarray:
-    """The relative L² error of `method(boundary=edge)` on each problem, `(problems,)`. A crash gives infinity."""
-    scores = over_family(_score, problems, method(boundary=edge))
+def errors(problems: Any, edge: Edge, method: methods.Method | None = None) -> np.ndarray:
+    """The relative L² error on each problem, `(problems,)`. A crash gives infinity.
+
+    `edge` takes the place of the method's own boundary. None is `methods.bohmian()`.
+    """
+    scores = over_family(_score, problems, with_edge(method, edge))
     return np.where(scores > 1.5, np.inf, 10.0**scores)

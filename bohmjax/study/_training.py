@@ -2,8 +2,9 @@
 
 import hashlib
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,8 @@ from bohmjax import _checks, _files, methods
 from bohmjax._fitting.edge import Edge
 from bohmjax._progress import progress_bar
 from bohmjax._struct import Struct
-from bohmjax.study._family import Problem, checked_family, log_error, over_family
+from bohmjax.methods._base import name_of
+from bohmjax.study._family import Problem, checked_family, log_error, over_family, with_edge
 
 if TYPE_CHECKING:
     import optax
@@ -23,13 +25,14 @@ VERSION = 1
 HELD_OUT_EVERY = 10
 
 
-class Training(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Training:
     """What `train` returns.
 
     Attributes:
         edge: the trained edge, `build(parameters)`.
         parameters: the trained parameters.
-        loss: the mean `log_error` of each step's batch before its update, `(steps,)`.
+        loss: the mean loss of each step's batch before its update, `(steps,)`.
         held_out: the mean `log_error` of the held-out problems after each number of steps, `(steps + 1,)`.
             It is measured at the start, every ten steps and the end, and is NaN between.
     """
@@ -42,12 +45,12 @@ class Training(NamedTuple):
 
 class _Model(Struct):
     build: Callable[[Any], Edge]
-    method: Callable[..., methods.Method]
+    method: methods.Method | None
     of_run: Callable[[Problem, methods.Method], jax.Array]
     parameters: Any
 
     def loss(self, parameters: Any, problem: Problem) -> jax.Array:
-        return self.of_run(problem, self.method(boundary=self.build(parameters)))
+        return self.of_run(problem, with_edge(self.method, self.build(parameters)))
 
 
 def _loss(member: tuple[Problem, _Model]) -> jax.Array:
@@ -73,15 +76,15 @@ def train(
     held_out: Any = None,
     batch_size: int | None = None,
     seed: int = 0,
-    method: Callable[..., methods.Method] = methods.bohmian,
+    method: methods.Method | None = None,
     loss: Callable[[Problem, methods.Method], jax.Array] = log_error,
     checkpoint: _files.PathLike | None = None,
     progress: bool = True,
 ) -> Training:
-    """Lower the mean `log_error` over a family. It uses every core, device and process, as `sweep` does.
+    """Lower the mean loss over a family. It uses every core, device and process, as `sweep` does.
 
-    Each problem's gradient is cut to a norm of at most one. Include some long runs, or the edge will
-    trade stability for accuracy.
+    Each problem's gradient is cut to a norm of at most one. An edge trained for accuracy on short
+    runs gives up stability: include long runs, or a term for it in `loss`.
 
     Args:
         problems: a list of `Problem`.
@@ -91,7 +94,8 @@ def train(
         steps: updates in all, counting those already in the checkpoint.
         held_out: problems that are scored and never trained on.
         batch_size: problems an update, drawn by `seed`. None is all.
-        method: called as `method(boundary=edge)`.
+        method: whose boundary the edge replaces. None is `methods.bohmian()`.
+        loss: `loss(problem, method)`, a number. Held-out problems are scored by `log_error` all the same.
         checkpoint: a file rewritten after each update. The same call goes on from it after an interrupt,
             to the same result. With several processes, all must see it.
         progress: show a bar.
@@ -105,15 +109,23 @@ def train(
     _checks.instance("build(parameters)", build(parameters), Edge, "boundary.kernel(width)")
 
     def score(parameters: Any) -> float:
-        return np.nan if held_out is None else over_family(_loss, held_out, _Model(build, method, log_error, parameters)).mean()
+        return (
+            np.nan
+            if held_out is None
+            else over_family(_loss, held_out, _Model(build, method, log_error, parameters)).mean()
+        )
 
     @jax.jit
     def update(parameters: Any, state: Any, gradients: Any) -> tuple[Any, Any]:
         changes, state = optimizer.update(jax.tree.map(lambda g: g.mean(0), gradients), state, parameters)
         return jax.tree.map(jnp.add, parameters, changes), state
 
-    identity = _digest((problems, held_out, parameters, build(parameters), batch_size, seed))
     state = optimizer.init(parameters)
+    # What the optimizer makes of one gradient stands for its settings.
+    trial = update(parameters, state, jax.tree.map(lambda leaf: jnp.ones_like(leaf)[None], parameters))[0]
+    start = with_edge(method, build(parameters))
+    sizes = [problem.steps for problem in problems], batch_size, seed
+    identity = _digest(f"{name_of(start)} {getattr(loss, '__name__', '')} {sizes}", (problems, held_out, start, trial))
     history: list[float] = []
     scores: list[float] = []
     if checkpoint is not None:
@@ -143,10 +155,13 @@ def train(
     return Training(build(parameters), parameters, np.array(history), np.array([*scores, score(parameters)]))
 
 
-def _digest(tree: Any) -> str:
-    """Rounded to float32, so that a new JAX version's last bits do not disown a checkpoint."""
-    rounded = (np.round(np.asarray(leaf).astype(np.complex64), 3) + 0 for leaf in jax.tree.leaves(tree))
-    return hashlib.sha256(b"".join(leaf.tobytes() for leaf in rounded)).hexdigest()
+def _digest(settings: str, tree: Any) -> str:
+    """Numbers are rounded, so that a new JAX version's last bits do not disown a checkpoint."""
+    digest = hashlib.sha256(settings.encode())
+    for leaf in map(np.asarray, jax.tree.leaves(tree)):
+        rounded = (np.round(leaf.astype(np.complex64), 3) + 0).tobytes()
+        digest.update(rounded if leaf.ndim else f"{leaf.item():.4g}".encode())
+    return digest.hexdigest()
 
 
 def _resume(path: _files.PathLike, identity: str, start: Any, steps: int) -> tuple[Any, list[float], list[float]]:
@@ -156,8 +171,8 @@ def _resume(path: _files.PathLike, identity: str, start: Any, steps: int) -> tup
     expected, structure = jax.tree.flatten(start)
     if found != identity or [leaf.shape for leaf in leaves] != [np.shape(leaf) for leaf in expected]:
         raise ValueError(
-            f"{path} is the checkpoint of another training (its problems, start, optimizer, batch_size or seed "
-            "differ): give another path, or delete it"
+            f"{path} is the checkpoint of another training (its problems, start, optimizer, method, loss, "
+            "batch_size or seed differ): give another path, or delete it"
         )
     if len(loss) > steps:
         raise ValueError(

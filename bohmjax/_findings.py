@@ -1,0 +1,117 @@
+"""From a run's status and doubts to words: the cause, and what to change."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bohmjax._state import State
+from bohmjax._status import Status
+from bohmjax._trust import DOUBTS, LIMITS, trusted
+
+
+class Finding(NamedTuple):
+    """One reason not to trust a run."""
+
+    t: float
+    cause: str
+    cure: str
+
+    def __str__(self) -> str:
+        return f"t = {self.t:g}: {self.cause}. To mend it, {self.cure}."
+
+
+_NODE_SAFE = "use methods.carried(), which survives interference and nodes"
+_CURES = {
+    "carried": "use more points",
+    "split_operator": "use more points",
+    "scattered": "raise the degree and the points (means converge well before ψ), or for nodes use methods.carried()",
+}
+_CAUSES = {
+    "norm": "the norm drifted by {:.2g}",
+    "energy": "the energy drifted by {:.2g} of its scale",
+    "resolution": "the wave has structure that the points do not resolve, as nodes and interference make ({:.2g})",
+    "ends": "too much probability is at the ends of the grid ({:.2g})",
+    "density": "the density of the points left |ψ|² ({:.2g})",
+    "precision": "rounding in {dtype} may have reached {:.2g}",
+}
+
+
+def findings(status: Status, log: np.ndarray, final: State, method: str, steps: int) -> list[Finding]:
+    """A failure first, then the doubts in the order in which they passed their limits."""
+    if trusted(status, log):
+        return []
+    t, dt, stable_dt = log[:, :3].T
+    finer = _CURES.get(method, _NODE_SAFE)
+    if status != Status.OK:
+        return [_failure(status, log, final, finer, steps), *_doubts(log, method, finer)[:1]]
+    found = _doubts(log, method, finer)
+    too_long = dt > 1.5 * stable_dt  # The limit is a bound, and runs somewhat past it can be sound.
+    if too_long.any():
+        found.insert(0, Finding(min(t[np.argmax(too_long)], found[0].t), *_unstable(log)))
+    return found
+
+
+def _doubts(log: np.ndarray, method: str, finer: str) -> list[Finding]:
+    found = []
+    for (name, limit), values in zip(LIMITS.items(), log[:, DOUBTS].T.tolist(), strict=True):
+        if values[-1] <= limit or (math.isnan(values[0]) and log[0, 0] == log[-1, 0]):
+            continue
+        cause = _CAUSES[name].format(values[-1], dtype=log.dtype)
+        cure = f"try a smaller dt or tolerance, or {finer}" if name in ("norm", "energy") else finer
+        first = sum(value <= limit for value in values)
+        if name == "ends" and first == 0:
+            cause = f"the start window cuts off the wave ({values[0]:.2g})"
+            cure = "widen the window; grids.window picks one from ψ"
+        elif name == "ends" and method != "carried":
+            cure = f"widen the window, or {_NODE_SAFE}"
+        elif name == "density" and method == "split_operator":
+            cause, cure = f"the tracers left the flow ({values[-1]:.2g})", "try a smaller dt or tolerance"
+        elif name == "density" and first == 0:
+            cure = "draw the points with grids.gaussian or grids.sample"
+        elif name == "precision":
+            cure = 'use float64, with jax.config.update("jax_enable_x64", True), and keep x and S near zero'
+        found.append(Finding(float(log[first, 0]), cause, cure))
+    return sorted(found, key=lambda finding: finding.t)
+
+
+def _unstable(log: np.ndarray) -> tuple[str, str]:
+    limit = np.nanmin(log[:, 2])
+    # The points may close in further, and the limit falls with the square of their gap.
+    cure = f"try dt = {limit / 8:.2g}, or pass tolerance= to have the steps chosen"
+    return f"dt = {log[-1, 1]:g} is past the stability limit of about {limit:.2g}", cure
+
+
+def _failure(status: Status, log: np.ndarray, final: State, finer: str, steps: int) -> Finding:
+    place = _place(final)
+    cause, cure = {
+        Status.CROSSED: (
+            f"trajectories crossed{place}",
+            f"try a smaller dt, an interpolating fit or a window with less of the tails; or {finer}",
+        ),
+        Status.NOT_FINITE: (f"the wave became non-finite{place}", f"try a smaller dt, or {finer}"),
+        Status.STALLED: (f"the substeps stalled{place}", f"loosen the tolerance, save more rows, or {finer}"),
+        Status.DEGENERATE: ("the points stopped determining the fit", "use more points or a lower degree"),
+        Status.BAD_POTENTIAL: (
+            "the potential returned a non-finite value (NaN or infinity)",
+            f"make it finite wherever the points go; they span {final.x.min():.4g} to {final.x.max():.4g}",
+        ),
+        Status.BAD_INPUT: ("an argument had a bad value", "call simulate outside jit and vmap to have it named"),
+    }.get(status) or _unstable(log)
+    return Finding(float(log[-1, 0]), f"the run stopped after {steps} good steps: {cause}", cure)
+
+
+def _place(state: State) -> str:
+    """Where 1D neighbours close in fastest, which is where a failure begins."""
+    if state.x.ndim != 1:
+        return ""
+    x, v = np.asarray(state.x), np.asarray(state.v)
+    j = np.argmin(np.nan_to_num(np.diff(v) / np.diff(x)))
+    return f" near x = {(x[j] + x[j + 1]) / 2:.4g} (points {j} and {j + 1} of {len(x)})"
+
+
+def summary(found: list[Finding]) -> str:
+    if not found:
+        return "Trusted: norm, energy, resolution, ends, point density and precision are within their limits."
+    lines = [f"  {finding}" for finding in found]
+    return "\n".join([f"Not trusted from t = {min(finding.t for finding in found):g}.", *lines])
