@@ -124,6 +124,8 @@ def call_traced(name: str, function: Callable[..., Any], *arguments: Any) -> Arr
         ) from error
     if result is None:
         raise TypeError(f"{name} returned None: it needs a return statement")
+    if callable(result):
+        raise TypeError(f"{name} returned a function: call it with its parameters first, as in potentials.eckart(1.0)")
     return jnp.asarray(result)
 
 

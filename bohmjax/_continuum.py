@@ -14,7 +14,7 @@ from bohmjax._fitting.local import Fit
 from bohmjax._fitting.newton import divided_differences
 from bohmjax._fitting.regression import Polynomials, basis_size, coupling_limits, dot, regress
 from bohmjax._health import trapezoid_weights
-from bohmjax._state import State, wave
+from bohmjax._state import State, is_cloud, wave
 
 
 class Sample(NamedTuple):
@@ -23,10 +23,6 @@ class Sample(NamedTuple):
     psi: Array
     slope: Array
     curvature: Array
-
-
-def is_cloud(state: State) -> bool:
-    return state.x.ndim == 2 and state.lattice is None
 
 
 @jax.jit

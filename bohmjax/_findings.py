@@ -22,18 +22,19 @@ class Finding(NamedTuple):
 
 
 _NODE_SAFE = "use methods.carried(), which survives interference and nodes"
+_LOOSE = ", or tighten a loose tolerance"
 _CURES = {
-    "carried": "use more points",
+    "carried": "use more points" + _LOOSE,
     "split_operator": "use more points",
     "scattered": "raise the degree and the points (means converge well before ψ), or for nodes use methods.carried()",
 }
 _CAUSES = {
-    "norm": "the norm drifted by {:.2g}",
-    "energy": "the energy drifted by {:.2g} of its scale",
-    "resolution": "the wave has structure that the points do not resolve, as nodes and interference make ({:.2g})",
-    "ends": "too much probability is at the ends of the grid ({:.2g})",
-    "density": "the density of the points left |ψ|² ({:.2g})",
-    "precision": "rounding in {dtype} may have reached {:.2g}",
+    "norm": "the norm drifted by {}",
+    "energy": "the energy, relative to its scale, drifted by {}",
+    "resolution": "the points do not resolve the wave, as happens at nodes, interference or a jump in V ({})",
+    "ends": "too much probability is at the ends of the grid ({})",
+    "density": "the density of the points left |ψ|² ({})",
+    "precision": "rounding in {dtype} may have reached {}",
 }
 
 
@@ -44,26 +45,29 @@ def findings(status: Status, log: np.ndarray, final: State, method: str, steps: 
     t, dt, stable_dt = log[:, :3].T
     finer = _CURES.get(method, _NODE_SAFE)
     if status != Status.OK:
-        return [_failure(status, log, final, finer, steps), *_doubts(log, method, finer)[:1]]
-    found = _doubts(log, method, finer)
+        return [_failure(status, log, final, finer, steps), *_doubts(log, method, finer, True)[:1]]
+    found = _doubts(log, method, finer, False)
     too_long = dt > 1.5 * stable_dt  # The limit is a bound, and runs somewhat past it can be sound.
     if too_long.any():
         found.insert(0, Finding(min(t[np.argmax(too_long)], found[0].t), *_unstable(log)))
     return found
 
 
-def _doubts(log: np.ndarray, method: str, finer: str) -> list[Finding]:
+def _doubts(log: np.ndarray, method: str, finer: str, failed: bool) -> list[Finding]:
     found = []
     for (name, limit), values in zip(LIMITS.items(), log[:, DOUBTS].T.tolist(), strict=True):
-        if values[-1] <= limit or (math.isnan(values[0]) and log[0, 0] == log[-1, 0]):
+        if values[-1] <= limit or (failed and math.isnan(values[-1])):
             continue
-        cause = _CAUSES[name].format(values[-1], dtype=log.dtype)
-        cure = f"try a smaller dt or tolerance, or {finer}" if name in ("norm", "energy") else finer
+        cause = _CAUSES[name].format(f"{values[-1]:.2g}, where the limit is {limit:g}", dtype=log.dtype)
+        cure = (
+            f"try a smaller dt or tolerance, or {finer.removesuffix(_LOOSE)}" if name in ("norm", "energy") else finer
+        )
         first = sum(value <= limit for value in values)
         if name == "ends" and first == 0:
-            cause = f"the start window cuts off the wave ({values[0]:.2g})"
-            cure = "widen the window; grids.window picks one from ψ"
-        elif name == "ends" and method != "carried":
+            # The other doubts follow from this one.
+            cause = f"the start window cuts off the wave ({values[0]:.2g}, where the limit is {limit:g})"
+            return [Finding(float(log[0, 0]), cause, "widen the window; grids.window picks one from ψ")]
+        if name == "ends" and method != "carried":
             cure = f"widen the window, or {_NODE_SAFE}"
         elif name == "density" and method == "split_operator":
             cause, cure = f"the tracers left the flow ({values[-1]:.2g})", "try a smaller dt or tolerance"
@@ -77,8 +81,7 @@ def _doubts(log: np.ndarray, method: str, finer: str) -> list[Finding]:
 
 def _unstable(log: np.ndarray) -> tuple[str, str]:
     limit = np.nanmin(log[:, 2])
-    # The points may close in further, and the limit falls with the square of their gap.
-    cure = f"try dt = {limit / 8:.2g}, or pass tolerance= to have the steps chosen"
+    cure = f"try dt = {limit / 8:.2g}, as the limit falls when points close in, or let tolerance= choose"
     return f"dt = {log[-1, 1]:g} is past the stability limit of about {limit:.2g}", cure
 
 
@@ -90,7 +93,10 @@ def _failure(status: Status, log: np.ndarray, final: State, finer: str, steps: i
             f"try a smaller dt, an interpolating fit or a window with less of the tails; or {finer}",
         ),
         Status.NOT_FINITE: (f"the wave became non-finite{place}", f"try a smaller dt, or {finer}"),
-        Status.STALLED: (f"the substeps stalled{place}", f"loosen the tolerance, save more rows, or {finer}"),
+        Status.STALLED: (
+            f"the substeps stalled{place}",
+            f"check that the units have ħ = 1, loosen the tolerance, save more rows, or {finer}",
+        ),
         Status.DEGENERATE: ("the points stopped determining the fit", "use more points or a lower degree"),
         Status.BAD_POTENTIAL: (
             "the potential returned a non-finite value (NaN or infinity)",

@@ -14,7 +14,10 @@ _STATE = ("x", "v", "logR", "S")
 
 
 def save(path: PathLike, solution: Solution) -> None:
-    """Write a `Solution`, or a batch of them, to exactly `path`. An existing file survives a failed write."""
+    """Write a `Solution`, or a batch of them, to exactly `path`. Missing folders are made.
+
+    An existing file survives a failed write.
+    """
     _checks.instance("solution", solution, Solution, "save(path, simulate(...))")
     if _checks.is_traced(solution):
         raise TypeError("a traced Solution has no values to save: call save outside jit, vmap and grad")

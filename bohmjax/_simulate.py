@@ -10,7 +10,7 @@ import numpy as np
 
 from bohmjax import _checks, _findings, _loop, _trust, methods
 from bohmjax._solution import Solution, check_single, findings
-from bohmjax._state import State, check_shapes
+from bohmjax._state import State, check_shapes, is_cloud, velocity_at_odds
 from bohmjax._status import RunWarning, Status
 from bohmjax._system import FREE, System, check_system
 from bohmjax.methods._base import name_of
@@ -61,11 +61,12 @@ def simulate(
     check_system(system, state.x)
     dtype = state.x.dtype
     state = jax.tree.map(lambda array: _cast(array, dtype), state)
+    status = np.int32(Status.OK) if earlier is None else _status_to_go_on_with(earlier, system)
     on_host = jax.tree.map(_checks.on_host, state)  # One transfer serves every check.
     _check_values(on_host)
+    _check_velocity(on_host, _checks.on_host(system.mass))
     if method is None:
         method = _default_method(state, earlier)
-    status = np.int32(Status.OK) if earlier is None else _status_to_go_on_with(earlier, system)
     _checks.instance("method", method, methods.Method, "methods.carried()")
     method.check(on_host, system)
 
@@ -131,6 +132,16 @@ def _check_values(state: State) -> None:
     logR = _checks.known(state.logR)
     if logR is not None and not logR.max() < np.inf:
         raise ValueError("state.logR must be finite, or −inf at a node, but has NaN or +inf")
+
+
+def _check_velocity(state: State, mass: Any) -> None:
+    if not all(isinstance(array, np.ndarray) for array in (*state, mass)) or is_cloud(state) or not state.v.any():
+        return
+    if velocity_at_odds(state, mass):
+        raise ValueError(
+            f"state.v is far from ∇S / m for the mass {mass}: give init and simulate the same system. "
+            "If you built the State yourself, unwrap S"
+        )
 
 
 def _tracers(tracers: Any, state: State) -> Any:

@@ -69,9 +69,11 @@ class Solution(Struct):
             finished = np.sum(np.asarray(self._status) == Status.OK)
             return f"Solution: a batch of shape {trusted.shape}; {finished} finished, {trusted.sum()} trusted"
         shape, t = self.final.x.shape, np.asarray(self.t)
+        ending = "finished" if self.status == Status.OK else f"status {self.status}"
         return (
             f"Solution: {self._method} method, {shape[0]} points in {shape[1] if shape[1:] else 1}D, "
-            f"t = {t[0]:g} to {t[-1]:g}, {int(self.steps_taken)} steps, {len(t)} rows, status {self.status}\n"
+            f"{'mean ' * (len(shape) > 1)}mass {float(self._fingerprint[1]):g}, "
+            f"t = {t[0]:g} to {t[-1]:g}, {int(self.steps_taken)} steps, {len(t)} rows, {ending}\n"
             + _findings.summary(findings(self))
         )
 

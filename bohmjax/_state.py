@@ -56,6 +56,10 @@ def find_lattice(x: Any) -> tuple[int, ...] | None:
     return shape if np.array_equal(grid.reshape(points.shape), points) else None
 
 
+def is_cloud(state: State) -> bool:
+    return state.x.ndim == 2 and state.lattice is None
+
+
 def check_shapes(state: State) -> None:
     """Refuse anything but one state whose arrays agree."""
     _checks.instance("state", state, State, "init(psi0, x) or solution.final")
@@ -75,6 +79,24 @@ def wave(state: State) -> Array:
 def phase_slips(x: Array, momentum: Array, S: Array) -> Array:
     """How far each step in S between 1D neighbours is from what ∇S predicts: near ±π across a node."""
     return S[1:] - S[:-1] - (x[1:] - x[:-1]) * (momentum[1:] + momentum[:-1]) / 2
+
+
+def velocity_at_odds(state: State, mass: Any) -> Any:
+    """Whether m·v is far from ∇S for most of a 1D wave or a lattice, as when v was made for another mass.
+
+    A mild difference passes, so that one state can be run with several masses. Takes NumPy arrays too.
+    """
+    shape, odd = state.lattice or state.x.shape, False
+    x, momentum = (a.reshape(*shape, -1) for a in (state.x, state.v * mass.reshape(*(1,) * (state.v.ndim - 1), -1)))
+    logR, S = state.logR.reshape(shape) - state.logR.max(), state.S.reshape(shape)
+    for axis in range(len(shape)):
+        x_a, momentum_a, logR_a, S_a = (a.swapaxes(0, axis) for a in (x[..., axis], momentum[..., axis], logR, S))
+        turn, slip = abs(S_a[1:] - S_a[:-1]), abs(phase_slips(x_a, momentum_a, S_a))
+        predicted = abs((x_a[1:] - x_a[:-1]) * (momentum_a[1:] + momentum_a[:-1]) / 2)
+        far = (slip > 4) | ((slip > 0.01) & ((turn > 20 * predicted) | (predicted > 20 * turn)))
+        weight = math.e ** (logR_a[1:] + logR_a[:-1])
+        odd |= (weight * far).sum() > 0.75 * weight.sum()
+    return odd
 
 
 def polar(psi: Array, gradient: Array) -> tuple[Array, Array, Array]:

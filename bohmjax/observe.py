@@ -15,7 +15,7 @@ from jax import Array, lax
 from bohmjax import _checks, _continuum, _frame
 from bohmjax._autodiff import safe_sqrt
 from bohmjax._fitting import lattice
-from bohmjax._state import State, check_shapes
+from bohmjax._state import State, check_shapes, is_cloud
 from bohmjax._system import System, is_driven, mass_for
 
 __all__ = ["energy", "mean", "norm", "overlap", "probability_past", "quantum_potential", "wave", "width"]
@@ -37,7 +37,7 @@ def _square(values: Array) -> Array:
 
 def _probabilities(state: State) -> tuple[Array, Array]:
     check_shapes(state)
-    if _continuum.is_cloud(state):
+    if is_cloud(state):
         return state.x, jnp.full_like(state.logR, 1 / len(state.x)) + _continuum.misread(state)
     x, _, amplitude = _quadrature(state)
     return x, _square(amplitude) / _square(amplitude).sum()
@@ -72,7 +72,7 @@ def energy(state: State, system: System, t: Any = None) -> Array:
         raise TypeError("the potential depends on time: give energy the state's t, such as solution.t[-1]")
     x, probability = _probabilities(state)
     sample = _continuum.sample(state, x.reshape(len(x), -1), mass)
-    if _continuum.is_cloud(state):
+    if is_cloud(state):
         steepness = probability[:, None] * _square(sample.slope / sample.psi[:, None])
     else:
         root = _quadrature(state)[1]
@@ -94,7 +94,7 @@ def probability_past(state: State, position: Any, axis: int = 0) -> Array:
     if _checks.count("axis", axis, minimum=0) >= state.x[0].size:
         raise ValueError(f"axis {axis} is out of range for points of shape {state.x.shape}")
     position = jnp.asarray(_checks.scalar("position", _checks.real("position", position)), state.x.dtype)
-    if _continuum.is_cloud(state):
+    if is_cloud(state):
         past = state.x[:, axis] - position
         # A count has no slope, so the derivative is that of a smoothed count.
         smooth = jax.nn.sigmoid(past * (4 * len(past) ** 0.2 / lax.stop_gradient(past.std())))

@@ -14,7 +14,7 @@ from bohmjax import _checks
 from bohmjax._fitting.hermite import hermite
 from bohmjax._struct import Struct, static
 
-__all__ = ["double_well", "eckart", "harmonic", "morse", "tabulated"]
+__all__ = ["double_well", "eckart", "gaussian", "harmonic", "morse", "tabulated"]
 
 
 class _Formula(Struct):
@@ -42,6 +42,10 @@ def _sech_squared(u: Array) -> Array:
     return 1 - jnp.tanh(u) ** 2
 
 
+def _bell(u: Array) -> Array:
+    return jnp.exp(-(u**2) / 2)
+
+
 def _morse(u: Array) -> Array:
     return jnp.expm1(-u) ** 2
 
@@ -63,6 +67,11 @@ def morse(depth: Any, decay: Any, centre: Any = 0.0) -> Callable[[Any], Array]:
 def eckart(height: Any = 1.0, width: Any = 1.0, centre: Any = 0.0) -> Callable[[Any], Array]:
     """height · sech²((x − centre) / width)."""
     return _formula(_sech_squared, _checks.finite("height", height), _checks.positive("width", width), centre)
+
+
+def gaussian(height: Any = 1.0, width: Any = 1.0, centre: Any = 0.0) -> Callable[[Any], Array]:
+    """height · exp(−(x − centre)² / (2 width²))."""
+    return _formula(_bell, _checks.finite("height", height), _checks.positive("width", width), centre)
 
 
 def double_well(height: Any = 1.0, minimum: Any = 2.0, centre: Any = 0.0) -> Callable[[Any], Array]:

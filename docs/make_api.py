@@ -1,5 +1,6 @@
 """Write docs/api.md from the docstrings: python docs/make_api.py"""
 
+import dataclasses
 import enum
 import inspect
 from collections.abc import Iterator
@@ -17,6 +18,7 @@ def signature(value: Any) -> str:
         if parameter.kind is parameter.KEYWORD_ONLY and "*" not in shown:
             shown.append("*")
         text = "System()" if isinstance(default, bohmjax.System) else getattr(default, "__name__", repr(default))
+        text = "..." if default is dataclasses.MISSING else text
         stars = "**" * (parameter.kind is parameter.VAR_KEYWORD)
         shown.append(stars + parameter.name + ("" if default is parameter.empty else f"={text}"))
     return f"({', '.join(name for name in shown if name != 'self')})"

@@ -121,3 +121,12 @@ def test_the_reference_equals_the_wavepacket_package():
     system = bj.System(bj.potentials.double_well(), 1.5)
     final = bj.simulate(bj.init(packet, x, system), system, dt=0.002, steps=1000, method=FFT).final
     assert_close(np.exp(final.logR + 1j * final.S), expected, 1e-7)
+
+
+def test_a_velocity_made_for_another_mass_is_refused_under_jit_too():
+    state = bj.init(bj.exact.free_gaussians(0, 1, 2), np.linspace(-8, 8, 32))
+
+    def status(mass):
+        return bj.simulate(state, bj.System(mass=mass), dt=1e-3, steps=1, method=bj.methods.carried()).status
+
+    assert jax.vmap(status)(np.array([1, 2, 1836, 0.01])).tolist() == [0, 0, *[bj.Status.BAD_INPUT] * 2]

@@ -16,6 +16,10 @@ def gaussian(x):
     return jnp.exp(-jnp.sum(x**2))
 
 
+def moving(x):
+    return gaussian(x) * jnp.exp(2j * x)
+
+
 def run(psi=gaussian, x=X, system=None, **options):
     return bj.simulate(bj.init(psi, x), system or bj.System(), **{"dt": 0.01, "steps": 5, **options})
 
@@ -44,6 +48,8 @@ CASES = {
     "one entry an axis": lambda: run(system=bj.System(bj.potentials.eckart([1, 2]))),
     "give energy the state's t": lambda: bj.observe.energy(bj.init(gaussian, X), bj.System(lambda x, t: x * t)),
     "has no edge": lambda: bj.study.errors([], bj.boundary.window(5, 2), bj.methods.carried()),
+    "give init and simulate the same system": lambda: run(moving, system=bj.System(mass=1836)),
+    "call it with its parameters": lambda: run(system=bj.System(bj.potentials.eckart)),
     "mass must be positive": lambda: bj.System(mass=0),
     "mass has 2 entries": lambda: run(x=CLOUD, system=bj.System(mass=[1, 2])),
     "dt must be positive": lambda: run(dt=-1),

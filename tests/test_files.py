@@ -1,6 +1,8 @@
 """Saving, loading, drawing and `bohmjax run`."""
 
+import dataclasses
 import shutil
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -8,7 +10,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import optax
 import pytest
-from helpers import approx, assert_close
+from helpers import approx, assert_close, row
 from PIL import Image
 
 import bohmjax as bj
@@ -98,6 +100,19 @@ def test_plots_draw_the_data(solution, wave, tmp_path):
     assert bj.plot.moments(solution).lines[1].get_ydata()[-1] == approx(bj.observe.width(solution.final))
     bj.plot.movie(solution, tmp_path / "movie.gif", bj.plot.velocity)
     assert Image.open(tmp_path / "movie.gif").n_frames == 5
+
+
+def test_plots_take_units_and_refuse_rows_that_were_not_saved(solution, tmp_path):
+    ax = bj.plot.in_units(bj.plot.density(solution))
+    assert (ax.get_xlabel(), ax.get_title()) == ("$x$ (Å)", "$t = 0.00484$ fs")
+    ticks = {tick.get_text(): tick.get_position()[0] for tick in ax.get_xticklabels()}
+    assert ticks["2"] == approx(2 / 0.529177, rel=1e-5)
+    ends = dataclasses.replace(solution, t=solution.t[::4], states=row(solution.states, slice(None, None, 4)))
+    for draw in (bj.plot.trajectories, bj.plot.moments, partial(bj.plot.density, t=0.1)):
+        with pytest.raises(ValueError, match="save_every"):
+            draw(ends)
+    with pytest.raises(ValueError, match="GIF"):
+        bj.plot.movie(solution, tmp_path / "movie.mp4")
 
 
 def test_run_writes_its_results_and_an_interrupt_keeps_them(tmp_path, monkeypatch):

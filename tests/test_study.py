@@ -18,7 +18,7 @@ def build(p):
 def test_training_learns_and_resumes_after_an_interrupt(tmp_path, monkeypatch):
     problems, unseen = (study.packets(4, seed, points=(30,), time=2.0, dt=0.01) for seed in (0, 1))
 
-    def train(rate=0.1, **options):
+    def train(rate=0.1, build=build, **options):
         options = {"steps": 8, "batch_size": 2, "held_out": unseen, "method": bj.methods.paper(), **options}
         return study.train(problems, build, 1.2, optax.adam(rate), **options)
 
@@ -37,9 +37,13 @@ def test_training_learns_and_resumes_after_an_interrupt(tmp_path, monkeypatch):
     resumed = train(checkpoint=path)
     assert_close((resumed.parameters, resumed.loss), (whole.parameters, whole.loss), 0)
     assert train(seed=1).parameters != whole.parameters
-    for change in ({"seed": 1}, {"method": bj.methods.bohmian()}, {"rate": 0.2}, {"loss": lambda *_: 0.0}):
+    others = {"seed": 1, "method": None, "rate": 0.2, "loss": max, "build": lambda p: boundary.kernel(jnp.exp(p), 3, 8)}
+    for name, other in others.items():
         with pytest.raises(ValueError, match="another training"):
-            train(checkpoint=path, **change)
+            train(checkpoint=path, **{name: other})
+    problems[:] = [dataclasses.replace(problem, dt=1.0) for problem in problems]
+    with pytest.warns(bj.RunWarning, match="nothing to learn"):
+        train(steps=1)
 
 
 def test_training_follows_a_loss_of_ones_own():
@@ -48,6 +52,13 @@ def test_training_follows_a_loss_of_ones_own():
 
     training = study.train(study.packets(1), boundary.kernel, 3.0, optax.sgd(0.25), steps=30, loss=loss)
     assert training.parameters == approx(2, abs=1e-6)
+
+
+def test_a_family_of_lambdas_is_warned_of():
+    problem = study.packets(1, points=(12,))[0]
+    family = [dataclasses.replace(problem, reference=lambda x: 1.0) for _ in range(3)]
+    with pytest.warns(UserWarning, match="compiles apart"):
+        study.train(family, boundary.kernel, 3.0, optax.sgd(0.1), steps=1, loss=lambda problem, method: 0.0)
 
 
 def test_a_crash_never_scores_better_than_a_finished_run():

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from bohmjax import _files, boundary, methods, plot, study
+from bohmjax import _files, boundary, methods, study
 from bohmjax._cli.output import figure, table
 from bohmjax._fitting.edge import Edge
 from bohmjax._init import init
+from bohmjax.plot._common import BLUE, GREY, ORANGE
 
 POINTS = 14  # The paper's window on this grid. Edges of this one shape share compiled programs.
 APART = np.arange(POINTS)[None] - np.arange(3)[:, None]
@@ -86,14 +87,14 @@ def main(out: Path, steps: int, seed: int) -> int:
 def _draw_training(out: Path, training: study.Training, scores: dict[str, list[np.ndarray]]) -> None:
     with figure(out / "training.png", "Training an edge, and its error on new cropped problems", 1, 2) as (left, right):
         measured = np.flatnonzero(np.isfinite(training.held_out))
-        left.plot(training.loss, color=plot.GREY, label="training batch")
-        left.plot(measured, training.held_out[measured], "o-", color=plot.BLUE, label="held out")
+        left.plot(training.loss, color=GREY, label="training batch")
+        left.plot(measured, training.held_out[measured], "o-", color=BLUE, label="held out")
         left.set(xlabel="step", ylabel=r"mean $\log_{10}$ error")
         left.legend(frameon=False)
         for row, (errors, _, _) in enumerate(scores.values()):
             shown = errors[np.isfinite(errors) & (errors > 1e-9)]
-            right.semilogy(row + np.linspace(-0.2, 0.2, len(shown)), shown, ".", color=plot.BLUE)
-            right.hlines(_typical(errors), row - 0.3, row + 0.3, color=plot.ORANGE)
+            right.semilogy(row + np.linspace(-0.2, 0.2, len(shown)), shown, ".", color=BLUE)
+            right.hlines(_typical(errors), row - 0.3, row + 0.3, color=ORANGE)
         right.set_xticks(range(len(scores)), [name.partition(" (")[0].replace(" ", "\n") for name in scores])
         right.set(ylabel="$L^2$ error at $t = 5$")
 
@@ -111,7 +112,7 @@ def _draw_explanation(out: Path, trained: Edge, plain: Edge, problems: list[stud
             yticks=range(3),
             title="∂ log error / ∂ log weight, best quadratic",
         )
-        for (name, edge), colour in zip(edges.items(), (plot.ORANGE, plot.BLUE), strict=True):
+        for (name, edge), colour in zip(edges.items(), (ORANGE, BLUE), strict=True):
             method = methods.bohmian(boundary=edge)
             modes = study.growth_modes(steep, dt=0.002, method=method)
             rates.plot(modes.rates.imag, modes.rates.real, ".", color=colour, label=name)

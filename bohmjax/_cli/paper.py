@@ -15,6 +15,7 @@ from bohmjax._init import init
 from bohmjax._simulate import simulate
 from bohmjax._solution import Solution
 from bohmjax.observe import l2_error
+from bohmjax.plot._common import BLUE, GREY, ORANGE
 
 DT, STEPS, SAVE_EVERY = 0.01, 6000, 10
 RUNS = {"polynomial": 3, "least-squares": 4}  # Their half widths.
@@ -87,9 +88,9 @@ def _fits_near_an_end(path: Path) -> None:
         for ax, (title, y, points) in zip(axes.flat, cases, strict=True):
             at = fine[fine <= x[6]]
             value, _, curvature = _end_curve(Window(points, 6), x, y, at)
-            ax.plot(at, 0.009 * np.exp(3 * at), color=plot.GREY, linewidth=4, label="true $f''/10$")
-            ax.plot(at, curvature / 10, color=plot.ORANGE, linestyle="--", label="fitted $f''/10$")
-            ax.plot(at, value, color=plot.BLUE, label="fitted $f$")
+            ax.plot(at, 0.009 * np.exp(3 * at), color=GREY, linewidth=4, label="true $f''/10$")
+            ax.plot(at, curvature / 10, color=ORANGE, linestyle="--", label="fitted $f''/10$")
+            ax.plot(at, value, color=BLUE, label="fitted $f$")
             ax.plot(x[:7], y[:7], "ko", markersize=4, label="values")
             ax.set(title=title, xlabel="$x$", ylabel="$f$ and $f''/10$")
         axes[0, 0].legend(frameon=False)
@@ -124,7 +125,7 @@ def _history(path: Path, name: str, solution: Solution, wave: exact.Wave) -> Non
                 end,
                 x[np.argmin(np.diff(x))],
                 "o",
-                color=plot.ORANGE,
+                color=ORANGE,
                 fillstyle="none",
                 markersize=14,
                 markeredgewidth=1.5,

@@ -19,7 +19,7 @@ from bohmjax._fitting import lattice
 from bohmjax._fitting.lattice import along, marginal
 from bohmjax._fitting.sums import sums
 from bohmjax._frame import Frame
-from bohmjax._state import State
+from bohmjax._state import State, velocity_at_odds
 from bohmjax._status import Status
 from bohmjax._system import System, mass_for
 from bohmjax.methods import _steering, _tails
@@ -38,6 +38,10 @@ class Variables(NamedTuple):
 
 
 class Carried(OnLattice, RungeKutta):
+    def accepts(self, state: State, system: System) -> Array:
+        # The carrier comes from v, and one that is far off would alias.
+        return super().accepts(state, system) & ~velocity_at_odds(state, mass_for(system, state.x))
+
     def variables(self, state: State, system: System, t: Array, tracers: Array | None) -> Variables:
         peak = lax.stop_gradient(state.logR.max())
         scaled = State(state.x, state.v, state.logR - peak, state.S, state.lattice)

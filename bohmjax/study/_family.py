@@ -1,5 +1,6 @@
 """Families of 1D problems with known answers, and the errors that an edge makes on them."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -19,6 +20,11 @@ from bohmjax._struct import Struct, static
 from bohmjax._sweep import sweep
 from bohmjax._system import FREE, System
 from bohmjax.observe import l2_error
+
+_UNSHARED = (
+    "nearly every problem has functions or steps of its own, and compiles apart. Give them one number of steps, and "
+    "build potentials and references from potentials, exact, observe.wave or jax.tree_util.Partial, not from lambdas"
+)
 
 
 class Problem(Struct):
@@ -70,6 +76,8 @@ def over_family(function: Callable[[tuple[Problem, Any]], Any], problems: Any, s
     for i, problem in enumerate(problems):
         leaves, structure = jax.tree.flatten(problem)
         groups.setdefault((structure, *map(np.shape, leaves)), []).append(i)
+    if len({structure for structure, *_ in groups}) > max(2, len(problems) // 2):
+        warnings.warn(_UNSHARED, stacklevel=3)
     results = []
     for members in groups.values():
         batch = jax.tree.map(lambda *leaves: np.stack(leaves), *((problems[i], shared) for i in members))

@@ -1,6 +1,7 @@
 """Gradient descent on an edge's parameters, over a family of problems."""
 
 import hashlib
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +15,7 @@ from jax.experimental import multihost_utils
 from bohmjax import _checks, _files, methods
 from bohmjax._fitting.edge import Edge
 from bohmjax._progress import progress_bar
+from bohmjax._status import RunWarning
 from bohmjax._struct import Struct
 from bohmjax.methods._base import name_of
 from bohmjax.study._family import Problem, checked_family, log_error, over_family, with_edge
@@ -23,6 +25,10 @@ if TYPE_CHECKING:
 
 VERSION = 1
 HELD_OUT_EVERY = 10
+_HOPELESS = (
+    "every run of a batch crashed or was over 50% wrong, so there is nothing to learn from. To see why, give one "
+    "problem to simulate, and check that its reference has the same system and the time dt·steps"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +47,11 @@ class Training:
     parameters: Any
     loss: np.ndarray
     held_out: np.ndarray
+
+    def __repr__(self) -> str:
+        scores = f"; held-out log₁₀ error {self.held_out[0]:.2f} to {self.held_out[-1]:.2f}"
+        held_out = scores if np.isfinite(self.held_out[-1]) else ""
+        return f"Training: {len(self.loss)} steps; loss {self.loss[0]:.2f} to {self.loss[-1]:.2f}{held_out}"
 
 
 class _Model(Struct):
@@ -123,9 +134,7 @@ def train(
     state = optimizer.init(parameters)
     # What the optimizer makes of one gradient stands for its settings.
     trial = update(parameters, state, jax.tree.map(lambda leaf: jnp.ones_like(leaf)[None], parameters))[0]
-    start = with_edge(method, build(parameters))
-    sizes = [problem.steps for problem in problems], batch_size, seed
-    identity = _digest(f"{name_of(start)} {getattr(loss, '__name__', '')} {sizes}", (problems, held_out, start, trial))
+    identity = _identity(problems, held_out, build(parameters), method, loss, (parameters, trial, batch_size, seed))
     history: list[float] = []
     scores: list[float] = []
     if checkpoint is not None:
@@ -141,6 +150,8 @@ def train(
                 _loss_and_gradient, [problems[i] for i in chosen], _Model(build, method, loss, parameters)
             )
             parameters, state = update(parameters, state, gradients)
+            if loss is log_error and losses.min() > np.log10(0.5):
+                warnings.warn(_HOPELESS, RunWarning, stacklevel=2)
             history.append(losses.mean())
             if checkpoint is not None and jax.process_index() == 0:
                 leaves = {f"leaf{i}": leaf for i, leaf in enumerate(jax.tree.leaves((parameters, state)))}
@@ -155,9 +166,12 @@ def train(
     return Training(build(parameters), parameters, np.array(history), np.array([*scores, score(parameters)]))
 
 
-def _digest(settings: str, tree: Any) -> str:
-    """Numbers are rounded, so that a new JAX version's last bits do not disown a checkpoint."""
-    digest = hashlib.sha256(settings.encode())
+def _identity(problems: list[Problem], held_out: Any, edge: Edge, method: Any, loss: Any, numbers: Any) -> str:
+    """A digest of what makes a training. It is rounded, so that a new JAX version does not disown a checkpoint."""
+    x = np.arange(max(edge.reach(), len(problems[0].state.x)), dtype=problems[0].state.x.dtype)
+    curves = jax.jit(type(edge).curves)(edge, x, np.sin(x), x[: edge.rows(3)])  # These tell one edge from another.
+    tree = problems, [problem.steps for problem in problems], held_out, curves, numbers
+    digest = hashlib.sha256(f"{name_of(with_edge(method, edge))} {getattr(loss, '__name__', '')}".encode())
     for leaf in map(np.asarray, jax.tree.leaves(tree)):
         rounded = (np.round(leaf.astype(np.complex64), 3) + 0).tobytes()
         digest.update(rounded if leaf.ndim else f"{leaf.item():.4g}".encode())

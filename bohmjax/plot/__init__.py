@@ -1,0 +1,12 @@
+"""Pictures of a `Solution`. Each draws on `ax`, or on new axes, and returns the axes.
+
+`exact`, where it appears, is a function `psi(x, t)` such as those of `bohmjax.exact`. `t` picks the
+nearest saved row, and None the last.
+"""
+
+from bohmjax.plot._histories import error, moments, trajectories
+from bohmjax.plot._movie import movie
+from bohmjax.plot._snapshots import density, velocity
+from bohmjax.plot._units import in_units
+
+__all__ = ["density", "error", "in_units", "moments", "movie", "trajectories", "velocity"]

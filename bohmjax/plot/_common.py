@@ -1,0 +1,62 @@
+"""What the pictures share: colours, axes and the choice of rows."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from bohmjax._solution import Solution, check_single
+from bohmjax._state import State
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Exact = Callable[[Any, Any], Any]
+BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#b8b8b8"  # Distinct with any colour vision.
+SHADES = "magma"
+MOMENTS = "mean (solid) and width (dashed)"
+LATTICE_METHODS = ("carried", "split_operator")
+
+
+def axes(solution: Solution, ax: "Axes | None") -> "Axes":
+    check_single(solution)
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt  # Slow to import, and it chooses a backend.
+
+    return plt.subplots(layout="constrained")[1]
+
+
+def good_rows(solution: Solution) -> np.ndarray:
+    """The rows of a frozen run repeat."""
+    return np.unique(np.asarray(solution.t), return_index=True)[1]
+
+
+def rows_of(solution: Solution, index: Any) -> State:
+    return jax.tree.map(lambda rows: np.asarray(rows)[index], solution.states)
+
+
+def nearest_row(solution: Solution, t: float | None) -> int:
+    check_single(solution)
+    times = np.asarray(solution.t)
+    row = len(times) - 1 if t is None else int(np.argmin(np.abs(times - t)))
+    if t is not None and abs(times[row] - t) > np.ptp(times) / 10:
+        raise ValueError(
+            f"no saved row is near t = {t:g}: the run has {len(times)} from t = {times[0]:g} to {times[-1]:g}. "
+            "Ask for one of those, or give simulate save_every="
+        )
+    return row
+
+
+def need_history(solution: Solution) -> None:
+    check_single(solution)
+    if len(solution.t) < 3:
+        raise ValueError("this run saved only its start and its end: give simulate save_every=, and enough steps")
+
+
+def occupied(x: np.ndarray, logR: np.ndarray) -> tuple[float, float]:
+    """The span of the points at which the density can be seen, with a margin."""
+    seen = x[logR > logR.max(-1, keepdims=True) - 3.5]
+    margin = np.ptp(seen) / 20
+    return seen.min() - margin, seen.max() + margin

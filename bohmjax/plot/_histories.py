@@ -1,0 +1,77 @@
+"""Pictures against time."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from bohmjax import observe
+from bohmjax._solution import Solution
+from bohmjax.plot._common import (
+    BLUE,
+    LATTICE_METHODS,
+    MOMENTS,
+    SHADES,
+    Exact,
+    axes,
+    good_rows,
+    need_history,
+    occupied,
+    rows_of,
+)
+from bohmjax.plot._snapshots import density
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def trajectories(solution: Solution, ax: "Axes | None" = None, *, shade: bool = True) -> "Axes":
+    """The tracers, or else the points if they are trajectories: against time in 1D, in the plane otherwise.
+
+    In 1D `shade` puts |ψ|² behind them, scaled to its peak at each time.
+    """
+    need_history(solution)
+    ax = axes(solution, ax)
+    if solution.final.x.ndim > 1:
+        return density(solution, ax)
+    rows = good_rows(solution)
+    t, states = np.asarray(solution.t)[rows], rows_of(solution, rows)
+    if shade and len(t) > 1:
+        height = np.exp(1.2 * (states.logR - states.logR.max(1, keepdims=True)))
+        times = np.broadcast_to(t[:, None], height.shape)
+        ax.pcolormesh(times, states.x, height, cmap=SHADES, shading="gouraud", vmin=0, rasterized=True)
+        ax.set_facecolor("#000004")
+        ax.set_ylim(*occupied(states.x, states.logR))
+    if solution.tracers is not None or solution._method not in LATTICE_METHODS:
+        paths = states.x if solution.tracers is None else np.asarray(solution.tracers)[rows]
+        ax.plot(t, paths, color="#4cc3f0" if shade else BLUE, linewidth=0.7)
+    ax.margins(x=0)
+    ax.set(xlabel="$t$", ylabel="$x$")
+    return ax
+
+
+def error(solution: Solution, ax: "Axes | None" = None, *, exact: Exact, **style: Any) -> "Axes":
+    """The L² error against time, on a log scale. `style` goes to matplotlib's `plot`."""
+    ax, rows = axes(solution, ax), good_rows(solution)[1:]
+    t = np.asarray(solution.t)[rows]
+    errors = jax.jit(jax.vmap(lambda state, t: observe.l2_error(state, lambda x: exact(x, t))))(
+        rows_of(solution, rows), t
+    )
+    ax.semilogy(t, errors, **{"color": BLUE, **style})
+    ax.set(xlabel="$t$", ylabel="$L^2$ error")
+    return ax
+
+
+def moments(solution: Solution, ax: "Axes | None" = None) -> "Axes":
+    """The mean of each axis against time as a solid line, and its width as a dashed one."""
+    need_history(solution)
+    ax, rows = axes(solution, ax), good_rows(solution)
+    t, states = np.asarray(solution.t)[rows], rows_of(solution, rows)
+    means, widths = (np.reshape(jax.lax.map(f, states), (len(t), -1)).T for f in (observe.mean, observe.width))
+    for axis, (mean, width) in enumerate(zip(means, widths, strict=True)):
+        (line,) = ax.plot(t, mean, label=f"$x_{{{axis + 1}}}$" if len(means) > 1 else "$x$")
+        ax.plot(t, width, "--", color=line.get_color())
+    ax.set(xlabel="$t$", ylabel=MOMENTS)
+    if len(means) <= 10:
+        ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=len(means), borderaxespad=0)
+    return ax

@@ -1,0 +1,148 @@
+"""Pictures of one time."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bohmjax import observe
+from bohmjax._fitting.local import Fit
+from bohmjax._solution import Solution
+from bohmjax.plot._common import (
+    BLUE,
+    GREY,
+    LATTICE_METHODS,
+    ORANGE,
+    SHADES,
+    Exact,
+    axes,
+    nearest_row,
+    occupied,
+    rows_of,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@jax.jit
+def _pieces(fit: Fit, x: Any, y: Any) -> tuple[Any, Any, Any]:
+    """Each point's own curve from midpoint to midpoint: positions, values and slopes, with NaN between pieces."""
+    middles = jnp.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
+    at = middles[:-1, None] + jnp.diff(middles)[:, None] * np.linspace(1e-4, 1 - 1e-4, 9)[None]
+    positions, values, slopes = (
+        jnp.pad(a, ((0, 0), (0, 1)), constant_values=jnp.nan).ravel() for a in (at, *fit.evaluate(x, y, at)[:2])
+    )
+    return positions, values, slopes
+
+
+@jax.jit
+def _exact_fields(psi: Any, x: Any) -> tuple[Any, Any]:
+    values, slopes = jax.jvp(jax.vmap(psi), (x,), (jnp.ones_like(x),))
+    return jnp.abs(values) ** 2, (slopes / values).imag
+
+
+def _at_time(exact: Exact, t: float) -> Any:
+    return (
+        exact.at(t)
+        if hasattr(exact, "at")
+        else jax.tree_util.Partial(_call_at, exact=jax.tree_util.Partial(exact), t=t)
+    )
+
+
+def _call_at(x: Any, exact: Exact, t: Any) -> Any:
+    return exact(x, t)
+
+
+def _profile(ax: "Axes", x: Any, y: Any, curve: Any, exact: Any, label: str, t: float) -> None:
+    if exact is not None:
+        ax.plot(*exact, color=GREY, linewidth=4, label="exact")
+    if curve is not None:
+        ax.plot(*curve, color=BLUE, linewidth=1.2, label="fitted curves")
+    ax.plot(x, y, "o", color=ORANGE, markersize=3 if len(x) < 130 else 1.5, label="points")
+    ax.set(xlabel="$x$", ylabel=label, title=f"$t = {t:.4g}$")
+
+
+def _fitted(method: Any, field: str) -> Fit:
+    if not hasattr(method, field):
+        raise TypeError("method is for the curves of methods.paper() or methods.bohmian(): leave it out for others")
+    return getattr(method, field)
+
+
+def density(
+    solution: Solution,
+    ax: "Axes | None" = None,
+    *,
+    t: float | None = None,
+    exact: Exact | None = None,
+    method: Any = None,
+) -> "Axes":
+    """|ψ|² at one time. In 2D, with the tracers' paths so far; in more dimensions, its first two axes.
+
+    Given the run's `method`, a 1D picture shows what that sees: each point's own fitted curve.
+    """
+    row, ax = nearest_row(solution, t), axes(solution, ax)
+    state, time = rows_of(solution, row), float(solution.t[row])
+    if state.x.ndim > 1:
+        _plane(ax, solution, row)
+        return ax
+    fine = np.linspace(state.x[0], state.x[-1], 2000)
+    if method is None:
+        curve = fine, np.abs(observe.wave(state)(fine)) ** 2
+    else:
+        at, logR, _ = _pieces(_fitted(method, "amplitude"), state.x, state.logR)
+        curve = at, np.exp(2 * np.minimum(logR, state.logR.max() + 5))
+    truth = None if exact is None else (fine, _exact_fields(_at_time(exact, time), fine)[0])
+    _profile(ax, state.x, np.exp(2 * state.logR), curve, truth, r"$|\psi|^2$", time)
+    return ax
+
+
+def velocity(
+    solution: Solution,
+    ax: "Axes | None" = None,
+    *,
+    t: float | None = None,
+    exact: Exact | None = None,
+    method: Any = None,
+) -> "Axes":
+    """The Bohmian velocity of a 1D run at one time. The arguments are those of `density`."""
+    row = nearest_row(solution, t)
+    if solution.final.x.ndim != 1:
+        raise ValueError("the velocity is drawn for 1D runs: for more dimensions use plot.density or plot.moments")
+    ax = axes(solution, ax)
+    state, time, curve = rows_of(solution, row), float(solution.t[row]), None
+    fine = np.linspace(state.x[0], state.x[-1], 2000)
+    mass = float(solution._fingerprint[1])
+    if method is not None:
+        at, _, momentum = _pieces(_fitted(method, "phase"), state.x, state.S)
+        curve = at, momentum / mass
+    truth = None if exact is None else (fine, _exact_fields(_at_time(exact, time), fine)[1] / mass)
+    _profile(ax, state.x, state.v, curve, truth, "$v$", time)
+    if solution._method in LATTICE_METHODS:  # Where a lattice is empty, v is noise.
+        seen = state.v[state.logR > state.logR.max() - 5]
+        margin = np.ptp(seen) / 10 + np.abs(seen).max() / 100 or 1.0
+        ax.set_ylim(seen.min() - margin, seen.max() + margin)
+    return ax
+
+
+def _plane(ax: "Axes", solution: Solution, row: int) -> None:
+    state = rows_of(solution, row)
+    if state.lattice is None:
+        ax.scatter(state.x[:, 0], state.x[:, 1], s=2, color=BLUE, alpha=0.4, linewidths=0)
+    else:
+        shape, hidden = state.lattice, tuple(range(2, len(state.lattice)))
+        x = state.x.reshape(*shape, -1)[(slice(None),) * 2 + (0,) * len(hidden)]
+        values = np.exp(2 * state.logR).reshape(shape).sum(hidden)
+        ax.pcolormesh(x[..., 0], x[..., 1], values**0.6, cmap=SHADES, shading="gouraud", vmin=0, rasterized=True)
+        ax.set_facecolor("#000004")
+        ax.set(xlim=occupied(state.x[:, 0], state.logR), ylim=occupied(state.x[:, 1], state.logR))
+    if solution.tracers is not None:
+        paths, colour = np.asarray(solution.tracers)[: row + 1], "#9fe8ff" if state.lattice else ORANGE
+        ax.plot(paths[..., 0], paths[..., 1], color=colour, linewidth=0.5, alpha=0.8)
+        ax.plot(paths[-1, :, 0], paths[-1, :, 1], "o", color=colour, markersize=1.5)
+        if state.lattice is not None:  # Frame the whole paths.
+            low, high = (extreme(np.asarray(solution.tracers), (0, 1)) for extreme in (np.min, np.max))
+            margin = np.maximum(high - low, np.ptp(state.x, axis=0) / 10) / 6
+            ax.set(xlim=(low[0] - margin[0], high[0] + margin[0]), ylim=(low[1] - margin[1], high[1] + margin[1]))
+    ax.set(xlabel="$x_1$", ylabel="$x_2$", title=f"$t = {float(solution.t[row]):.4g}$")
