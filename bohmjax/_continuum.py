@@ -10,8 +10,7 @@ from jax import Array, lax
 
 from bohmjax import _frame
 from bohmjax._fitting import lattice
-from bohmjax._fitting.local import Fit
-from bohmjax._fitting.newton import divided_differences
+from bohmjax._fitting.newton import divided_differences, interpolate_at
 from bohmjax._fitting.regression import Polynomials, basis_size, coupling_limits, dot, regress
 from bohmjax._health import trapezoid_weights
 from bohmjax._state import State, is_cloud, wave
@@ -43,7 +42,7 @@ def misread(state: State) -> Array:
 
 
 @jax.jit
-def sample(state: State, x: Array, mass: Array | None = None) -> Sample:
+def sample(state: State, x: Array) -> Sample:
     """The wave at the positions `(m, d)`. It is zero outside a 1D grid or a lattice.
 
     A cloud is fitted by one polynomial, and a lattice interpolates its envelope. In 1D either log ψ
@@ -51,7 +50,7 @@ def sample(state: State, x: Array, mass: Array | None = None) -> Sample:
     """
     if is_cloud(state):
         return _sample_cloud(_cloud_fit(state, 4), x)
-    frame, envelope, ripple = smoothest_envelope(state, mass)
+    frame, envelope, ripple = smoothest_envelope(state)
     if state.lattice is not None:
         return _inside(frame, x, _sample_envelope(frame, envelope, x))
     floored = State(state.x, state.v, jnp.maximum(state.logR, state.logR.max() - 700), state.S)
@@ -66,10 +65,10 @@ def _inside(frame: _frame.Frame, x: Array, sample: Sample) -> Sample:
 
 
 @jax.jit
-def smoothest_envelope(state: State, mass: Array | None) -> tuple[_frame.Frame, Array, Array]:
+def smoothest_envelope(state: State) -> tuple[_frame.Frame, Array, Array]:
     """Of the carriers that follow the tails, follow the bulk or stand still, the one that leaves least ripple."""
     shape = _frame.shape_of(state)
-    mass = _apparent_mass(state) if mass is None else mass
+    mass = _apparent_mass(state)
     options = [_frame.split(state, mass, partial(jnp.multiply, tilt)) for tilt in (12.0, 1.0)]
     options.append((_frame.at_rest(state), wave(state).reshape(shape)))
     frames, envelopes = jax.tree.map(lambda *parts: jnp.stack(parts), *lax.stop_gradient(options))
@@ -124,8 +123,10 @@ def _log_form_ripple(state: State) -> Array:
 
 def _sample_log_form(state: State, x: Array) -> Sample:
     half_width = min(3, (len(state.x) - 1) // 2)
-    fit, at = Fit(half_width, 2 * half_width), jnp.clip(x, state.x[0], state.x[-1])
-    logR, S = (jnp.stack(fit.evaluate(state.x, y, at)) for y in (state.logR, state.S))
+    at = jnp.clip(x, state.x[0], state.x[-1])
+    logR, S = jax.vmap(lambda y: jnp.stack(interpolate_at(state.x, y, at, half_width)))(
+        jnp.stack([state.logR, state.S])
+    )
     # A polynomial through a node may soar; the wave does not.
     value, slope, curvature = lax.complex(logR.at[0].min(state.logR.max() + 2), S)
     psi = jnp.exp(value)

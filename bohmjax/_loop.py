@@ -105,8 +105,7 @@ class Stepper(Struct):
 
         def blocks(count: int, fewest: int) -> list[int]:
             """As few levels as memory allows: each one adds a copy of the step to a gradient's program."""
-            size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(progress))
-            depth = fewest + (count ** (1 / fewest) * size > REVERSE_BYTES)
+            depth = fewest + (count ** (1 / fewest) * _bytes(progress) > REVERSE_BYTES)
             return [math.ceil(count ** (1 / depth))] * depth
 
         if self.tolerance is None:
@@ -152,6 +151,10 @@ class Stepper(Struct):
         return first_fault(
             (failed & too_long, Status.UNSTABLE), (failed & bad_potential, Status.BAD_POTENTIAL), otherwise=status
         )
+
+
+def _bytes(tree: Any) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
 def bad_potential_ahead(system: System, state: State, t: Array, dt: Array) -> Array:
@@ -201,15 +204,15 @@ def run(stepper: Stepper, state: State, tracers: Array | None, earlier: Array, s
         moved, row = guarded(current)
         return *select(moved, row, (tuple(state), tracers)), stepper.time(progress)
 
+    advance: Any = partial(stepper.advance, longest=int(np.diff(stops).max()))
+    if stepper.tolerance is not None or steps * _bytes(start) > REVERSE_BYTES / 2:
+        advance = jax.checkpoint(advance, prevent_cse=False)  # Reverse mode then holds one leg at a time.
+
     def leg(loop: tuple[Progress, Any], plan: tuple[Array, Array]) -> tuple[tuple[Progress, Any], Array]:
         (progress, rows), (stop, probing) = loop, plan
 
-        @partial(jax.checkpoint, prevent_cse=False)
-        def advance(progress: Progress) -> tuple[Progress, Any]:
-            progress = stepper.advance(progress, stop, int(np.diff(stops).max()))
-            return progress, snapshot(progress)
-
-        progress, row = advance(progress)
+        progress = advance(progress, stop)
+        row = jax.checkpoint(snapshot, prevent_cse=False)(progress)
         # A leg that ends between two saves writes to the next row, which that save then overwrites.
         index = -(-stop // save_every)
         rows = jax.tree.map(lambda all_, one: lax.dynamic_update_index_in_dim(all_, one, index, 0), rows, row)

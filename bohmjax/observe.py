@@ -71,7 +71,7 @@ def energy(state: State, system: System, t: Any = None) -> Array:
     if t is None and is_driven(system):
         raise TypeError("the potential depends on time: give energy the state's t, such as solution.t[-1]")
     x, probability = _probabilities(state)
-    sample = _continuum.sample(state, x.reshape(len(x), -1), mass)
+    sample = _continuum.sample(state, x.reshape(len(x), -1))
     if is_cloud(state):
         steepness = probability[:, None] * _square(sample.slope / sample.psi[:, None])
     else:
@@ -84,7 +84,7 @@ def quantum_potential(state: State, system: System) -> Array:
     """Q = −∇²R / (2mR) at the state's points, `(n,)`. It is NaN at a node, and noise where ψ is."""
     check_shapes(state)
     mass = mass_for(system, state.x).reshape(1, -1)
-    psi, slope, curvature = _continuum.sample(state, state.x.reshape(len(state.x), -1), mass)
+    psi, slope, curvature = _continuum.sample(state, state.x.reshape(len(state.x), -1))
     return -jnp.sum(((curvature / psi[:, None]).real + (slope / psi[:, None]).imag ** 2) / (2 * mass), 1)
 
 
@@ -103,7 +103,7 @@ def probability_past(state: State, position: Any, axis: int = 0) -> Array:
         x, weights = _continuum.gauss_rule(jnp.maximum(state.x, position))
         return jnp.sum(weights * _square(_continuum.sample(state, x).psi)) / norm(state)
     # Only the one axis needs interpolation; along the others the lattice's own sum is exact.
-    frame, envelope, _ = _continuum.smoothest_envelope(state, None)
+    frame, envelope, _ = _continuum.smoothest_envelope(state)
     indices = jnp.arange(state.lattice[axis], dtype=position.dtype)
     cut = ((position - frame.centre[axis]) / frame.half_width[axis] + 1) / 2 * indices[-1]
     at, weights = _continuum.gauss_rule(jnp.maximum(indices, cut))

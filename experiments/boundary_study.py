@@ -2,28 +2,18 @@
 
 import jax
 import numpy as np
+from families import anharmonic, morse_slope
 
 import bohmjax as bj
 from bohmjax import boundary, study
 
-COUNT, SEED = 32, 500  # Training used the seeds 0 to 3.
+COUNT, LONG_COUNTS, SEED = 32, {"cropped": 256, "wide": 64}, 500  # Training used the seeds 0 to 4.
 PLAIN = [(3, 2), (4, 2), (5, 2), (6, 2), (4, 3), (5, 3), (6, 3), (5, 4), (6, 4), (7, 4), (7, 5), (9, 5)]
 
 
 def plain(points, degree):
     """`boundary.window`, padded with zero weights so that each degree compiles once."""
     return boundary.weighted(np.tile(np.arange(9) < points, (3, 1)) * 1.0, degree)
-
-
-def anharmonic(count):
-    """A kind left out of training: one packet on a Morse slope, with a split-operator reference."""
-    draw = np.random.default_rng(SEED).uniform
-    for _ in range(count):
-        system, width = bj.System(bj.potentials.morse(draw(1, 2), draw(0.04, 0.08))), draw(1.3, 1.6)
-        wave, fft = bj.exact.free_gaussians(draw(-1, 1), width, draw(-0.5, 0.5)), bj.methods.split_operator()
-        truth = bj.simulate(bj.init(wave, np.linspace(-25, 35, 256)), system, dt=0.02, steps=250, method=fft)
-        x = np.linspace(*bj.grids.window(wave, draw(0.1, 0.3)), 52)
-        yield study.Problem(bj.init(wave, x), bj.observe.wave(truth.final), 0.005, 1000, system)
 
 
 def typical(errors):
@@ -33,8 +23,9 @@ def typical(errors):
 
 def main():
     jax.config.update("jax_enable_x64", True)
-    short = [study.packets(COUNT, SEED, grid=grid, points=(52,)) for grid in ("cropped", "wide")] + [[*anharmonic(12)]]
-    long = [study.packets(COUNT, SEED, grid=grid, points=(52,), time=20.0) for grid in ("cropped", "wide")]
+    short = [study.packets(COUNT, SEED, grid=grid, points=(52,)) for grid in ("cropped", "wide")]
+    short.append(anharmonic(morse_slope, 12, SEED))  # A kind left out of training.
+    long = [study.packets(n, SEED, grid=grid, points=(52,), time=20.0) for grid, n in LONG_COUNTS.items()]
     edges = {"the paper's": bj.methods.paper().amplitude.boundary, "learned()": boundary.learned()}
     edges |= {f"window{key}": plain(*key) for key in PLAIN}
     edges["kernel(1.5)"] = boundary.kernel(1.5)

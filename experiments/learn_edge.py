@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from families import anharmonic, bump_or_dip
 
 import bohmjax as bj
 from bohmjax import study
 
-SEED, STEPS, POINTS, DEGREE = 0, 120, 10, 4
+SEED, POINTS, DEGREE = 0, 10, 4
 APART = np.arange(POINTS)[None] - np.arange(3)[:, None]
 
 
@@ -23,22 +24,47 @@ def build(p):
     return bj.boundary.weighted(jnp.exp(log_weights), DEGREE, penalties=jnp.exp(3 * p["log_penalties"]))
 
 
+def roughness(problem, method):
+    """log₁₀ of the ripple in the outer gaps over a run. Unlike the error, it rises before an edge fails."""
+    options = {"dt": problem.dt, "steps": problem.steps, "save_every": problem.steps // 16, "method": method}
+    ripple = jnp.diff(jnp.log(jnp.diff(bj.simulate(problem.state, problem.system, **options).states.x)), 4)
+    return jnp.log10(1e-3 + jnp.mean(ripple[:, :5] ** 2 + ripple[:, -5:] ** 2))
+
+
+def loss(problem, method):
+    return roughness(problem, method) if problem.steps > 1000 else study.log_error(problem, method)
+
+
+def hardest(problems, count):
+    """The problems that trouble a plain edge most."""
+    method, batch = (
+        bj.methods.bohmian(boundary=bj.boundary.window(5, 3)),
+        jax.tree.map(lambda *a: np.stack(a), *problems),
+    )
+    return [problems[i] for i in np.argsort(-bj.sweep(lambda problem: roughness(problem, method), batch))[:count]]
+
+
 def main(path):
     jax.config.update("jax_enable_x64", True)
-    problems = [
-        *study.packets(96, SEED, points=(40, 60)),
-        *study.packets(24, SEED + 1, grid="wide", points=(60,)),
-        *study.packets(12, SEED + 2, points=(52,), time=15.0),  # Long runs keep the edge stable.
+    short = [
+        *study.packets(112, SEED, points=(40, 60), dt=0.0125),
+        *study.packets(16, SEED + 1, grid="wide", points=(60,), dt=0.0125),
+        *anharmonic(bump_or_dip, 24, SEED + 4, dt=0.0125),
     ]
-    start = {
+    long = hardest(study.packets(384, SEED + 2, points=(52,), time=15.0), 128)
+    held_out = study.packets(12, SEED + 3, points=(60,), dt=0.0125)
+    parameters = {
         "offsets": np.zeros((3, POINTS)),
         "log_width": np.log(2.5),
-        "log_penalties": np.log([[1e-3, 1e-2]] * 3) / 3,
+        "log_penalties": np.log([[1e-4, 1e-3]] * 3) / 3,
     }
-    optimizer = optax.adam(optax.cosine_decay_schedule(0.1, STEPS, 0.05))
-    held_out = study.packets(12, SEED + 3, points=(60,))
-    result = study.train(problems, build, start, optimizer, steps=STEPS, held_out=held_out, batch_size=12, seed=SEED)
-    print("held-out log10 error:", result.held_out[::10].round(2))
+    # Accuracy comes first: the gradients of long runs are noisy, and would keep a fresh edge from finding it.
+    for problems, steps, rate in ((short, 150, 0.1), (short + long, 100, 0.07)):
+        optimizer = optax.adam(optax.cosine_decay_schedule(rate, steps, 0.05))
+        options = {"steps": steps, "held_out": held_out, "batch_size": 12, "seed": SEED, "loss": loss}
+        result = study.train(problems, build, parameters, optimizer, **options)
+        parameters = result.parameters
+        print(result)
     bj.boundary.save(path, result.edge)
 
 

@@ -3,9 +3,11 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from bohmjax._autodiff import barrier
+
+LARGEST_UNROLLED = 5  # An unrolled fit runs twice as fast, but a large one is slow to compile.
 
 
 def least_squares(design: Array, y: Array, weights: Array) -> Array:
@@ -18,13 +20,22 @@ def least_squares(design: Array, y: Array, weights: Array) -> Array:
     size = len(design)
     rows = jnp.concatenate([design, jnp.eye(size, dtype=y.dtype)], 1)
     y, weights = jnp.pad(y, (0, size)), jnp.pad(weights, (0, size))
-    # y stays apart from the rows, so that a `vmap` over y shares their work.
-    for _ in range(size):
-        rows, y = barrier((rows, y))
+
+    def project_out_first(rows: Array, y: Array) -> tuple[Array, Array]:
+        # y stays apart from the rows, so that a `vmap` over y shares their work.
         pivot = rows[0]
         products = barrier(jnp.sum(rows * (pivot * weights)[None], 1))
         y = y - barrier(jnp.sum(y * pivot * weights) / products[0]) * pivot
-        rows = rows[1:] - (products[1:] / products[0])[:, None] * pivot[None]
+        return rows[1:] - (products[1:] / products[0])[:, None] * pivot[None], y
+
+    def in_place(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        rows, y = project_out_first(*carry)
+        return (jnp.pad(rows, ((0, 1), (0, 0))), y), None
+
+    if size > LARGEST_UNROLLED:
+        return -lax.scan(in_place, (rows, y), length=size)[0][1][-size:]
+    for _ in range(size):
+        rows, y = project_out_first(*barrier((rows, y)))
     return -y[-size:]
 
 

@@ -22,6 +22,22 @@ def divided_differences(x: Array, y: Array, order: int) -> list[Array]:
     return table
 
 
+def interpolate_at(x: Array, y: Array, at: Array, half_width: int) -> tuple[Array, Array, Array]:
+    """Value, slope and curvature at any positions, from the whole window that is most nearly centred on each."""
+    degree = 2 * half_width
+    first = jnp.clip(jnp.searchsorted((x[1:] + x[:-1]) / 2, at) - half_width, 0, len(x) - 1 - degree)
+    table = divided_differences(x, y, degree)
+    value, slope, curvature = table[degree][first], jnp.zeros_like(at), jnp.zeros_like(at)
+    for k in reversed(range(degree)):
+        offset = at - x[first + k]
+        value, slope, curvature = (
+            value * offset + table[k][first],
+            slope * offset + value,
+            curvature * offset + 2 * slope,
+        )
+    return value, slope, curvature
+
+
 def _node(k: int, half_width: int) -> int:
     """Nodes go from the centre outward. That zeroes the first Newton factor and saves a derivative."""
     return half_width + (k + 1) // 2 * (1 if k % 2 else -1)
