@@ -84,6 +84,7 @@ def test_tracers_follow_the_exact_flow(wave, method, reach, time):
 
 
 @ignore_trust
+@pytest.mark.slow
 def test_eckart_transmission_equals_the_exact_value():
     def transmitted(k):
         sinh = np.sinh(np.pi * k) ** 2

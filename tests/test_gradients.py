@@ -41,6 +41,7 @@ def test_through_carried_with_a_tolerance_and_tracers():
     check_against_finite_differences(loss, [1.5, 0.8], 1e-3, step=1e-3)
 
 
+@pytest.mark.slow
 def test_through_the_weights_of_local_fits():
     state = bj.init(lambda x: -jnp.sum(x**2 + x**4 / 50) / 2, bj.grids.gaussian([0, 0], 0.7, 64), log=True)
 

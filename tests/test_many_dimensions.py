@@ -44,6 +44,7 @@ def test_local_fits_converge_at_their_order(degree, neighbours):
     assert orders(medians) / 2 > degree - 1.25  # The order of a second derivative; 16 times the points quarter the gap.
 
 
+@pytest.mark.slow
 def test_the_double_slit_and_its_tracers():
     wave = bj.exact.free_gaussians([[0, 3], [0, -3]], 0.7, [2, 0], 2**-0.5)
     across, later = bj.exact.free_gaussians([3, -3], 0.7), bj.exact.free_gaussians([3, -3], 0.7).at(6.0)
@@ -56,6 +57,7 @@ def test_the_double_slit_and_its_tracers():
 
 
 @pytest.mark.parametrize("name", ["carried", "split_operator", "scattered", "local"])
+@pytest.mark.slow
 def test_three_dimensions_with_a_mass_an_axis(name):
     mass, stiffness = np.array([1, 2, 0.7]), np.eye(3) + 0.2 * (np.eye(3, k=1) + np.eye(3, k=-1))
     centre, system = np.array([0.5, 0, -0.3]), bj.System(lambda x: x @ stiffness @ x / 2, mass)

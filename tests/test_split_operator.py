@@ -26,6 +26,7 @@ def test_tracers_obey_the_tolerance_or_are_doubted():
         bj.simulate(state, dt=3, steps=1, method=FFT, tracers=[1, 0])
 
 
+@pytest.mark.slow
 def test_the_response_to_a_potential_that_is_zero():
     state = bj.init(bj.exact.free_gaussians(-8, 2, 1.3), np.linspace(-40, 40, 128))
 

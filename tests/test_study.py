@@ -79,6 +79,7 @@ def test_the_learned_edge_beats_plain_windows_on_new_problems():
     assert np.exp(cubic - learned) > 1.5
 
 
+@pytest.mark.slow
 def test_sensitivity_equals_finite_differences():
     problems, weights = study.packets(2, points=(30,), time=2.0, dt=0.01), np.ones((3, 6))
     slopes = study.sensitivity(problems, boundary.weighted(weights, 2), bj.methods.paper())
@@ -88,6 +89,7 @@ def test_sensitivity_equals_finite_differences():
 
 
 @ignore_trust
+@pytest.mark.slow
 def test_an_interpolating_edge_grows_and_runs_away():
     rates, runs, steep = [], [], bj.init(lambda x: jnp.exp(-(x**2) / 2), np.linspace(-5, 5, 52))
     for edge in (boundary.window(7, 6), boundary.window(14, 2)):
