@@ -4,7 +4,7 @@ import argparse
 import sys
 import warnings
 from collections.abc import Sequence
-from importlib import metadata
+from importlib import import_module, metadata
 
 import jax
 
@@ -45,9 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     jax.config.update("jax_enable_x64", True)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")  # A console that lacks ψ must not end the run.
-    from bohmjax._cli import boundary, paper, run  # They import matplotlib, which --help need not wait for.
-
-    command = {"paper": paper, "boundary": boundary, "run": run}[options.pop("command")]
+    command = import_module(f"bohmjax._cli.{options.pop('command')}")  # Each has slow imports of its own.
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RunWarning)  # Each command reports trust in its own output.

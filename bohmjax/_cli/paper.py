@@ -14,8 +14,8 @@ from bohmjax._fitting.edge import Window
 from bohmjax._init import init
 from bohmjax._simulate import simulate
 from bohmjax._solution import Solution
-from bohmjax.observe import l2_error
-from bohmjax.plot._common import BLUE, GREY, ORANGE
+from bohmjax.plot._common import BLUE, GREY, ORANGE, rows_of
+from bohmjax.plot._histories import row_errors
 
 DT, STEPS, SAVE_EVERY = 0.01, 6000, 10
 RUNS = {"polynomial": 3, "least-squares": 4}  # Their half widths.
@@ -34,24 +34,19 @@ def main(out: Path, movies: bool) -> int:
     def run(name: str) -> Solution:
         return simulate(state, dt=DT, steps=STEPS, save_every=SAVE_EVERY, method=schemes[name])
 
-    # The runs take milliseconds. Compiling them takes seconds, so it goes on while the first figure is drawn.
+    # The runs take milliseconds. Compiling takes seconds, so it goes on while the first figures are drawn.
     with ThreadPoolExecutor() as pool:
         pending = {name: pool.submit(run, name) for name in RUNS}
         _fits_near_an_end(out / "figure1_fits.png")
-        runs = {name: future.result() for name, future in pending.items()}
-    results = _results(runs, wave)
+        pending_results = pool.submit(lambda: _results({name: pending[name].result() for name in RUNS}, wave))
+        _start(out / "figure2_start.png", pending["polynomial"].result(), exact=wave, method=schemes["polynomial"])
+        runs, results = {name: future.result() for name, future in pending.items()}, pending_results.result()
     print(results)
     _files.write_text(out / "results.md", results)
 
-    with figure(out / "figure2_start.png", "The initial density, and the velocity shortly after", 1, 2) as (
-        left,
-        right,
-    ):
-        options: dict[str, Any] = {"exact": wave, "method": schemes["polynomial"]}
-        plot.density(runs["polynomial"], left, t=0, **options).legend(frameon=False, loc="lower center")
-        plot.velocity(runs["polynomial"], right, t=0.1, **options)
     for number, name, late in ((3, "polynomial", 15.0), (5, "least-squares", 4.3)):
-        options, stem = {"exact": wave, "method": schemes[name]}, name.replace("-", "_")
+        options: dict[str, Any] = {"exact": wave, "method": schemes[name]}
+        stem = name.replace("-", "_")
         _fields(out / f"figure{number}_{stem}_fields.png", name, runs[name], late, options)
         _history(out / f"figure{number + 1}_{stem}_history.png", name, runs[name], wave)
         for draw in (plot.density, plot.velocity) if movies else ():
@@ -66,11 +61,9 @@ def _results(runs: dict[str, Solution], wave: exact.Wave) -> str:
         steps, errors = PUBLISHED[name]
         rows.append((name, "good steps", str(solution.steps_taken), str(steps)))
         rows.append((name, "status", str(solution.status), "ok" if steps == STEPS else "crossed"))
+        found = row_errors(solution, wave)
         for step, published in errors.items():
-            state = jax.tree.map(lambda history, row=step // SAVE_EVERY: np.asarray(history)[row], solution.states)
-            rows.append(
-                (name, f"L2 error at step {step}", f"{l2_error(state, wave.at(step * DT)):.3e}", f"{published:.3e}")
-            )
+            rows.append((name, f"L2 error at step {step}", f"{found[step // SAVE_EVERY]:.3e}", f"{published:.3e}"))
     lost = ", ".join(f"the {name} run at t = {diagnose(run).lost_at:.3g}" for name, run in runs.items())
     return f"{table(rows)}\n\nWith no reference, diagnose stops trusting {lost}."
 
@@ -99,6 +92,12 @@ def _fits_near_an_end(path: Path) -> None:
 _end_curve = jax.jit(Window.curves)
 
 
+def _start(path: Path, solution: Solution, **options: Any) -> None:
+    with figure(path, "The initial density, and the velocity shortly after", 1, 2) as (left, right):
+        plot.density(solution, left, t=0, **options).legend(frameon=False, loc="lower center")
+        plot.velocity(solution, right, t=0.1, **options)
+
+
 def _fields(path: Path, name: str, solution: Solution, late: float, options: dict[str, Any]) -> None:
     with figure(path, f"The {name} run over the exact solution", 2, 2) as axes:
         for (top, bottom), t in zip(axes.T, (3.8, late), strict=True):
@@ -106,7 +105,7 @@ def _fields(path: Path, name: str, solution: Solution, late: float, options: dic
             plot.velocity(solution, bottom, t=t, **options)
             if t < 5:  # The centre, where the packets meet.
                 row = round(t / (DT * SAVE_EVERY))
-                x, v, logR, _ = (np.asarray(history)[row] for history in solution.states)
+                x, v, logR, _ = rows_of(solution, row)
                 for ax, values in ((top, np.exp(2 * logR)), (bottom, v)):
                     low, high = np.min(values[abs(x) < 3.2]), np.max(values[abs(x) < 3.2])
                     ax.set(xlim=(-3, 3), ylim=(low - (high - low) / 4, high + (high - low) / 4))

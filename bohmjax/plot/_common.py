@@ -8,6 +8,7 @@ import numpy as np
 
 from bohmjax._solution import Solution, check_single
 from bohmjax._state import State
+from bohmjax._struct import Struct
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,6 +18,12 @@ BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#b8b8b8"  # Distinct with any colour
 SHADES = "magma"
 MOMENTS = "mean (solid) and width (dashed)"
 LATTICE_METHODS = ("carried", "split_operator")
+
+
+class Traceable(Struct):
+    """An `Exact` as an argument of `jit`, so that pictures of one wave share their compiled programs."""
+
+    psi: Exact
 
 
 def axes(solution: Solution, ax: "Axes | None") -> "Axes":

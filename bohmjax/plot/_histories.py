@@ -7,12 +7,14 @@ import numpy as np
 
 from bohmjax import observe
 from bohmjax._solution import Solution
+from bohmjax._state import State
 from bohmjax.plot._common import (
     BLUE,
     LATTICE_METHODS,
     MOMENTS,
     SHADES,
     Exact,
+    Traceable,
     axes,
     good_rows,
     need_history,
@@ -50,14 +52,19 @@ def trajectories(solution: Solution, ax: "Axes | None" = None, *, shade: bool = 
     return ax
 
 
+@jax.jit
+def _errors(states: State, times: Any, exact: Traceable) -> Any:
+    return jax.vmap(lambda state, t: observe.l2_error(state, lambda x: exact.psi(x, t)))(states, times)
+
+
+def row_errors(solution: Solution, exact: Exact) -> np.ndarray:
+    return np.asarray(_errors(solution.states, solution.t, Traceable(exact)))
+
+
 def error(solution: Solution, ax: "Axes | None" = None, *, exact: Exact, **style: Any) -> "Axes":
     """The L² error against time, on a log scale. `style` goes to matplotlib's `plot`."""
     ax, rows = axes(solution, ax), good_rows(solution)[1:]
-    t = np.asarray(solution.t)[rows]
-    errors = jax.jit(jax.vmap(lambda state, t: observe.l2_error(state, lambda x: exact(x, t))))(
-        rows_of(solution, rows), t
-    )
-    ax.semilogy(t, errors, **{"color": BLUE, **style})
+    ax.semilogy(np.asarray(solution.t)[rows], row_errors(solution, exact)[rows], **{"color": BLUE, **style})
     ax.set(xlabel="$t$", ylabel="$L^2$ error")
     return ax
 

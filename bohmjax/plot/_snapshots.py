@@ -16,6 +16,7 @@ from bohmjax.plot._common import (
     ORANGE,
     SHADES,
     Exact,
+    Traceable,
     axes,
     nearest_row,
     occupied,
@@ -38,21 +39,9 @@ def _pieces(fit: Fit, x: Any, y: Any) -> tuple[Any, Any, Any]:
 
 
 @jax.jit
-def _exact_fields(psi: Any, x: Any) -> tuple[Any, Any]:
-    values, slopes = jax.jvp(jax.vmap(psi), (x,), (jnp.ones_like(x),))
+def _exact_fields(exact: Traceable, x: Any, t: Any) -> tuple[Any, Any]:
+    values, slopes = jax.jvp(jax.vmap(lambda x: exact.psi(x, t)), (x,), (jnp.ones_like(x),))
     return jnp.abs(values) ** 2, (slopes / values).imag
-
-
-def _at_time(exact: Exact, t: float) -> Any:
-    return (
-        exact.at(t)
-        if hasattr(exact, "at")
-        else jax.tree_util.Partial(_call_at, exact=jax.tree_util.Partial(exact), t=t)
-    )
-
-
-def _call_at(x: Any, exact: Exact, t: Any) -> Any:
-    return exact(x, t)
 
 
 def _profile(ax: "Axes", x: Any, y: Any, curve: Any, exact: Any, label: str, t: float) -> None:
@@ -93,7 +82,7 @@ def density(
     else:
         at, logR, _ = _pieces(_fitted(method, "amplitude"), state.x, state.logR)
         curve = at, np.exp(2 * np.minimum(logR, state.logR.max() + 5))
-    truth = None if exact is None else (fine, _exact_fields(_at_time(exact, time), fine)[0])
+    truth = None if exact is None else (fine, _exact_fields(Traceable(exact), fine, time)[0])
     _profile(ax, state.x, np.exp(2 * state.logR), curve, truth, r"$|\psi|^2$", time)
     return ax
 
@@ -117,7 +106,7 @@ def velocity(
     if method is not None:
         at, _, momentum = _pieces(_fitted(method, "phase"), state.x, state.S)
         curve = at, momentum / mass
-    truth = None if exact is None else (fine, _exact_fields(_at_time(exact, time), fine)[1] / mass)
+    truth = None if exact is None else (fine, _exact_fields(Traceable(exact), fine, time)[1] / mass)
     _profile(ax, state.x, state.v, curve, truth, "$v$", time)
     if solution._method in LATTICE_METHODS:  # Where a lattice is empty, v is noise.
         seen = state.v[state.logR > state.logR.max() - 5]
