@@ -86,7 +86,7 @@ def _unstable(log: np.ndarray) -> tuple[str, str]:
 
 
 def _failure(status: Status, log: np.ndarray, final: State, finer: str, steps: int) -> Finding:
-    place = _place(final)
+    place, x = _place(final), np.asarray(final.x)
     cause, cure = {
         Status.CROSSED: (
             f"trajectories crossed{place}",
@@ -100,7 +100,7 @@ def _failure(status: Status, log: np.ndarray, final: State, finer: str, steps: i
         Status.DEGENERATE: ("the points stopped determining the fit", "use more points or a lower degree"),
         Status.BAD_POTENTIAL: (
             "the potential returned a non-finite value (NaN or infinity)",
-            f"make it finite wherever the points go; they span {final.x.min():.4g} to {final.x.max():.4g}",
+            f"make it finite wherever the points go; they span {x.min():.4g} to {x.max():.4g}",
         ),
         Status.BAD_INPUT: ("an argument had a bad value", "call simulate outside jit and vmap to have it named"),
     }.get(status) or _unstable(log)

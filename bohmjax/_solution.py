@@ -72,7 +72,7 @@ class Solution(Struct):
         ending = "finished" if self.status == Status.OK else f"status {self.status}"
         return (
             f"Solution: {self._method} method, {shape[0]} points in {shape[1] if shape[1:] else 1}D, "
-            f"{'mean ' * (len(shape) > 1)}mass {float(self._fingerprint[1]):g}, "
+            f"{'mean ' * (len(shape) > 1)}mass {np.asarray(self._fingerprint)[1]:g}, "
             f"t = {t[0]:g} to {t[-1]:g}, {int(self.steps_taken)} steps, {len(t)} rows, {ending}\n"
             + _findings.summary(findings(self))
         )

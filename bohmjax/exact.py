@@ -26,7 +26,7 @@ class Wave(Struct):
 
     def at(self, t: Any, *, log: bool = False) -> Callable[[Any], Array]:
         """The wave at time t as a function of x alone, for `l2_error`."""
-        return jax.tree_util.Partial(type(self).log if log else Wave.__call__, self, t=t)
+        return jax.tree_util.Partial(type(self).log if log else type(self).__call__, self, t=t)
 
 
 def _log_packet(x: Any, t: Any, centre: Any, width: Any, momentum: Any, omega: Any, mass: Any) -> Array:
@@ -51,13 +51,21 @@ class _Gaussians(Wave):
     omega: Any
     mass: Any
 
-    @jax.jit
-    def log(self, x: Any, t: Any = 0.0) -> Array:
+    def _packet_logs(self, x: Any, t: Any) -> Array:
         def one(centre: Array, width: Array, momentum: Array) -> Array:
             packet = _log_packet(jnp.asarray(x), t, centre, width, momentum, self.omega, self.mass)
             return packet.sum(-1) if centre.ndim else packet
 
-        logs = jnp.moveaxis(jax.vmap(one)(self.centres, self.widths, self.momenta), 0, -1)
+        return jnp.moveaxis(jax.vmap(one)(self.centres, self.widths, self.momenta), 0, -1)
+
+    @jax.jit
+    def __call__(self, x: Any, t: Any = 0.0) -> Array:
+        packets = jnp.exp(self._packet_logs(x, t))  # This compiles faster than the way through log ψ.
+        return jnp.sum(jnp.broadcast_to(self.amplitudes, packets.shape) * packets, -1)
+
+    @jax.jit
+    def log(self, x: Any, t: Any = 0.0) -> Array:
+        logs = self._packet_logs(x, t)
         largest = jnp.take_along_axis(logs, jnp.argmax(logs.real, -1, keepdims=True), -1)
         amplitudes = jnp.broadcast_to(self.amplitudes, logs.shape)
         return largest[..., 0] + jnp.log(jnp.sum(amplitudes * jnp.exp(logs - largest), -1))

@@ -72,7 +72,7 @@ def density(
     Given the run's `method`, a 1D picture shows what that sees: each point's own fitted curve.
     """
     row, ax = nearest_row(solution, t), axes(solution, ax)
-    state, time = rows_of(solution, row), float(solution.t[row])
+    state, time = rows_of(solution, row), float(np.asarray(solution.t)[row])
     if state.x.ndim > 1:
         _plane(ax, solution, row)
         return ax
@@ -100,9 +100,9 @@ def velocity(
     if solution.final.x.ndim != 1:
         raise ValueError("the velocity is drawn for 1D runs: for more dimensions use plot.density or plot.moments")
     ax = axes(solution, ax)
-    state, time, curve = rows_of(solution, row), float(solution.t[row]), None
+    state, time, curve = rows_of(solution, row), float(np.asarray(solution.t)[row]), None
     fine = np.linspace(state.x[0], state.x[-1], 2000)
-    mass = float(solution._fingerprint[1])
+    mass = float(np.asarray(solution._fingerprint)[1])
     if method is not None:
         at, _, momentum = _pieces(_fitted(method, "phase"), state.x, state.S)
         curve = at, momentum / mass
@@ -134,4 +134,4 @@ def _plane(ax: "Axes", solution: Solution, row: int) -> None:
             low, high = (extreme(np.asarray(solution.tracers), (0, 1)) for extreme in (np.min, np.max))
             margin = np.maximum(high - low, np.ptp(state.x, axis=0) / 10) / 6
             ax.set(xlim=(low[0] - margin[0], high[0] + margin[0]), ylim=(low[1] - margin[1], high[1] + margin[1]))
-    ax.set(xlabel="$x_1$", ylabel="$x_2$", title=f"$t = {float(solution.t[row]):.4g}$")
+    ax.set(xlabel="$x_1$", ylabel="$x_2$", title=f"$t = {float(np.asarray(solution.t)[row]):.4g}$")
