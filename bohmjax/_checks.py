@@ -12,16 +12,17 @@ from jax import Array
 
 
 def is_traced(tree: Any) -> bool:
-    if isinstance(tree, np.ndarray | float | int | Array):
-        return isinstance(tree, jax.core.Tracer)
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    if isinstance(tree, np.ndarray | float | int):
+        return False
+    leaves = [tree] if hasattr(tree, "aval") else jax.tree.leaves(tree)
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
 def known(value: Any) -> np.ndarray | None:
     """The value on the host, or None while it is traced or spread over several processes."""
     if isinstance(value, np.ndarray):
         return value
-    if is_traced(value) or (isinstance(value, Array) and not (value.is_fully_replicated or value.is_fully_addressable)):
+    if is_traced(value) or not (getattr(value, "is_fully_replicated", True) or value.is_fully_addressable):
         return None
     return np.asarray(value)
 
@@ -48,7 +49,7 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
 
 def real(name: str, value: Any) -> Any:
     """A floating-point array. Known values stay known inside `jit`, so that later checks see them."""
-    if isinstance(value, Array) and value.dtype.kind == "f":
+    if hasattr(value, "aval") and value.dtype.kind == "f":  # A JAX array; `isinstance` is slow for those.
         return value
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)

@@ -1,7 +1,7 @@
 """From a run's status and doubts to words: the cause, and what to change."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,7 +38,7 @@ _CAUSES = {
 }
 
 
-def findings(status: Status, log: np.ndarray, final: State, method: str, steps: int) -> list[Finding]:
+def findings(status: Status, log: np.ndarray, final: State, method: str, steps: Any) -> list[Finding]:
     """A failure first, then the doubts in the order in which they passed their limits."""
     if trusted(status, log):
         return []
@@ -85,7 +85,7 @@ def _unstable(log: np.ndarray) -> tuple[str, str]:
     return f"dt = {log[-1, 1]:g} is past the stability limit of about {limit:.2g}", cure
 
 
-def _failure(status: Status, log: np.ndarray, final: State, finer: str, steps: int) -> Finding:
+def _failure(status: Status, log: np.ndarray, final: State, finer: str, steps: Any) -> Finding:
     place, x = _place(final), np.asarray(final.x)
     cause, cure = {
         Status.CROSSED: (
@@ -104,7 +104,7 @@ def _failure(status: Status, log: np.ndarray, final: State, finer: str, steps: i
         ),
         Status.BAD_INPUT: ("an argument had a bad value", "call simulate outside jit and vmap to have it named"),
     }.get(status) or _unstable(log)
-    return Finding(float(log[-1, 0]), f"the run stopped after {steps} good steps: {cause}", cure)
+    return Finding(float(log[-1, 0]), f"the run stopped after {int(steps)} good steps: {cause}", cure)
 
 
 def _place(state: State) -> str:

@@ -60,7 +60,8 @@ def simulate(
     check_shapes(state)
     check_system(system, state.x)
     dtype = state.x.dtype
-    state = jax.tree.map(lambda array: _cast(array, dtype), state)
+    if not all(_is_in(array, dtype) for array in state):
+        state = jax.tree.map(lambda array: _cast(array, dtype), state)
     status = np.int32(Status.OK) if earlier is None else _status_to_go_on_with(earlier, system)
     on_host = jax.tree.map(_checks.on_host, state)  # One transfer serves every check.
     _check_values(on_host)
@@ -76,7 +77,7 @@ def simulate(
     save_every = steps if save_every is None else min(_checks.count("save_every", save_every), steps)
     tracers = None if tracers is None else _cast(_tracers(tracers, state), dtype)
     rows = _loop.saved_rows(steps, save_every)
-    row_bytes = sum(array.size * dtype.itemsize for array in jax.tree.leaves((state, tracers)))
+    row_bytes = dtype.itemsize * sum(array.size for array in (*on_host, tracers) if array is not None)
     _checks.fits_in_memory(f"a history of {rows:,} rows", rows * (row_bytes + 200), "raise save_every")
 
     stepper = _loop.Stepper(
@@ -89,7 +90,7 @@ def simulate(
     solution = _loop.run(stepper, state, tracers, status, steps, save_every)
     if earlier is not None:
         solution = dataclasses.replace(solution, _log=_trust.inherit(solution._log, earlier._log))
-    eager = not _checks.is_traced(solution) and solution._log.is_fully_replicated
+    eager = not _checks.is_traced(solution._log) and solution._log.is_fully_replicated
     if eager and (found := findings(solution)):
         warnings.warn(_findings.summary(found), RunWarning, stacklevel=2)
     return solution
@@ -115,9 +116,13 @@ def _status_to_go_on_with(earlier: Solution, system: System) -> Any:
     return earlier._status
 
 
-def _cast(array: Any, dtype: Any) -> Any:
+def _is_in(array: Any, dtype: Any) -> bool:
     """In `dtype` and strongly typed, so that a Python number and an array share one compiled program."""
-    if array.dtype == dtype and not getattr(array, "weak_type", False):
+    return array.dtype == dtype and not getattr(array, "weak_type", False)
+
+
+def _cast(array: Any, dtype: Any) -> Any:
+    if _is_in(array, dtype):
         return array
     return array.astype(dtype) if isinstance(array, np.ndarray) else jnp.asarray(array, dtype)
 

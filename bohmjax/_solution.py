@@ -96,7 +96,7 @@ def made_with(solution: Solution, system: System) -> Array:
 def findings(solution: Solution) -> list[_findings.Finding]:
     """Why a single run with known values is not to be trusted, if it is not."""
     return _findings.findings(
-        solution.status, np.asarray(solution._log), solution.final, solution._method, int(solution.steps_taken)
+        solution.status, np.asarray(solution._log), solution.final, solution._method, solution.steps_taken
     )
 
 

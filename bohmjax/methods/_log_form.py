@@ -29,7 +29,7 @@ class LogForm(Method):
 
     def check(self, state: State, system: System) -> None:
         super().check(state, system)
-        for fit in (self.amplitude, self.phase):
+        for fit in filter(None, (self.amplitude, self.own_phase)):
             edges(fit, len(state.x))
 
     def derivatives(self, x: Array, logR: Array, S: Array) -> tuple[Derivatives, Derivatives]:
