@@ -43,6 +43,10 @@ def main():
         cells = [f"{typical(e):.1e}" + (f" ({np.isinf(e).sum()} lost)" if np.isinf(e).any() else "") for e in scores]
         cells.append(", ".join(str(np.isinf(study.errors(problems, edge)).sum()) for problems in long))
         print(f"| {name} |", " | ".join(cells), f"| {study.errors(late, edge)[0]:.2f} |", flush=True)
+    print("\nSo few runs are lost that the best edges need a larger sample: 1024 cropped runs and 256 wide ones.")
+    long = [study.packets(4 * n, SEED + 400, grid=grid, points=(52,), time=20.0) for grid, n in LONG_COUNTS.items()]
+    for name in ("window(4, 3)", "window(5, 3)", "window(5, 4)", "learned()"):
+        print(name, "loses", *(np.isinf(study.errors(problems, edges[name])).sum() for problems in long), flush=True)
 
 
 if __name__ == "__main__":

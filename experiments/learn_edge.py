@@ -14,14 +14,18 @@ from families import anharmonic, bump_or_dip
 import bohmjax as bj
 from bohmjax import study
 
+jax.config.update("jax_enable_x64", True)
 SEED, POINTS, DEGREE = 0, 10, 4
 APART = np.arange(POINTS)[None] - np.arange(3)[:, None]
+# The quartic best resolves a minimum that reaches the end, but a large ripple grows under it.
+FALLBACK = bj.boundary.switch(bj.boundary.window(5, 4), bj.boundary.window(4, 3), 0.2)
 
 
 def build(p):
-    """A quartic under a smooth kernel with free offsets, pulled toward a Gaussian tail."""
+    """A quartic under a smooth kernel with free offsets, pulled toward a Gaussian tail while there is one."""
     log_weights = p["offsets"] - (APART * jnp.exp(-p["log_width"])) ** 2 / 2
-    return bj.boundary.weighted(jnp.exp(log_weights), DEGREE, penalties=jnp.exp(3 * p["log_penalties"]))
+    edge = bj.boundary.weighted(jnp.exp(log_weights), DEGREE, penalties=jnp.exp(3 * p["log_penalties"]))
+    return bj.boundary.switch(edge, FALLBACK)
 
 
 def roughness(problem, method):
@@ -45,7 +49,6 @@ def hardest(problems, count):
 
 
 def main(path):
-    jax.config.update("jax_enable_x64", True)
     short = [
         *study.packets(112, SEED, points=(40, 60), dt=0.0125),
         *study.packets(16, SEED + 1, grid="wide", points=(60,), dt=0.0125),

@@ -49,9 +49,8 @@ def test_files_of_the_first_release_open(solution, tmp_path):
     assert_close((old.states, old.t, old.tracers), (solution.states, solution.t, solution.tracers), 1e-10)
     assert bj.diagnose(old, bj.System()).trusted
     assert bj.simulate(old, dt=0.01, steps=20, save_every=5, method=bj.methods.paper()).t[-1] == approx(0.4)
-    assert_close(
-        boundary.load(DATA / "edge_v1.npz"), (np.arange(1.0, 16).reshape(3, 5), 2.0, 0.1, np.array([0.25, 0.5])), 0
-    )
+    stored = np.arange(1.0, 16).reshape(3, 5), 2.0, 0.1, np.array([0.25, 0.5]), 0.3
+    assert_close(boundary.load(DATA / "edge_v1.npz"), stored, 0)
     problem = bj.study.Problem(bj.State(*np.array([np.arange(16.0), *np.zeros((3, 16))])), lambda x: 1.0, 0.5, 1)
     path = shutil.copy(DATA / "checkpoint_v1.npz", tmp_path)
     training = bj.study.train(problem, boundary.kernel, 2.0, optax.adam(0.1), steps=2, checkpoint=path)

@@ -69,6 +69,7 @@ def test_a_basis_of_ones_own_is_exact_on_its_span():
         lambda r: bj.boundary.kernel(r() / 4),
         lambda r: bj.boundary.gaussian_tail(r(), r()),
         lambda r: bj.boundary.blend([bj.boundary.window(5, 2), bj.boundary.window(6, 4)], r(1) - 2),
+        lambda r: bj.boundary.switch(bj.boundary.kernel(r()), bj.boundary.window(4, 3), r() * 1e-12),
         lambda r: bj.boundary.learned(),
     ],
 )
@@ -77,6 +78,27 @@ def test_every_edge_is_exact_for_a_gaussian(build, seed):
     generator, x = np.random.default_rng(seed), samples(seed)[0]
     edge = build(lambda *shape: np.exp(generator.normal(size=shape)))
     assert_close(derivatives(bj.Fit(boundary=edge), x, 1 + x - x**2), (1 - 2 * x, np.full(20, -2.0)), 1e-7)
+
+
+@pytest.mark.parametrize("unit", [1e-3, -1.0, 1e3])
+def test_a_switch_gives_its_fallback_the_documented_share(unit):
+    x, y = np.arange(6.0), np.sin(np.arange(6.0))
+    edge = bj.boundary.switch(bj.boundary.window(6, 2), bj.boundary.window(5, 4), 0.5)
+    roughness = np.diff(y, 3)[0] ** 2 + np.diff(y, 4)[0] ** 2
+    share = roughness / (roughness + 0.25)
+    mixed = np.polyadd((1 - share) * np.polyfit(x, y, 2), share * np.polyfit(x[:5], y[:5], 4))
+    expected = [np.polyval(np.polyder(mixed, k), x[:3]) for k in range(3)]
+    curves = edge.curves(*map(jnp.asarray, (unit * x, y, unit * x[:3])))
+    assert_close([curve * unit**k for k, curve in enumerate(curves)], expected, 1e-10)
+
+
+def test_a_mix_shows_the_whole_grid_to_an_edge_that_has_no_reach():
+    class Whole(bj.boundary.Edge):
+        def curves(self, x, y, at):
+            return bj.boundary.window(20, 2).curves(x, y, at)
+
+    mixed = bj.boundary.blend([bj.boundary.window(5, 2), Whole()], 1.0)
+    assert_close(*(derivatives(bj.Fit(boundary=edge), *samples(3)) for edge in (mixed, Whole())), 1e-10)
 
 
 def test_zero_weights_have_finite_gradients():

@@ -79,12 +79,25 @@ def test_the_learned_edge_beats_plain_windows_on_new_problems():
     assert np.exp(cubic - learned) > 1.5
 
 
+@ignore_trust
+def test_the_learned_edge_survives_a_lifted_point():
+    steep = bj.init(lambda x: jnp.exp(-(x**2) / 2), np.linspace(-5, 5, 52))
+    gaps = np.diff(study.runaway(steep, lift=0.1, dt=0.002, steps=500).states.x) / (10 / 51)
+    # The lifted point flies outward. Nothing crosses, and the rest spreads as the free packet does by t = 1.
+    assert gaps.min() > 0.5
+    assert gaps[-1, :38] == approx(np.sqrt(2), rel=1e-3)
+
+
 @pytest.mark.slow
 def test_sensitivity_equals_finite_differences():
     problems, weights = study.packets(2, points=(30,), time=2.0, dt=0.01), np.ones((3, 6))
-    slopes = study.sensitivity(problems, boundary.weighted(weights, 2), bj.methods.paper())
+
+    def edge(weights):
+        return boundary.switch(boundary.weighted(weights, 2), boundary.window(5, 4), 0.01)
+
+    slopes = study.sensitivity(problems, edge(weights), bj.methods.paper())
     nudged = (weights * np.exp(step * np.outer(np.eye(3)[0], np.eye(6)[5])) for step in (1e-5, -1e-5))
-    up, down = (np.log(study.errors(problems, boundary.weighted(w, 2), bj.methods.paper())).mean() for w in nudged)
+    up, down = (np.log(study.errors(problems, edge(w), bj.methods.paper())).mean() for w in nudged)
     assert slopes[0, 5] == approx((up - down) / 2e-5, rel=1e-4)
 
 

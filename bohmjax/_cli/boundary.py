@@ -13,7 +13,7 @@ from bohmjax._fitting.edge import Edge
 from bohmjax._init import init
 from bohmjax.plot._common import BLUE, GREY, ORANGE
 
-POINTS = 14  # The paper's window on this grid. Edges of this one shape share compiled programs.
+POINTS = 10  # As in `learned()`. Edges of one shape share compiled programs.
 APART = np.arange(POINTS)[None] - np.arange(3)[:, None]
 PLAIN = [(points, degree) for degree in (2, 3, 4) for points in range(degree + 1, degree + 5)]
 
@@ -55,7 +55,9 @@ def main(out: Path, steps: int, seed: int) -> int:
         seed=seed,
         checkpoint=checkpoint,
     )
-    boundary.save(out / "edge.npz", training.edge)
+    # This training sees no long runs, so the fallback of `learned()` sees to their stability.
+    trained = boundary.switch(training.edge, boundary.switch(boundary.window(5, 4), boundary.window(4, 3), 0.2))
+    boundary.save(out / "edge.npz", trained)
 
     plain = {key: study.errors(unseen, _plain(*key)) for key in PLAIN}
     ranked = sorted(PLAIN, key=lambda key: np.log(np.minimum(plain[key], 1)).mean())
@@ -64,7 +66,7 @@ def main(out: Path, steps: int, seed: int) -> int:
         "the paper's": methods.paper().amplitude.boundary,
         f"best quadratic ({quadratic[0]} points)": _plain(*quadratic),
         f"best plain ({ranked[0][0]} points, degree {ranked[0][1]})": _plain(*ranked[0]),
-        "trained here": training.edge,
+        "trained here": trained,
         "learned()": boundary.learned(),
     }
     sets = unseen, family(16, 12, grid="wide"), family(16, 11, time=20.0)
@@ -78,7 +80,7 @@ def main(out: Path, steps: int, seed: int) -> int:
     print(results)
     _files.write_text(out / "results.md", results)
     _draw_training(out, training, scores)
-    _draw_explanation(out, training.edge, _plain(*quadratic), unseen)
+    _draw_explanation(out, trained, _plain(*quadratic), unseen)
     checkpoint.unlink()
     print(f"Wrote the edge, the table and two figures to {out}")
     return 0

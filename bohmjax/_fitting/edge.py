@@ -5,6 +5,7 @@ from jax import Array
 
 from bohmjax import _checks
 from bohmjax._fitting.least_squares import fit_polynomial
+from bohmjax._fitting.newton import interpolate_window
 from bohmjax._fitting.quadratic import fit_quadratic
 from bohmjax._struct import Struct, static
 
@@ -67,6 +68,8 @@ class Window(Edge):
         x, y = x[: self.points], y[: self.points]
         if self.degree == 2:
             return fit_quadratic(x, y, at)
+        if self.degree == self.points - 1:
+            return interpolate_window(x, y, at, self.degree)
         return fit_polynomial(x, y, jnp.ones_like(x), self.degree, at)
 
     def reach(self) -> int:

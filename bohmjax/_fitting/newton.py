@@ -26,6 +26,13 @@ def interpolate_at(x: Array, y: Array, at: Array, half_width: int) -> tuple[Arra
     """Value, slope and curvature at any positions, from the whole window that is most nearly centred on each."""
     degree = 2 * half_width
     first = jnp.clip(jnp.searchsorted((x[1:] + x[:-1]) / 2, at) - half_width, 0, len(x) - 1 - degree)
+    return interpolate_window(x, y, at, degree, first)
+
+
+def interpolate_window(
+    x: Array, y: Array, at: Array, degree: int, first: Array | int = 0
+) -> tuple[Array, Array, Array]:
+    """Value, slope and curvature at `at` of the polynomial through degree + 1 points, from the index `first` on."""
     table = divided_differences(x, y, degree)
     value, slope, curvature = table[degree][first], jnp.zeros_like(at), jnp.zeros_like(at)
     for k in reversed(range(degree)):

@@ -1,7 +1,8 @@
 """Treatments of the ends of a 1D grid, for `boundary=` of `methods.paper`, `methods.bohmian` and `Fit`."""
 
 from bohmjax._fitting.edge import Edge
-from bohmjax.boundary._edges import blend, gaussian_tail, kernel, weighted, window
+from bohmjax.boundary._edges import gaussian_tail, kernel, weighted, window
+from bohmjax.boundary._mixes import blend, switch
 from bohmjax.boundary._store import learned, load, save
 
-__all__ = ["Edge", "blend", "gaussian_tail", "kernel", "learned", "load", "save", "weighted", "window"]
+__all__ = ["Edge", "blend", "gaussian_tail", "kernel", "learned", "load", "save", "switch", "weighted", "window"]

@@ -51,30 +51,6 @@ class Kernel(Edge):
         return self.points
 
 
-class Blend(Edge):
-    """A mix of edges whose shares sum to one."""
-
-    edges: tuple[Edge, ...]
-    shares: Any  # Of all edges but the first, which takes the rest.
-
-    def curves(self, x: Array, y: Array, at: Array) -> Curves:
-        first, *others = (jnp.stack(edge.curves(x, y, at)) for edge in self.edges)
-        shares = jnp.asarray(self.shares, x.dtype)
-        value, slope, curvature = first + sum(
-            share * (other - first) for share, other in zip(shares, others, strict=True)
-        )
-        return value, slope, curvature
-
-    def rows(self, half_width: int) -> int:
-        rows = {edge.rows(half_width) for edge in self.edges}
-        if len(rows) > 1:
-            raise ValueError(f"blended edges must serve the same number of outer points, not {sorted(rows)}")
-        return rows.pop()
-
-    def reach(self) -> int:
-        return max(edge.reach() for edge in self.edges)
-
-
 def window(points: int, degree: int) -> Edge:
     """One unweighted polynomial of `degree` through the outer `points` on each side."""
     return Window(points, degree)
@@ -118,21 +94,6 @@ def gaussian_tail(strength: Any, width: Any = 3.0, degree: int = 4, points: int 
     return Kernel(
         plain.width, _checks.scalar("strength", _not_negative("strength", strength)), plain.points, plain.degree
     )
-
-
-def blend(edges: Any, shares: Any) -> Edge:
-    """A mix of edges, such as windows of several degrees. Differentiable in `shares`.
-
-    Args:
-        edges: two or more edges.
-        shares: `(len(edges) − 1,)`, of all edges but the first. The first takes what is left of one.
-    """
-    edges, shares = tuple(edges), _checks.finite("shares", shares).reshape(-1)
-    for edge in edges:
-        _checks.instance("each of edges", edge, Edge, "boundary.window(5, 2)")
-    if len(edges) < 2 or len(shares) != len(edges) - 1:
-        raise ValueError(f"give two or more edges and one share fewer, not {len(edges)} and {len(shares)}")
-    return Blend(edges, shares)
 
 
 def _not_negative(name: str, value: Any) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 from bohmjax import _checks, _files
 from bohmjax._files import PathLike
 from bohmjax._fitting.edge import Edge, Window
-from bohmjax.boundary import _edges
+from bohmjax.boundary import _edges, _mixes
 
 VERSION = 1
 
@@ -32,12 +32,14 @@ def to_arrays(edge: Edge, prefix: str = "") -> dict[str, Any]:
                 "degree": edge.degree,
                 "points": edge.points,
             }
-        case _edges.Blend():
+        case _mixes.Blend():
             fields = {"kind": "blend", "shares": edge.shares}
-            for i, part in enumerate(edge.edges):
-                fields |= to_arrays(part, f"{i}.")
+        case _mixes.Switch():
+            fields = {"kind": "switch", "threshold": edge.threshold}
         case _:
             raise TypeError(f"only the edges of bohmjax.boundary can be saved, not {edge!r:.60}: save its parameters")
+    for i, part in enumerate(edge.edges if isinstance(edge, _mixes.Mix) else ()):
+        fields |= to_arrays(part, f"{i}.")
     return {prefix + name: value for name, value in fields.items() if value is not None}
 
 
@@ -45,7 +47,10 @@ def from_arrays(arrays: dict[str, np.ndarray], prefix: str = "") -> Edge:
     kind = str(arrays[prefix + "kind"])
     if kind == "blend":
         shares = arrays[prefix + "shares"]
-        return _edges.blend([from_arrays(arrays, f"{prefix}{i}.") for i in range(len(shares) + 1)], shares)
+        return _mixes.blend([from_arrays(arrays, f"{prefix}{i}.") for i in range(len(shares) + 1)], shares)
+    if kind == "switch":
+        edge, fallback = (from_arrays(arrays, f"{prefix}{i}.") for i in range(2))
+        return _mixes.switch(edge, fallback, arrays[prefix + "threshold"])
     build: Any = {f.__name__: f for f in (_edges.window, _edges.weighted, _edges.kernel, _edges.gaussian_tail)}[kind]
     names = ("points", "degree", "weights", "penalties", "width", "strength")
     return build(**{name: arrays[prefix + name] for name in names if prefix + name in arrays})

@@ -35,7 +35,8 @@ class Bohmian(LogForm, RungeKutta):
         v, amplitude_rate = flow(x, of_S, system)
         if origin is not None:
             # Conserved probability ties R² to the stretch of the points: R² dx = R₀² dx₀.
-            stretch = self.amplitude.derivatives(origin[0], x)[0]
+            gap = origin[0, 1] - origin[0, 0]  # An edge may compare its values with a pure number.
+            stretch = self.amplitude.derivatives(origin[0], x / gap)[0] * gap
             amplitude_rate += jnp.asarray(self.feedback, x.dtype) * (origin[1] - jnp.log(stretch) / 2 - logR)
             origin = jnp.zeros_like(origin)
         return Variables(v, amplitude_rate, phase_rate(x, v, of_logR, system, t), origin)

@@ -20,22 +20,30 @@ from bohmjax.methods._log_form import LogForm
 from bohmjax.study._family import Problem, log_error, over_family, with_edge
 
 
-def _gradient(member: tuple[Problem, tuple[methods.Method | None, Weighted]]) -> Array:
+def _weights(edge: Edge) -> Any:
+    parts = jax.tree.leaves(edge, lambda part: isinstance(part, Weighted))
+    found = [part.weights for part in parts if isinstance(part, Weighted)]
+    if len(found) != 1:
+        raise TypeError(
+            f"sensitivity needs an edge with one set of weights, not {len(found)}: "
+            "a window is boundary.weighted(np.ones((3, points)), degree)"
+        )
+    return found[0]
+
+
+def _gradient(member: tuple[Problem, tuple[methods.Method | None, Edge]]) -> Array:
     problem, (method, edge) = member
-    return jax.grad(lambda edge: log_error(problem, with_edge(method, edge)))(edge).weights
+    return _weights(jax.grad(lambda edge: log_error(problem, with_edge(method, edge)))(edge))
 
 
 def sensitivity(problems: Any, edge: Edge, method: methods.Method | None = None) -> np.ndarray:
     """∂ log(error) / ∂ log(weight) for each weight of a `boundary.weighted` edge, `(rows, points)`.
 
     It is the mean over the problems. Raising a weight with a negative entry lowers the error.
-    The arguments are those of `errors`.
+    The weights may be inside a switch or a blend, as in `learned()`. The arguments are those of `errors`.
     """
-    if not isinstance(edge, Weighted):
-        raise TypeError(
-            "sensitivity needs an edge with weights: a window is boundary.weighted(np.ones((3, points)), degree)"
-        )
-    return over_family(_gradient, problems, (method, edge)).mean(0) * np.asarray(edge.weights) * np.log(10)
+    weights = np.asarray(_weights(edge))
+    return over_family(_gradient, problems, (method, edge)).mean(0) * weights * np.log(10)
 
 
 class Modes(Struct):
