@@ -121,9 +121,9 @@ def _draw_explanation(out: Path, trained: Edge, plain: Edge, problems: list[stud
             size = np.hypot(abs(modes.logR[0]), abs(modes.S[0]))
             shapes.plot(modes.x, size / size.max(), ".-", color=colour, label=f"{name}: rate {modes.rates[0].real:.2g}")
             run = study.runaway(steep, lift=0.1, dt=0.002, steps=500, method=method)
-            runaway.plot(run.t, run.states.x[:, -1] - run.states.x[:, -2], color=colour, label=name)
+            runaway.semilogy(run.t, run.states.x[:, -1] - run.states.x[:, -2], color=colour, label=name)
         rates.set(xlabel="frequency", ylabel="growth rate", title="Modes of a step, in a steep tail")
         shapes.set(xlabel="$x$", ylabel="size", ylim=(0, 1.35), title="The fastest growing mode")
-        runaway.set(xlabel="$t$", ylabel="last gap", ylim=(0, None), title="After lifting its last point")
+        runaway.set(xlabel="$t$", ylabel="last gap", title="After lifting its last point")
         for ax in (rates, shapes, runaway):
             ax.legend(frameon=False, fontsize="small")
