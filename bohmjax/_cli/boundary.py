@@ -13,9 +13,11 @@ from bohmjax._fitting.edge import Edge
 from bohmjax._init import init
 from bohmjax.plot._common import BLUE, GREY, ORANGE
 
-POINTS = 10  # As in `learned()`. Edges of one shape share compiled programs.
+# Compiling takes most of this study's time, so its edges have the shape of `learned()` and share its programs.
+POINTS = 10
 APART = np.arange(POINTS)[None] - np.arange(3)[:, None]
 PLAIN = [(points, degree) for degree in (2, 3, 4) for points in range(degree + 1, degree + 5)]
+FALLBACK = boundary.switch(boundary.window(5, 4), boundary.window(4, 3), 0.2)
 
 
 def _build(p: dict[str, Any]) -> Edge:
@@ -24,9 +26,10 @@ def _build(p: dict[str, Any]) -> Edge:
 
 
 def _plain(points: int, degree: int) -> Edge:
-    """`boundary.window`, as a quartic whose higher coefficients are penalised to nothing."""
+    """`boundary.window`, as a quartic whose higher coefficients are penalised to nothing, and which never switches."""
     weights = np.broadcast_to(np.where(np.arange(POINTS) < points, 1, 1e-200), APART.shape)
-    return boundary.weighted(weights, 4, penalties=np.broadcast_to(1e30 * (np.array([3, 4]) > degree), (3, 2)))
+    penalties = np.broadcast_to(1e30 * (np.array([3, 4]) > degree), (3, 2))
+    return boundary.switch(boundary.weighted(weights, 4, penalties=penalties), FALLBACK, 1e100)
 
 
 def _typical(errors: np.ndarray) -> float:
@@ -45,7 +48,7 @@ def main(out: Path, steps: int, seed: int) -> int:
     }
     checkpoint, unseen = out / "checkpoint.npz", family(16, 11)
     training = study.train(
-        family(32, 10),
+        family(32, 10, dt=0.0125),
         _build,
         start,
         optax.adam(0.08),
@@ -56,7 +59,7 @@ def main(out: Path, steps: int, seed: int) -> int:
         checkpoint=checkpoint,
     )
     # This training sees no long runs, so the fallback of `learned()` sees to their stability.
-    trained = boundary.switch(training.edge, boundary.switch(boundary.window(5, 4), boundary.window(4, 3), 0.2))
+    trained = boundary.switch(training.edge, FALLBACK)
     boundary.save(out / "edge.npz", trained)
 
     plain = {key: study.errors(unseen, _plain(*key)) for key in PLAIN}
@@ -80,7 +83,7 @@ def main(out: Path, steps: int, seed: int) -> int:
     print(results)
     _files.write_text(out / "results.md", results)
     _draw_training(out, training, scores)
-    _draw_explanation(out, trained, _plain(*quadratic), unseen)
+    _draw_explanation(out, trained, quadratic[0], unseen)
     checkpoint.unlink()
     print(f"Wrote the edge, the table and two figures to {out}")
     return 0
@@ -101,16 +104,17 @@ def _draw_training(out: Path, training: study.Training, scores: dict[str, list[n
         right.set(ylabel="$L^2$ error at $t = 5$")
 
 
-def _draw_explanation(out: Path, trained: Edge, plain: Edge, problems: list[study.Problem]) -> None:
+def _draw_explanation(out: Path, trained: Edge, window: int, problems: list[study.Problem]) -> None:
     steep = init(lambda x: jnp.exp(-(x**2) / 2), np.linspace(-5, 5, 52))
     edges = {"interpolating edge": boundary.window(7, 6), "trained edge": trained}
     with figure(out / "explanation.png", "Why edges fail", 2, 2) as ((weights, rates), (shapes, runaway)):
-        slopes = study.sensitivity(problems[:4], plain)[:, :6]
+        slopes = study.sensitivity(problems[:4], boundary.weighted(np.ones((3, window)), 2))
         image = weights.imshow(slopes, cmap="RdBu_r", vmin=-abs(slopes).max(), vmax=abs(slopes).max(), aspect="auto")
         weights.figure.colorbar(image)
         weights.set(
             xlabel="weight of point",
             ylabel="in the fit for point",
+            xticks=range(window),
             yticks=range(3),
             title="∂ log error / ∂ log weight, best quadratic",
         )
