@@ -87,6 +87,7 @@ def test_a_failed_write_keeps_the_old_file(solution, tmp_path, monkeypatch):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
+@pytest.mark.slow
 def test_plots_draw_the_data(solution, wave, tmp_path):
     ax = plt.subplots()[1]
     assert bj.plot.density(solution, ax, t=0, exact=lambda x, t: wave(x, t)) is ax
@@ -114,6 +115,7 @@ def test_plots_take_units_and_refuse_rows_that_were_not_saved(solution, tmp_path
         bj.plot.movie(solution, tmp_path / "movie.mp4")
 
 
+@pytest.mark.slow
 def test_run_writes_its_results_and_an_interrupt_keeps_them(tmp_path, monkeypatch):
     arguments = ["run", "two-packets", "--time", "10", "--out", str(tmp_path)]
     assert main(arguments) == 0

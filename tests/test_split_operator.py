@@ -18,6 +18,7 @@ def test_a_wave_that_wraps_round_the_box_in_one_step_is_doubted(system, toleranc
         bj.simulate(state, system, dt=2.4, steps=1, method=FFT, tolerance=tolerance)
 
 
+@pytest.mark.slow
 def test_tracers_obey_the_tolerance_or_are_doubted():
     state = bj.init(bj.exact.free_gaussians([[0, 0]], 0.7), bj.grids.lattice([(-14, 14)] * 2, 80))
     solution = bj.simulate(state, dt=3, steps=1, method=FFT, tracers=[1, 0], tolerance=1e-7)

@@ -15,6 +15,7 @@ def build(p):
     return boundary.kernel(jnp.exp(p), points=8)
 
 
+@pytest.mark.slow
 def test_training_learns_and_resumes_after_an_interrupt(tmp_path, monkeypatch):
     problems, unseen = (study.packets(4, seed, points=(30,), time=2.0, dt=0.01) for seed in (0, 1))
 
