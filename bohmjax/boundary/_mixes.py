@@ -56,7 +56,8 @@ class Switch(Mix):
         return 1 - 1 / (1 + roughness / jnp.asarray(self.threshold, x.dtype) ** 2)
 
     def reach(self) -> int:
-        return super().reach() and max(super().reach(), 5)
+        reach = super().reach()
+        return max(reach, 5) if reach else 0
 
 
 def blend(edges: Any, shares: Any) -> Edge:
