@@ -1,18 +1,18 @@
 """The Schrödinger equation on points that move with the probability flow, in JAX."""
 
-from bohmjax import boundary, exact, grids, methods, observe, plot, potentials, study, units
-from bohmjax._diagnose import Report, diagnose
+from bohmjax import _moved, boundary, exact, grids, methods, observe, plot, potentials, study, units
 from bohmjax._fitting.local import Fit
-from bohmjax._init import init
-from bohmjax._io import load, save
-from bohmjax._shard import shard
-from bohmjax._simulate import simulate
-from bohmjax._solution import Solution
-from bohmjax._state import State
-from bohmjax._status import RunWarning, Status
-from bohmjax._struct import static
-from bohmjax._sweep import sweep
-from bohmjax._system import System
+from bohmjax._model.state import State
+from bohmjax._model.system import System
+from bohmjax._run.diagnose import Report, diagnose
+from bohmjax._run.init import init
+from bohmjax._run.shard import shard
+from bohmjax._run.simulate import simulate
+from bohmjax._run.solution import Solution
+from bohmjax._run.store import load, save
+from bohmjax._run.sweep import sweep
+from bohmjax._support.struct import static
+from bohmjax._trust.status import RunWarning, Status
 from bohmjax.observe import l2_error
 
 __all__ = [
@@ -42,3 +42,5 @@ __all__ = [
     "sweep",
     "units",
 ]
+
+_moved.keep_old_names()

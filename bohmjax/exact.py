@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bohmjax import _checks
-from bohmjax._struct import Struct
+from bohmjax._support import checks
+from bohmjax._support.struct import Struct
 
 __all__ = ["Wave", "coupled_oscillators", "free_gaussians", "harmonic", "paper_wave"]
 
@@ -78,9 +78,9 @@ def harmonic(
 
     `widths=None` is the ground state's width, which makes coherent states.
     """
-    mass, omega = _checks.positive("mass", mass), _checks.finite("omega", omega)
-    widths = (2 * mass * _checks.positive("omega", omega)) ** -0.5 if widths is None else widths
-    given = (_checks.finite("centres", centres), _checks.positive("widths", widths), _checks.finite("momenta", momenta))
+    mass, omega = checks.positive("mass", mass), checks.finite("omega", omega)
+    widths = (2 * mass * checks.positive("omega", omega)) ** -0.5 if widths is None else widths
+    given = (checks.finite("centres", centres), checks.positive("widths", widths), checks.finite("momenta", momenta))
     try:
         centres, widths, momenta = (jnp.atleast_1d(a) for a in _broadcast(*given))
         amplitudes = jnp.broadcast_to(jnp.asarray(amplitudes), centres.shape[:1])
@@ -149,19 +149,19 @@ def coupled_oscillators(stiffness: Any, centre: Any, width: Any, momentum: Any =
         stiffness: K, symmetric and positive definite, `(d, d)`.
         centre, width, momentum, mass: numbers or `(d,)`, as in `free_gaussians`.
     """
-    stiffness = jnp.asarray(_checks.finite("stiffness", stiffness))
+    stiffness = jnp.asarray(checks.finite("stiffness", stiffness))
     if stiffness.ndim != 2 or len(stiffness) != stiffness.shape[1]:
         raise ValueError(f"stiffness must be a square matrix, not shape {stiffness.shape}")
     centre, width, momentum, mass, _ = _broadcast(
-        _checks.finite("centre", centre),
-        _checks.positive("width", width),
-        _checks.finite("momentum", momentum),
-        _checks.positive("mass", mass),
+        checks.finite("centre", centre),
+        checks.positive("width", width),
+        checks.finite("momentum", momentum),
+        checks.positive("mass", mass),
         stiffness[0],
     )
     root = jnp.sqrt(mass)
     squares, axes = jnp.linalg.eigh(stiffness / jnp.outer(root, root))
-    omega = jnp.sqrt(_checks.positive("each eigenvalue of stiffness", squares))
+    omega = jnp.sqrt(checks.positive("each eigenvalue of stiffness", squares))
     dot = partial(jnp.matmul, precision="highest")
     curvature = dot(axes.T, (0.5j / (mass * width**2))[:, None] * axes)
     modes, log_peak = root[:, None] * axes, -jnp.sum(jnp.log(2 * jnp.pi * width**2)) / 4

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtri
 
-from bohmjax import _checks, _search
-from bohmjax._state import State, check_shapes
+from bohmjax._model import search
+from bohmjax._model.state import State, check_shapes
+from bohmjax._support import checks
 
 __all__ = ["crossing_time", "gaussian", "lattice", "outward", "product", "quantiles", "random", "sample", "window"]
 
@@ -29,7 +30,7 @@ def window(psi: Wave, cut: float = 1e-7, *, near: float = 0.0) -> tuple[float, f
     """
     if not 0 < cut < 1:
         raise ValueError(f"cut must lie between 0 and 1, not {cut}")
-    return _search.window(_search.amplitude(psi), cut, near)
+    return search.window(search.amplitude(psi), cut, near)
 
 
 def lattice(windows: Any, points: Any) -> np.ndarray:
@@ -39,7 +40,7 @@ def lattice(windows: Any, points: Any) -> np.ndarray:
         windows: a (low, high) pair for each axis.
         points: how many, one number for all axes or one for each.
     """
-    bounds = np.atleast_2d(_checks.finite("windows", windows))
+    bounds = np.atleast_2d(checks.finite("windows", windows))
     if (
         bounds.ndim != 2
         or bounds.shape[1] != 2
@@ -47,8 +48,8 @@ def lattice(windows: Any, points: Any) -> np.ndarray:
         or (np.diff(bounds) <= 0).any()
     ):
         raise ValueError(f"give a (low, high) pair and a number of points for each axis, not {windows} and {points}")
-    counts = [_checks.count("points", n, minimum=2) for n in np.broadcast_to(points, len(bounds))]
-    _checks.fits_in_memory(
+    counts = [checks.count("points", n, minimum=2) for n in np.broadcast_to(points, len(bounds))]
+    checks.fits_in_memory(
         f"a lattice of {counts} points", 16.0 * len(counts) * np.prod(counts, dtype=float), "use methods.scattered()"
     )
     axes = [np.linspace(low, high, n) for (low, high), n in zip(bounds, counts, strict=True)]
@@ -57,8 +58,8 @@ def lattice(windows: Any, points: Any) -> np.ndarray:
 
 def quantiles(psi: Wave, points: int, *, near: float = 0.0) -> np.ndarray:
     """The 1D points `(points,)` with a share (j + ½) / points of |ψ|² to their left."""
-    points = _checks.count("points", points)
-    return _search.inverse_cumulative(*_search.density_table(psi, near), (np.arange(points) + 0.5) / points)
+    points = checks.count("points", points)
+    return search.inverse_cumulative(*search.density_table(psi, near), (np.arange(points) + 0.5) / points)
 
 
 def outward(psi: Wave, points: int, *, near: float = 0.0) -> np.ndarray:
@@ -67,9 +68,9 @@ def outward(psi: Wave, points: int, *, near: float = 0.0) -> np.ndarray:
     ψ is normalised for this. Each side ends where the next point would leave the wave, so the result has
     about `points` points. If one lands on a node, the start is shifted and the grid built again.
     """
-    points = _checks.count("points", points, minimum=4)
-    x, density = _search.density_table(psi, near)
-    low, high = _search.inverse_cumulative(x, density, [0.1 / points, 1 - 0.1 / points])
+    points = checks.count("points", points, minimum=4)
+    x, density = search.density_table(psi, near)
+    low, high = search.inverse_cumulative(x, density, [0.1 / points, 1 - 0.1 / points])
     peak, gap = x[np.argmax(density)], 1 / (points * density.max())
 
     def march(behind: float, here: float) -> list[float]:
@@ -101,7 +102,7 @@ def random(psi: Wave, points: int, *, seed: int = 0, thinning: float = 0.5, near
     A draw is dropped if it lies closer to a kept one than `thinning` times the mean gap at that
     density, so the points stay distributed as |ψ|². `thinning` is at most 0.7.
     """
-    points, generator = _checks.count("points", points), np.random.default_rng(seed)
+    points, generator = checks.count("points", points), np.random.default_rng(seed)
     if not 0 <= thinning <= 0.7:
         raise ValueError(f"thinning must lie between 0 and 0.7, past which the points jam, not {thinning}")
     kept: list[float] = []
@@ -111,7 +112,7 @@ def random(psi: Wave, points: int, *, seed: int = 0, thinning: float = 0.5, near
         if all(abs(share - other) * points > thinning for other in kept[max(place - 1, 0) : place + 1]):
             kept.insert(place, share)
         if len(kept) == points:
-            return _search.inverse_cumulative(*_search.density_table(psi, near), kept)
+            return search.inverse_cumulative(*search.density_table(psi, near), kept)
     raise ValueError(f"only {len(kept)} of {points} points fit at thinning={thinning}: lower it")
 
 
@@ -130,7 +131,7 @@ def _sobol(points: int, dimensions: int, seed: int) -> np.ndarray:
     """Quasi-random points in the unit cube, in pairs mirrored through its centre."""
     from scipy.stats import qmc  # Slow to import, and only needed here.
 
-    pairs = (_checks.count("points", points, minimum=2) + 1) // 2
+    pairs = (checks.count("points", points, minimum=2) + 1) // 2
     half = qmc.Sobol(dimensions, rng=seed).random_base2((pairs - 1).bit_length())[:pairs] + 2.0**-31
     return np.concatenate([half, 1 - half])[:points]
 
@@ -143,13 +144,13 @@ def gaussian(centre: Any, spread: Any, points: int, *, seed: int = 0) -> np.ndar
         spread: σ of |ψ|², as a number or `(d,)`, or its covariance matrix `(d, d)`.
         points: best a power of two.
     """
-    centre = np.atleast_1d(_checks.finite("centre", centre))
-    spread, d = np.asarray(_checks.finite("spread", spread)), len(centre)
+    centre = np.atleast_1d(checks.finite("centre", centre))
+    spread, d = np.asarray(checks.finite("spread", spread)), len(centre)
     if centre.ndim != 1 or spread.shape not in ((), (d,), (d, d)):
         raise ValueError(
             f"centre must have shape (d,) and spread (), (d,) or (d, d), not {centre.shape} and {spread.shape}"
         )
-    covariance = spread if spread.ndim == 2 else np.diag(np.full(d, _checks.positive("spread", spread) ** 2))
+    covariance = spread if spread.ndim == 2 else np.diag(np.full(d, checks.positive("spread", spread) ** 2))
     if not np.allclose(covariance, covariance.T) or np.linalg.eigvalsh(covariance)[0] <= 0:
         raise ValueError("a matrix for spread must be a covariance: symmetric and positive definite")
     u = _standardised(ndtri(_sobol(points, d, seed)))
@@ -158,8 +159,8 @@ def gaussian(centre: Any, spread: Any, points: int, *, seed: int = 0) -> np.ndar
 
 def product(factors: Any, points: int, *, seed: int = 0, near: float = 0.0) -> np.ndarray:
     """Quasi-random points `(points, d)` for a product ψ with one 1D factor an axis, with means and covariance exact."""
-    tables, shares = ([_search.density_table(factor, near) for factor in factors], _sobol(points, len(factors), seed))
-    columns = [_search.inverse_cumulative(*table, share) for table, share in zip(tables, shares.T, strict=True)]
+    tables, shares = ([search.density_table(factor, near) for factor in factors], _sobol(points, len(factors), seed))
+    columns = [search.inverse_cumulative(*table, share) for table, share in zip(tables, shares.T, strict=True)]
     means = np.array([np.average(x, weights=density) for x, density in tables])
     widths = np.sqrt([np.cov(x, aweights=density, ddof=0) for x, density in tables])
     return means + widths * _standardised(np.stack(columns, 1))
@@ -186,14 +187,12 @@ def sample(psi: Wave, start: Any, *, log: bool = False, moves: int = 300, seed: 
         log: `psi` returns log ψ.
         moves: of each chain.
     """
-    start = jnp.asarray(_checks.finite("start", start))
+    start = jnp.asarray(checks.finite("start", start))
     if start.ndim != 2 or not (start.std(0) > 0).all():
         raise ValueError(f"start must be points of shape (n, d) that spread along every axis, not shape {start.shape}")
 
     def log_density(x: jax.Array) -> jax.Array:
-        value = _checks.call_at_point("psi", psi, x)
+        value = checks.call_at_point("psi", psi, x)
         return 2 * (value.real if log else jnp.log(jnp.abs(value)))
 
-    return np.asarray(
-        _search.hamiltonian_chains(log_density, start, _checks.count("moves", moves), jax.random.key(seed))
-    )
+    return np.asarray(search.hamiltonian_chains(log_density, start, checks.count("moves", moves), jax.random.key(seed)))

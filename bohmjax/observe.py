@@ -12,11 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bohmjax import _checks, _continuum, _frame
-from bohmjax._autodiff import safe_sqrt
 from bohmjax._fitting import lattice
-from bohmjax._state import State, check_shapes, is_cloud
-from bohmjax._system import System, is_driven, mass_for
+from bohmjax._fitting.quadrature import gauss_rule
+from bohmjax._model import continuum, frames
+from bohmjax._model.state import State, check_shapes, is_cloud
+from bohmjax._model.system import System, is_driven, mass_for
+from bohmjax._support import checks
+from bohmjax._support.autodiff import safe_sqrt
 
 __all__ = ["energy", "mean", "norm", "overlap", "probability_past", "quantum_potential", "wave", "width"]
 
@@ -25,9 +27,9 @@ def _quadrature(state: State) -> tuple[Array, Array, Array]:
     """Positions in the shape of `state.x`, the square root of each one's volume, and ψ times that."""
     check_shapes(state)
     if state.x.ndim == 1:
-        x, weights = _continuum.gauss_rule(state.x)
-        return x[:, 0], jnp.sqrt(weights), jnp.sqrt(weights) * _continuum.sample(state, x).psi
-    half = _continuum.log_volumes(state) / 2
+        x, weights = gauss_rule(state.x)
+        return x[:, 0], jnp.sqrt(weights), jnp.sqrt(weights) * continuum.sample(state, x).psi
+    half = continuum.log_volumes(state) / 2
     return state.x, jnp.exp(half), jnp.exp(half + state.logR) * jnp.exp(1j * state.S)
 
 
@@ -38,7 +40,7 @@ def _square(values: Array) -> Array:
 def _probabilities(state: State) -> tuple[Array, Array]:
     check_shapes(state)
     if is_cloud(state):
-        return state.x, jnp.full_like(state.logR, 1 / len(state.x)) + _continuum.misread(state)
+        return state.x, jnp.full_like(state.logR, 1 / len(state.x)) + continuum.misread(state)
     x, _, amplitude = _quadrature(state)
     return x, _square(amplitude) / _square(amplitude).sum()
 
@@ -71,7 +73,7 @@ def energy(state: State, system: System, t: Any = None) -> Array:
     if t is None and is_driven(system):
         raise TypeError("the potential depends on time: give energy the state's t, such as solution.t[-1]")
     x, probability = _probabilities(state)
-    sample = _continuum.sample(state, x.reshape(len(x), -1))
+    sample = continuum.sample(state, x.reshape(len(x), -1))
     if is_cloud(state):
         steepness = probability[:, None] * _square(sample.slope / sample.psi[:, None])
     else:
@@ -84,31 +86,31 @@ def quantum_potential(state: State, system: System) -> Array:
     """Q = −∇²R / (2mR) at the state's points, `(n,)`. It is NaN at a node, and noise where ψ is."""
     check_shapes(state)
     mass = mass_for(system, state.x).reshape(1, -1)
-    psi, slope, curvature = _continuum.sample(state, state.x.reshape(len(state.x), -1))
+    psi, slope, curvature = continuum.sample(state, state.x.reshape(len(state.x), -1))
     return -jnp.sum(((curvature / psi[:, None]).real + (slope / psi[:, None]).imag ** 2) / (2 * mass), 1)
 
 
 def probability_past(state: State, position: Any, axis: int = 0) -> Array:
     """The share of the probability at x > `position` along one axis: a transmission. A number."""
     check_shapes(state)
-    if _checks.count("axis", axis, minimum=0) >= state.x[0].size:
+    if checks.count("axis", axis, minimum=0) >= state.x[0].size:
         raise ValueError(f"axis {axis} is out of range for points of shape {state.x.shape}")
-    position = jnp.asarray(_checks.scalar("position", _checks.real("position", position)), state.x.dtype)
+    position = jnp.asarray(checks.scalar("position", checks.real("position", position)), state.x.dtype)
     if is_cloud(state):
         past = state.x[:, axis] - position
         # A count has no slope, so the derivative is that of a smoothed count.
         smooth = jax.nn.sigmoid(past * (4 * len(past) ** 0.2 / lax.stop_gradient(past.std())))
-        return jnp.mean(smooth - lax.stop_gradient(smooth) + (past > 0).astype(past.dtype)) + _continuum.misread(state)
+        return jnp.mean(smooth - lax.stop_gradient(smooth) + (past > 0).astype(past.dtype)) + continuum.misread(state)
     if state.lattice is None:
-        x, weights = _continuum.gauss_rule(jnp.maximum(state.x, position))
-        return jnp.sum(weights * _square(_continuum.sample(state, x).psi)) / norm(state)
+        x, weights = gauss_rule(jnp.maximum(state.x, position))
+        return jnp.sum(weights * _square(continuum.sample(state, x).psi)) / norm(state)
     # Only the one axis needs interpolation; along the others the lattice's own sum is exact.
-    frame, envelope, _ = _continuum.smoothest_envelope(state)
+    frame, envelope, _ = continuum.smoothest_envelope(state)
     indices = jnp.arange(state.lattice[axis], dtype=position.dtype)
     cut = ((position - frame.centre[axis]) / frame.half_width[axis] + 1) / 2 * indices[-1]
-    at, weights = _continuum.gauss_rule(jnp.maximum(indices, cut))
-    values = lattice.resample(envelope, at[:, 0], axis, _frame.reach(state.lattice))
-    return jnp.sum(weights * lattice.marginal(_square(values), axis)) / _square(envelope).sum() + _continuum.misread(
+    at, weights = gauss_rule(jnp.maximum(indices, cut))
+    values = lattice.resample(envelope, at[:, 0], axis, frames.reach(state.lattice))
+    return jnp.sum(weights * lattice.marginal(_square(values), axis)) / _square(envelope).sum() + continuum.misread(
         state
     )
 
@@ -125,13 +127,13 @@ def overlap(state: State, other: State) -> Array:
 
 
 def _wave_at(state: State, x: Any) -> Array:
-    x, point_shape = _checks.real("x", x), state.x.shape[1:]
+    x, point_shape = checks.real("x", x), state.x.shape[1:]
     if x.shape[x.ndim - len(point_shape) :] != point_shape:
         raise ValueError(
             f"positions for a state in {point_shape[0]} dimensions need that last axis, not shape {x.shape}"
         )
     flat = x.astype(state.x.dtype).reshape(-1, state.x[0].size)
-    return _continuum.sample(state, flat).psi.reshape(x.shape[: x.ndim - len(point_shape)])
+    return continuum.sample(state, flat).psi.reshape(x.shape[: x.ndim - len(point_shape)])
 
 
 def wave(state: State) -> Callable[[Any], Array]:
@@ -156,11 +158,11 @@ def l2_error(state: State, psi: Callable[..., Any], *, log: bool = False) -> Arr
         log: `psi` returns log ψ.
     """
     check_shapes(state)
-    return _distance(state, jax.vmap(partial(_checks.call_at_point, "psi", psi))(jnp.asarray(state.x)), log)
+    return _distance(state, jax.vmap(partial(checks.call_at_point, "psi", psi))(jnp.asarray(state.x)), log)
 
 
 @partial(jax.jit, static_argnums=2)
 def _distance(state: State, values: Array, log: bool) -> Array:
-    values, half = values.astype(jnp.result_type(state.x.dtype, 1j)), _continuum.log_volumes(state) / 2
+    values, half = values.astype(jnp.result_type(state.x.dtype, 1j)), continuum.log_volumes(state) / 2
     own = jnp.exp(state.logR + half) * jnp.exp(1j * state.S)
     return safe_sqrt(_square(own - (jnp.exp(values + half) if log else values * jnp.exp(half))).sum())

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bohmjax import _checks
 from bohmjax._fitting.hermite import hermite
-from bohmjax._struct import Struct, static
+from bohmjax._support import checks
+from bohmjax._support.struct import Struct, static
 
 __all__ = ["double_well", "eckart", "gaussian", "harmonic", "morse", "tabulated"]
 
@@ -35,7 +35,7 @@ class _Formula(Struct):
 
 
 def _formula(shape: Callable[[Array], Array], height: Any, width: Any, centre: Any) -> _Formula:
-    return _Formula(shape, height, width, _checks.finite("centre", centre))
+    return _Formula(shape, height, width, checks.finite("centre", centre))
 
 
 def _sech_squared(u: Array) -> Array:
@@ -56,27 +56,27 @@ def _two_wells(u: Array) -> Array:
 
 def harmonic(omega: Any = 1.0, centre: Any = 0.0, *, mass: Any = 1.0) -> Callable[[Any], Array]:
     """m ω² (x − centre)² / 2."""
-    return _formula(jnp.square, _checks.positive("mass", mass) * _checks.finite("omega", omega) ** 2 / 2, 1.0, centre)
+    return _formula(jnp.square, checks.positive("mass", mass) * checks.finite("omega", omega) ** 2 / 2, 1.0, centre)
 
 
 def morse(depth: Any, decay: Any, centre: Any = 0.0) -> Callable[[Any], Array]:
     """depth · (1 − exp(−decay · (x − centre)))²."""
-    return _formula(_morse, _checks.finite("depth", depth), 1 / _checks.positive("decay", decay), centre)
+    return _formula(_morse, checks.finite("depth", depth), 1 / checks.positive("decay", decay), centre)
 
 
 def eckart(height: Any = 1.0, width: Any = 1.0, centre: Any = 0.0) -> Callable[[Any], Array]:
     """height · sech²((x − centre) / width)."""
-    return _formula(_sech_squared, _checks.finite("height", height), _checks.positive("width", width), centre)
+    return _formula(_sech_squared, checks.finite("height", height), checks.positive("width", width), centre)
 
 
 def gaussian(height: Any = 1.0, width: Any = 1.0, centre: Any = 0.0) -> Callable[[Any], Array]:
     """height · exp(−(x − centre)² / (2 width²))."""
-    return _formula(_bell, _checks.finite("height", height), _checks.positive("width", width), centre)
+    return _formula(_bell, checks.finite("height", height), checks.positive("width", width), centre)
 
 
 def double_well(height: Any = 1.0, minimum: Any = 2.0, centre: Any = 0.0) -> Callable[[Any], Array]:
     """height · (((x − centre) / minimum)² − 1)², with its wells at centre ± minimum."""
-    return _formula(_two_wells, _checks.finite("height", height), _checks.positive("minimum", minimum), centre)
+    return _formula(_two_wells, checks.finite("height", height), checks.positive("minimum", minimum), centre)
 
 
 class _Spline(Struct):
@@ -98,11 +98,11 @@ def tabulated(x: Any, values: Any) -> Callable[[Any], Array]:
         x: `(m,)` positions, at least three, ascending or descending.
         values: `(m,)`, V at each.
     """
-    x, values = _checks.finite("the table's x", x), _checks.finite("the table's values", values)
+    x, values = checks.finite("the table's x", x), checks.finite("the table's values", values)
     if x.ndim != 1 or values.shape != x.shape or len(x) < 3:
         raise ValueError(f"a table needs two arrays of one shape (m,) with m ≥ 3, not {x.shape} and {values.shape}")
-    if (points := _checks.known(x)) is not None:
-        _checks.ascending("the table's x", points if points[0] < points[-1] else np.flip(points))
+    if (points := checks.known(x)) is not None:
+        checks.ascending("the table's x", points if points[0] < points[-1] else np.flip(points))
     x, values = (jnp.where(x[0] < x[-1], a, a[::-1]).astype(jnp.result_type(x, values)) for a in (x, values))
     inverse = 1 / jnp.diff(x)
     pull = 3 * jnp.diff(values) * inverse**2

@@ -14,10 +14,8 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A module may import only from those before it.
 LAYERS = """
-    _static_function _struct _checks _autodiff _status _files _progress _fitting _system _state _health _trust
-    _findings
-    _frame _continuum _search exact potentials units grids observe boundary methods _solution _loop _init _simulate
-    _shard _diagnose _sweep study _io plot _cli __main__ __init__
+    _support _fitting _model _trust exact potentials units grids observe boundary methods _run study plot _cli _moved
+    __main__ __init__
 """.split()  # noqa: SIM905
 
 

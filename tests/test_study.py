@@ -9,6 +9,7 @@ from helpers import approx, assert_close, ignore_trust
 import bohmjax as bj
 from bohmjax import boundary, study
 from bohmjax._cli import main
+from bohmjax._support import files
 
 
 def build(p):
@@ -23,7 +24,7 @@ def test_training_learns_and_resumes_after_an_interrupt(tmp_path, monkeypatch):
         options = {"steps": 8, "batch_size": 2, "held_out": unseen, "method": bj.methods.paper(), **options}
         return study.train(problems, build, 1.2, optax.adam(rate), **options)
 
-    whole, write, path = train(), bj._files.write_archive, tmp_path / "checkpoint.npz"
+    whole, write, path = train(), files.write_archive, tmp_path / "checkpoint.npz"
     assert whole.held_out[-1] < whole.held_out[0] - 0.1
 
     def interrupted(path, kind, version, arrays):
@@ -32,7 +33,7 @@ def test_training_learns_and_resumes_after_an_interrupt(tmp_path, monkeypatch):
         write(path, kind, version, arrays)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(bj._files, "write_archive", interrupted)
+        patch.setattr(files, "write_archive", interrupted)
         train(checkpoint=path)
     assert len(np.load(path)["loss"]) == 3
     resumed = train(checkpoint=path)

@@ -8,9 +8,9 @@ from importlib import import_module, metadata
 
 import jax
 
-from bohmjax import _files
 from bohmjax._cli.problems import PROBLEMS
-from bohmjax._status import RunWarning
+from bohmjax._support import files
+from bohmjax._trust.status import RunWarning
 
 METHODS = ("carried", "bohmian", "paper", "scattered", "split-operator")
 
@@ -49,7 +49,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RunWarning)  # Each command reports trust in its own output.
-            return command.main(_files.writable_folder(options.pop("out")), **options)
+            return command.main(files.writable_folder(options.pop("out")), **options)
     except (ValueError, OSError) as error:
         print(f"bohmjax: {error}", file=sys.stderr)
         return 2

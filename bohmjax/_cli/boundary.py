@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from bohmjax import _files, boundary, methods, study
+from bohmjax import boundary, methods, study
 from bohmjax._cli.output import figure, table
 from bohmjax._fitting.edge import Edge
-from bohmjax._init import init
+from bohmjax._run.init import init
+from bohmjax._support import files
 from bohmjax.plot._common import BLUE, GREY, ORANGE
 
 # Compiling takes most of this study's time, so its edges have the shape of `learned()` and share its programs.
@@ -81,7 +82,7 @@ def main(out: Path, steps: int, seed: int) -> int:
     results = table([("edge", "cropped, t = 5", "wide, t = 5", "cropped runs lost by t = 20"), *rows])
     results += "\n\nGeometric means of the relative L2 error, on problems that training never saw."
     print(results)
-    _files.write_text(out / "results.md", results)
+    files.write_text(out / "results.md", results)
     _draw_training(out, training, scores)
     _draw_explanation(out, trained, quadratic[0], unseen)
     checkpoint.unlink()

@@ -7,7 +7,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from bohmjax import _files
+from bohmjax._support import files
 
 
 @contextmanager
@@ -19,7 +19,7 @@ def figure(path: Path, title: str, rows: int = 1, columns: int = 1, **options: A
     canvas.suptitle(title, fontweight="bold", y=1 - 0.12 / height, va="top")
     # Fixed margins, in inches, draw in half the time that an automatic layout takes.
     canvas.subplots_adjust(0.95 / width, 0.6 / height, 1 - 0.25 / width, 1 - 0.78 / height, wspace=0.3, hspace=0.42)
-    with _files.replacing(path) as draft:
+    with files.replacing(path) as draft:
         canvas.savefig(draft, dpi=180, pil_kwargs={"compress_level": 3})
 
 

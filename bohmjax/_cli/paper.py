@@ -7,13 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from bohmjax import _files, exact, methods, plot
+from bohmjax import exact, methods, plot
 from bohmjax._cli.output import figure, table
-from bohmjax._diagnose import diagnose
 from bohmjax._fitting.edge import Window
-from bohmjax._init import init
-from bohmjax._simulate import simulate
-from bohmjax._solution import Solution
+from bohmjax._run.diagnose import diagnose
+from bohmjax._run.init import init
+from bohmjax._run.simulate import simulate
+from bohmjax._run.solution import Solution
+from bohmjax._support import files
 from bohmjax.plot._common import BLUE, GREY, ORANGE, rows_of
 from bohmjax.plot._histories import row_errors
 
@@ -42,7 +43,7 @@ def main(out: Path, movies: bool) -> int:
         _start(out / "figure2_start.png", pending["polynomial"].result(), exact=wave, method=schemes["polynomial"])
         runs, results = {name: future.result() for name, future in pending.items()}, pending_results.result()
     print(results)
-    _files.write_text(out / "results.md", results)
+    files.write_text(out / "results.md", results)
 
     for number, name, late in ((3, "polynomial", 15.0), (5, "least-squares", 4.3)):
         options: dict[str, Any] = {"exact": wave, "method": schemes[name]}

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from bohmjax import exact, grids, potentials
-from bohmjax._system import System
+from bohmjax._model.system import System
 
 
 class Standard(NamedTuple):

@@ -7,15 +7,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from bohmjax import _checks, _files, grids, methods, observe, plot
+from bohmjax import grids, methods, observe, plot
 from bohmjax._cli.output import figure
 from bohmjax._cli.problems import PROBLEMS, Standard
-from bohmjax._diagnose import diagnose
-from bohmjax._init import init
-from bohmjax._io import save
-from bohmjax._progress import progress_bar
-from bohmjax._simulate import simulate
-from bohmjax._solution import Solution
+from bohmjax._run.diagnose import diagnose
+from bohmjax._run.init import init
+from bohmjax._run.simulate import simulate
+from bohmjax._run.solution import Solution
+from bohmjax._run.store import save
+from bohmjax._support import checks, files
+from bohmjax._support.progress import progress_bar
 
 CHUNKS, ROWS_PER_CHUNK = 20, 6
 
@@ -25,8 +26,8 @@ def main(out: Path, name: str, method: str | None, points: int | None, time: flo
     if key not in PROBLEMS:
         raise ValueError(f"unknown problem {name!r}: choose from {', '.join(PROBLEMS)}")
     problem = PROBLEMS[key]()
-    method, time = (method or problem.method, problem.time if time is None else float(_checks.positive("--time", time)))
-    x, scheme, tolerance = _setup(problem, method, None if points is None else _checks.count("--points", points, 2))
+    method, time = (method or problem.method, problem.time if time is None else float(checks.positive("--time", time)))
+    x, scheme, tolerance = _setup(problem, method, None if points is None else checks.count("--points", points, 2))
     start: Any = init(problem.wave.log, x, problem.system, log=True)
     tracers = _tracers(problem)
     options: dict[str, Any] = {
@@ -97,7 +98,7 @@ def _describe(out: Path, name: str, problem: Standard, solution: Solution) -> No
     if problem.barrier is not None:
         lines.append(f"Probability past the barrier: {observe.probability_past(final, problem.barrier):.5f}")
     print("\n".join(lines))
-    _files.write_text(out / "diagnosis.txt", "\n".join(lines))
+    files.write_text(out / "diagnosis.txt", "\n".join(lines))
     title = name.replace("-", " ").capitalize().replace("Two packets", "The paper's two packets")
     with figure(out / "trajectories.png", title) as ax:
         plot.trajectories(solution, ax)

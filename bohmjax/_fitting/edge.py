@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from bohmjax import _checks
 from bohmjax._fitting.least_squares import fit_polynomial
 from bohmjax._fitting.newton import interpolate_window
 from bohmjax._fitting.quadratic import fit_quadratic
-from bohmjax._struct import Struct, static
+from bohmjax._support import checks
+from bohmjax._support.struct import Struct, static
 
 Curves = tuple[Array, Array, Array]
 
@@ -45,7 +45,7 @@ class Edge(Struct):
 
 
 def check_degree(degree: object, points: int) -> int:
-    checked = _checks.count("degree", degree, minimum=2)
+    checked = checks.count("degree", degree, minimum=2)
     if checked >= points:
         raise ValueError(
             f"degree {checked} is too high for a window of {points} points: "
@@ -61,7 +61,7 @@ class Window(Edge):
     degree: int = static()
 
     def __post_init__(self) -> None:
-        self._set(points=_checks.count("points", self.points))
+        self._set(points=checks.count("points", self.points))
         self._set(degree=check_degree(self.degree, self.points))
 
     def curves(self, x: Array, y: Array, at: Array) -> Curves:
@@ -78,7 +78,7 @@ class Window(Edge):
 
 def check_weights(weights: object, degree: int) -> None:
     """Each row of known weights must determine a polynomial."""
-    values = _checks.known(weights)
+    values = checks.known(weights)
     if values is None:
         return
     if (values < 0).any():

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bohmjax._autodiff import barrier
+from bohmjax._support.autodiff import barrier
 
 
 def _shifts(values: Array, axis: int, reach: int) -> list[tuple[Array, Array]]:

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bohmjax._autodiff import barrier
+from bohmjax._support.autodiff import barrier
 
 LARGEST_UNROLLED = 5  # An unrolled fit runs twice as fast, but a large one is slow to compile.
 

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bohmjax import _checks
 from bohmjax._fitting import newton
 from bohmjax._fitting.edge import Curves, Edge, Window, check_degree, check_weights
 from bohmjax._fitting.least_squares import fit_polynomial, least_squares, usable
-from bohmjax._struct import Struct, static
+from bohmjax._support import checks
+from bohmjax._support.struct import Struct, static
 
 
 class Fit(Struct):
@@ -33,16 +33,16 @@ class Fit(Struct):
     boundary: Edge | None = None
 
     def __post_init__(self) -> None:
-        self._set(half_width=_checks.count("half_width", self.half_width))
+        self._set(half_width=checks.count("half_width", self.half_width))
         width = 2 * self.half_width + 1
         self._set(degree=check_degree(self.degree if self.basis is None else min(self.degree, width - 1), width))
         if self.weights is not None and not callable(self.weights):
-            self._set(weights=_checks.finite("weights", self.weights))
+            self._set(weights=checks.finite("weights", self.weights))
             if self.weights.shape != (width,):
                 raise ValueError(f"weights must have shape ({width},), one a point, not {self.weights.shape}")
             check_weights(self.weights, self.degree if self.basis is None else 0)
         if self.boundary is not None:
-            _checks.instance("boundary", self.boundary, Edge, "boundary.window(5, 2)")
+            checks.instance("boundary", self.boundary, Edge, "boundary.window(5, 2)")
             if self.boundary.rows(self.half_width) < self.half_width:
                 raise ValueError(
                     f"the boundary has weights for {self.boundary.rows(self.half_width)} outer points, but "
@@ -67,7 +67,7 @@ class Fit(Struct):
     def evaluate(self, x: Any, y: Any, at: Any) -> Curves:
         """Value, slope and curvature at any positions `at`, each from the nearest point's own curve."""
         x, y = _samples(x, y)
-        at = jnp.asarray(_checks.real("at", at), x.dtype)
+        at = jnp.asarray(checks.real("at", at), x.dtype)
         left, right, rows = edges(self, len(x))
 
         def one(position: Array) -> Array:
@@ -86,13 +86,13 @@ class Fit(Struct):
         centre = x[self.half_width]
         weights = jnp.ones_like(x) if self.weights is None else self.weights
         if callable(weights):
-            weights = jax.vmap(lambda r: _checks.call_at_point("weights", self.weights, r))(jnp.abs(x - centre))
+            weights = jax.vmap(lambda r: checks.call_at_point("weights", self.weights, r))(jnp.abs(x - centre))
         weights = usable(jnp.asarray(weights, x.dtype))
         if (user_basis := self.basis) is None:
             return fit_polynomial(x, y, weights, self.degree, at)
 
         def basis(u: Array) -> Array:
-            return _checks.call_traced("basis", user_basis, u).astype(x.dtype)
+            return checks.call_traced("basis", user_basis, u).astype(x.dtype)
 
         columns = jax.vmap(basis)(x - centre).T
         if columns.ndim != 2 or len(columns) > len(x):
@@ -134,9 +134,9 @@ def edges(fit: Fit, points: int) -> tuple[Edge, Edge, int]:
 
 
 def _samples(x: Any, y: Any) -> tuple[Array, Array]:
-    x, y = _checks.real("x", x), _checks.real("y", y)
+    x, y = checks.real("x", x), checks.real("y", y)
     if x.ndim != 1 or y.shape != x.shape:
         raise ValueError(f"x and y must both have shape (n,), not {x.shape} and {y.shape}")
-    _checks.ascending("x", x)
+    checks.ascending("x", x)
     dtype = jnp.result_type(x, y)
     return jnp.asarray(x, dtype), jnp.asarray(y, dtype)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bohmjax._autodiff import barrier
+from bohmjax._support.autodiff import barrier
 
 Pair = tuple[Array, Array]
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bohmjax._autodiff import barrier
 from bohmjax._fitting.sums import sums
+from bohmjax._support.autodiff import barrier
 
 Triple = tuple[Array, Array, Array]
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bohmjax import _checks
 from bohmjax._fitting.edge import Curves, Edge, Window, check_degree, check_weights
 from bohmjax._fitting.least_squares import fit_polynomial, usable
-from bohmjax._struct import static
+from bohmjax._support import checks
+from bohmjax._support.struct import static
 
 
 class Weighted(Edge):
@@ -65,7 +65,7 @@ def weighted(weights: Any, degree: int, *, penalties: Any = None) -> Edge:
         degree: of the polynomials.
         penalties: `(rows, degree − 2)`, as `gaussian_tail` has, for each fit and each coefficient.
     """
-    weights = _checks.finite("weights", weights)
+    weights = checks.finite("weights", weights)
     if weights.ndim != 2 or weights.size == 0:
         raise ValueError(f"weights must have shape (rows, points), a row for each outer point, not {weights.shape}")
     degree = check_degree(degree, weights.shape[1])
@@ -79,8 +79,8 @@ def weighted(weights: Any, degree: int, *, penalties: Any = None) -> Edge:
 
 def kernel(width: Any, degree: int = 2, points: int = 10) -> Edge:
     """Weights exp(−(i − j)² / (2·width²)) on the outer `points`. Differentiable in `width`."""
-    points = _checks.count("points", points)
-    width = _checks.scalar("width", _checks.positive("width", width))
+    points = checks.count("points", points)
+    width = checks.scalar("width", checks.positive("width", width))
     return Kernel(width, None, points, check_degree(degree, points))
 
 
@@ -90,15 +90,15 @@ def gaussian_tail(strength: Any, width: Any = 3.0, degree: int = 4, points: int 
     `strength` times the squares of the coefficients above the second is added to the residual, with
     the window scaled to [−1, 1]. Differentiable in `strength` and `width`.
     """
-    plain: Any = kernel(width, _checks.count("degree", degree, minimum=3), points)
+    plain: Any = kernel(width, checks.count("degree", degree, minimum=3), points)
     return Kernel(
-        plain.width, _checks.scalar("strength", _not_negative("strength", strength)), plain.points, plain.degree
+        plain.width, checks.scalar("strength", _not_negative("strength", strength)), plain.points, plain.degree
     )
 
 
 def _not_negative(name: str, value: Any) -> Any:
-    array = _checks.finite(name, value)
-    values = _checks.known(array)
+    array = checks.finite(name, value)
+    values = checks.known(array)
     if values is not None and (values < 0).any():
         raise ValueError(f"{name} must not be negative, not {values.min():g}")
     return array

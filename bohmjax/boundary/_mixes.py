@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from bohmjax import _checks
 from bohmjax._fitting.edge import Curves, Edge
 from bohmjax._fitting.newton import divided_differences
+from bohmjax._support import checks
 
 
 class Mix(Edge):
@@ -15,7 +15,7 @@ class Mix(Edge):
 
     def __post_init__(self) -> None:
         for edge in self.edges:
-            _checks.instance("each edge", edge, Edge, "boundary.window(5, 2)")
+            checks.instance("each edge", edge, Edge, "boundary.window(5, 2)")
 
     def shares_for(self, x: Array, y: Array) -> Array:
         """Of all edges but the first, which takes the rest."""
@@ -67,7 +67,7 @@ def blend(edges: Any, shares: Any) -> Edge:
         edges: two or more edges.
         shares: `(len(edges) − 1,)`, of all edges but the first. The first takes what is left of one.
     """
-    edges, shares = tuple(edges), _checks.finite("shares", shares).reshape(-1)
+    edges, shares = tuple(edges), checks.finite("shares", shares).reshape(-1)
     if len(edges) < 2 or len(shares) != len(edges) - 1:
         raise ValueError(f"give two or more edges and one share fewer, not {len(edges)} and {len(shares)}")
     return Blend(edges, shares)
@@ -79,4 +79,4 @@ def switch(edge: Edge, fallback: Edge, threshold: Any = 1e-3) -> Edge:
     The fallback's share is D² / (D² + threshold²), where D² sums the squares of the third and fourth
     differences of the outer five values of logR, or of S. Each end and each of the two fits switches on its own.
     """
-    return Switch((edge, fallback), _checks.scalar("threshold", _checks.positive("threshold", threshold)))
+    return Switch((edge, fallback), checks.scalar("threshold", checks.positive("threshold", threshold)))

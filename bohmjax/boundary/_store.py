@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from bohmjax import _checks, _files
-from bohmjax._files import PathLike
 from bohmjax._fitting.edge import Edge, Window
+from bohmjax._support import checks, files
+from bohmjax._support.files import PathLike
 from bohmjax.boundary import _edges, _mixes
 
 VERSION = 1
@@ -58,13 +58,13 @@ def from_arrays(arrays: dict[str, np.ndarray], prefix: str = "") -> Edge:
 
 def save(path: PathLike, edge: Edge) -> None:
     """Write an edge to exactly `path`. An existing file survives a failed write."""
-    _checks.instance("edge", edge, Edge, "boundary.save(path, training.edge)")
-    _files.write_archive(path, "edge", VERSION, to_arrays(edge))
+    checks.instance("edge", edge, Edge, "boundary.save(path, training.edge)")
+    files.write_archive(path, "edge", VERSION, to_arrays(edge))
 
 
 def load(path: PathLike) -> Edge:
     """Read what `boundary.save` wrote."""
-    with _files.reading_archive(path, "edge", VERSION) as arrays:
+    with files.reading_archive(path, "edge", VERSION) as arrays:
         return from_arrays(arrays)
 
 

@@ -1,6 +1,6 @@
 """The ways to advance a wave. Pass one to `simulate` as `method=`."""
 
-from bohmjax._health import Health
+from bohmjax._trust.health import Health
 from bohmjax.methods._base import Method
 from bohmjax.methods._bohmian import bohmian
 from bohmjax.methods._carried import carried

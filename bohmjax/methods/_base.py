@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bohmjax import _checks, _health
 from bohmjax._fitting.hermite import hermite
-from bohmjax._health import Health
-from bohmjax._state import State, phase_slips
-from bohmjax._struct import Struct
-from bohmjax._system import System, mass_for
+from bohmjax._fitting.quadrature import trapezoid_weights
+from bohmjax._model.state import State, phase_slips
+from bohmjax._model.system import System, mass_for
+from bohmjax._support import checks
+from bohmjax._support.struct import Struct
+from bohmjax._trust.health import Health, of_trajectories
 from bohmjax.methods._faults import any_set, crossed_or_not_finite
 
 
@@ -49,8 +50,8 @@ class Method(Struct):
                 "use methods.scattered(), or methods.carried() on a lattice"
             )
         refuse_zeros(state)
-        x, v, S, mass = (_checks.known(a) for a in (state.x, state.v, state.S, system.mass))
-        _checks.ascending("x", state.x)
+        x, v, S, mass = (checks.known(a) for a in (state.x, state.v, state.S, system.mass))
+        checks.ascending("x", state.x)
         if x is not None and v is not None and S is not None and mass is not None:
             flips = _sign_changes(x, mass * v, S)
             if flips.any():
@@ -75,11 +76,11 @@ class Method(Struct):
     def probabilities(self, carry: Any, system: System) -> tuple[Array, Array]:
         """The points and numbers in proportion to the probability at each, for the work of a driven V."""
         state = self.state(carry, system)
-        return state.x, _health.trapezoid_weights(state.x) * jnp.exp(2 * (state.logR - state.logR.max()))
+        return state.x, trapezoid_weights(state.x) * jnp.exp(2 * (state.logR - state.logR.max()))
 
     def health(self, carry: Any, first: Any, system: System, t: Array) -> Health:
         """The measurements that `diagnose` judges. `first` is the carry that the run began with."""
-        return _health.of_trajectories(self.state(carry, system), self.state(first, system), system, t)
+        return of_trajectories(self.state(carry, system), self.state(first, system), system, t)
 
     def tracers(self, carry: Any, first: Any, system: System, starts: Array) -> Array:
         """Where the trajectories that began at `starts` are now."""
@@ -92,7 +93,7 @@ def name_of(method: Method) -> str:
 
 
 def refuse_zeros(state: State) -> None:
-    x, logR = _checks.known(state.x), _checks.known(state.logR)
+    x, logR = checks.known(state.x), checks.known(state.logR)
     if x is not None and logR is not None and logR.min() == -np.inf:
         raise ValueError(
             f"ψ is zero at x = {x[np.argmin(logR)]}, where log ψ is singular: for a wave with nodes use "

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from bohmjax import _checks
 from bohmjax import boundary as edges
 from bohmjax._fitting.edge import Edge
-from bohmjax._state import State
-from bohmjax._system import System
+from bohmjax._model.state import State
+from bohmjax._model.system import System
+from bohmjax._support import checks
 from bohmjax.methods._log_form import LogForm, error_size, flow, paired_fits, phase_rate
 from bohmjax.methods._runge_kutta import RK4_REACH, RungeKutta
 
@@ -75,5 +75,5 @@ def bohmian(
     """
     if boundary is None:
         boundary = edges.learned() if half_width == 3 and phase_half_width in (None, 3) else edges.window(5, 3)
-    feedback = None if feedback is None else _checks.scalar("feedback", _checks.finite("feedback", feedback))
+    feedback = None if feedback is None else checks.scalar("feedback", checks.finite("feedback", feedback))
     return Bohmian(*paired_fits(half_width, degree, phase_half_width, phase_degree, boundary, weights, basis), feedback)

@@ -1,6 +1,6 @@
 """The node-safe method: an even lattice whose ends ride the tails of the probability flow.
 
-With the frame of `_frame`, and for any motion of it, on each axis
+With the frame of `frames`, and for any motion of it, on each axis
 
     i ∂φ/∂t = −φ_ξξ / (2 m s²) + (U − U₀) φ,     dθ/dt = m ċ²/2 − U₀,
     U = V + m c̈ s ξ + m s̈ s ξ²/2,
@@ -13,15 +13,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bohmjax import _frame
-from bohmjax._autodiff import barrier
 from bohmjax._fitting import lattice
 from bohmjax._fitting.lattice import along, marginal
 from bohmjax._fitting.sums import sums
-from bohmjax._frame import Frame
-from bohmjax._state import State, velocity_at_odds
-from bohmjax._status import Status
-from bohmjax._system import System, mass_for
+from bohmjax._model import frames
+from bohmjax._model.frames import Frame
+from bohmjax._model.state import State, velocity_at_odds
+from bohmjax._model.system import System, mass_for
+from bohmjax._support.autodiff import barrier
+from bohmjax._trust.status import Status
 from bohmjax.methods import _steering, _tails
 from bohmjax.methods._faults import all_finite, first_fault
 from bohmjax.methods._on_lattice import OnLattice, positions
@@ -45,7 +45,7 @@ class Carried(OnLattice, RungeKutta):
     def variables(self, state: State, system: System, t: Array, tracers: Array | None) -> Variables:
         peak = lax.stop_gradient(state.logR.max())
         scaled = State(state.x, state.v, state.logR - peak, state.S, state.lattice)
-        frame, envelope, phase = _tails.widen(*_frame.split(scaled, mass_for(system, state.x), _steering.toward_marker))
+        frame, envelope, phase = _tails.widen(*frames.split(scaled, mass_for(system, state.x), _steering.toward_marker))
         parts, shape = jnp.stack([envelope.real, envelope.imag]), envelope.shape
         total = jnp.sum(parts**2)
         parts = parts * lax.rsqrt(total)
@@ -65,7 +65,7 @@ class Carried(OnLattice, RungeKutta):
         potential = jnp.minimum(potential - level, 1e3 * ceiling)
 
         energy, kinetic, pushes = potential, jnp.zeros_like(parts), []
-        for axis, xi in enumerate(_frame.axis_coordinates(shape, parts.dtype)):
+        for axis, xi in enumerate(frames.axis_coordinates(shape, parts.dtype)):
             bending = stencils[axis][0] * (-0.5 / (mass[axis] * spacing[axis] ** 2))
             change = (2 / norm) * (parts[0] * bending[1] - parts[1] * bending[0])
             force = -density * lattice.slope(potential, axis, 1) / spacing[axis]
@@ -85,7 +85,7 @@ class Carried(OnLattice, RungeKutta):
             depth=deepening,
             phase=jnp.sum(frame.drift**2 / (2 * mass)) - mean - level,
             log_norm=jnp.zeros_like(log_norm),
-            tracers=None if tracers is None else _frame.velocities(frame, lax.complex(*parts), mass, tracers),
+            tracers=None if tracers is None else frames.velocities(frame, lax.complex(*parts), mass, tracers),
         )
 
     def wave(self, carry: Any) -> tuple[Frame, Array, Array, Array]:
@@ -118,12 +118,12 @@ class Carried(OnLattice, RungeKutta):
 
 def _stencils(parts: Array) -> list[tuple[Array, Array]]:
     """The curvature and the ripple along each axis."""
-    return [lattice.curvature_and_ripple(parts, axis, _frame.reach(parts.shape[1:])) for axis in range(1, parts.ndim)]
+    return [lattice.curvature_and_ripple(parts, axis, frames.reach(parts.shape[1:])) for axis in range(1, parts.ndim)]
 
 
 def _ceiling(frame: Frame, shape: tuple[int, ...], mass: Array) -> Array:
     """The largest kinetic energy on the lattice."""
-    return jnp.sum(lattice.largest_curvature(_frame.reach(shape)) / (2 * mass * frame.spacing(shape) ** 2))
+    return jnp.sum(lattice.largest_curvature(frames.reach(shape)) / (2 * mass * frame.spacing(shape) ** 2))
 
 
 def carried() -> Carried:

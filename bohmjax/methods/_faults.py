@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bohmjax._autodiff import select
-from bohmjax._status import Status
+from bohmjax._support.autodiff import select
+from bohmjax._trust.status import Status
 
 
 def first_fault(*tests: tuple[Array, Status], otherwise: Any = Status.OK) -> Array:

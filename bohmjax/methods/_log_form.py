@@ -10,8 +10,8 @@ from jax import Array
 
 from bohmjax._fitting.edge import Edge
 from bohmjax._fitting.local import Fit, edges
-from bohmjax._state import State
-from bohmjax._system import System, mass_for
+from bohmjax._model.state import State
+from bohmjax._model.system import System, mass_for
 from bohmjax.methods._base import Method
 
 Derivatives = tuple[Array, Array]

@@ -5,13 +5,14 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from bohmjax import _checks, _frame
 from bohmjax._fitting import lattice
-from bohmjax._frame import Frame
-from bohmjax._health import Health, energy_and_scale
-from bohmjax._state import State
-from bohmjax._status import Status
-from bohmjax._system import System, mass_for
+from bohmjax._model import frames
+from bohmjax._model.frames import Frame
+from bohmjax._model.state import State
+from bohmjax._model.system import System, mass_for
+from bohmjax._support import checks
+from bohmjax._trust.health import Health, energy_and_scale
+from bohmjax._trust.status import Status
 from bohmjax.methods._base import Method
 from bohmjax.methods._faults import all_finite, first_fault
 
@@ -22,7 +23,7 @@ class OnLattice(Method):
     _probes: ClassVar[int] = 16  # A ripple can come and go, where misplaced trajectories stay misplaced.
 
     def wave(self, carry: Any) -> tuple[Frame, Array, Array, Array]:
-        """The frame, the envelope, and the log factor and phase that make it ψ, as `_frame.join` takes them."""
+        """The frame, the envelope, and the log factor and phase that make it ψ, as `frames.join` takes them."""
         raise NotImplementedError
 
     def check(self, state: State, system: System) -> None:
@@ -31,22 +32,22 @@ class OnLattice(Method):
                 f"this method needs an even rectangular lattice, and these points of shape {state.x.shape} are "
                 "not known to be one: give init the points of grids.lattice, or in 1D points of shape (n,)"
             )
-        shape, x = _frame.shape_of(state), _checks.known(state.x)
+        shape, x = frames.shape_of(state), checks.known(state.x)
         if min(shape) < FEWEST_POINTS:
             raise ValueError(f"too few points: this method needs {FEWEST_POINTS} an axis and has {shape}")
         if state.x.ndim == 1:
-            _checks.ascending("x", state.x)
-        if x is not None and not _frame.is_even(x, shape):  # type: ignore[arg-type]
+            checks.ascending("x", state.x)
+        if x is not None and not frames.is_even(x, shape):  # type: ignore[arg-type]
             raise ValueError("this method needs evenly spaced points: make them with linspace or grids.lattice")
         size = 40 * len(state.x) * state.x.dtype.itemsize
-        _checks.fits_in_memory(f"a lattice of shape {shape}", size, "use fewer points, or methods.scattered()")
+        checks.fits_in_memory(f"a lattice of shape {shape}", size, "use fewer points, or methods.scattered()")
 
     def accepts(self, state: State, system: System) -> Array:
-        return _frame.is_even(state.x, _frame.shape_of(state)) & jnp.isfinite(state.logR.max())
+        return frames.is_even(state.x, frames.shape_of(state)) & jnp.isfinite(state.logR.max())
 
     def state(self, carry: Any, system: System) -> State:
         frame, envelope, log_factor, phase = self.wave(carry)
-        return _frame.join(frame, envelope, mass_for(system, frame.centre[None]), log_factor, phase)
+        return frames.join(frame, envelope, mass_for(system, frame.centre[None]), log_factor, phase)
 
     def fault(self, carry: Any, system: System) -> Array:
         return first_fault((~all_finite(carry), Status.NOT_FINITE))
@@ -58,11 +59,11 @@ class OnLattice(Method):
     def health(self, carry: Any, first: Any, system: System, t: Array) -> Health:
         frame, envelope, log_factor, phase = self.wave(carry)
         shape, (x, density) = envelope.shape, self.probabilities(carry, system)
-        xi = _frame.coordinates(shape, x.dtype)
-        momentum = _frame.gradient(envelope, frame) + 1j * frame.momentum(xi) * envelope.reshape(-1, 1)
+        xi = frames.coordinates(shape, x.dtype)
+        momentum = frames.gradient(envelope, frame) + 1j * frame.momentum(xi) * envelope.reshape(-1, 1)
         kinetic = jnp.sum(jnp.abs(momentum) ** 2 / (2 * mass_for(system, xi)[None]), 1)
         total, energy, scale = energy_and_scale(density, kinetic, system.potential_at(x, t))
-        ripples = (lattice.curvature_and_ripple(envelope, a, _frame.reach(shape))[1] for a in range(len(shape)))
+        ripples = (lattice.curvature_and_ripple(envelope, a, frames.reach(shape))[1] for a in range(len(shape)))
         at_ends = jnp.any(jnp.abs(xi) > 0.97, 1)
         size = 1 + phase**2 + jnp.sum(jnp.abs(momentum * frame.points(xi)) ** 2) / total
         return Health(
@@ -77,10 +78,10 @@ class OnLattice(Method):
         )
 
     def tracers(self, carry: Any, first: Any, system: System, starts: Array) -> Array:
-        return _frame.follow_quantiles(self.wave(carry)[:2], self.wave(first)[:2], starts)
+        return frames.follow_quantiles(self.wave(carry)[:2], self.wave(first)[:2], starts)
 
 
 def positions(frame: Frame, shape: tuple[int, ...]) -> Array:
     """The points as a potential takes them: `(n,)` in 1D and `(n, d)` otherwise."""
-    x = frame.points(_frame.coordinates(shape, frame.centre.dtype))
+    x = frame.points(frames.coordinates(shape, frame.centre.dtype))
     return x[:, 0] if len(shape) == 1 else x

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from bohmjax._autodiff import barrier
 from bohmjax._fitting.edge import Edge, Window
-from bohmjax._state import State
-from bohmjax._system import System
+from bohmjax._model.state import State
+from bohmjax._model.system import System
+from bohmjax._support.autodiff import barrier
 from bohmjax.methods._faults import crossed_or_not_finite
 from bohmjax.methods._log_form import LogForm, error_size, flow, paired_fits, phase_rate
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bohmjax._autodiff import barrier
-from bohmjax._state import State
-from bohmjax._system import System
+from bohmjax._model.state import State
+from bohmjax._model.system import System
+from bohmjax._support.autodiff import barrier
 from bohmjax.methods._base import Method
 
 RK4_REACH = 8**0.5

@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bohmjax import _checks
-from bohmjax._autodiff import safe_sqrt
 from bohmjax._fitting.edge import check_weights
 from bohmjax._fitting.least_squares import usable
 from bohmjax._fitting.neighbours import nearest
 from bohmjax._fitting.regression import basis_size, coupling_limits, dot, regress, whiten
-from bohmjax._health import Health, energy_and_scale
-from bohmjax._state import State
-from bohmjax._status import Status
-from bohmjax._struct import static
-from bohmjax._system import System, mass_for
+from bohmjax._model.state import State
+from bohmjax._model.system import System, mass_for
+from bohmjax._support import checks
+from bohmjax._support.autodiff import safe_sqrt
+from bohmjax._support.struct import static
+from bohmjax._trust.health import Health, energy_and_scale
+from bohmjax._trust.status import Status
 from bohmjax.methods._base import refuse_zeros
 from bohmjax.methods._faults import all_finite, first_fault
 from bohmjax.methods._runge_kutta import RungeKutta
@@ -57,7 +57,7 @@ class Scattered(RungeKutta):
         size, fitted = basis_size(d, self._limits(d)), self.neighbours or n
         basis = f"a basis of {size:,} functions (degree {self.degree} in {d} dimensions)"
         numbers = 3 * size * (fitted + size) * (n if self.neighbours else 1)
-        _checks.fits_in_memory(basis, numbers * state.x.dtype.itemsize, "lower the degree or the coupling")
+        checks.fits_in_memory(basis, numbers * state.x.dtype.itemsize, "lower the degree or the coupling")
         if not size <= fitted <= n:
             raise ValueError(
                 f"too few points: {basis} needs at least as many in each fit, and there are "
@@ -65,7 +65,7 @@ class Scattered(RungeKutta):
             )
         if self.weights is not None and not callable(self.weights):
             check_weights(self.weights, size - 1)
-        if (x := _checks.known(state.x)) is not None:
+        if (x := checks.known(state.x)) is not None:
             offsets = (x - x[0]).astype(float) / np.maximum(np.ptp(x, axis=0), np.finfo(x.dtype).tiny)
             spreads = np.linalg.eigvalsh(offsets.T @ offsets)
             if (rank := np.sum(spreads > 100 * np.finfo(x.dtype).eps * spreads[-1])) < d:
@@ -110,7 +110,7 @@ class Scattered(RungeKutta):
         if self.weights is None:
             return jnp.exp(-(relative**2))
         if callable(self.weights):
-            values = jax.vmap(lambda r: _checks.call_at_point("weights", self.weights, r))(relative)
+            values = jax.vmap(lambda r: checks.call_at_point("weights", self.weights, r))(relative)
             return usable(values.astype(distances.dtype))
         return usable(jnp.asarray(self.weights, distances.dtype))
 
@@ -202,12 +202,12 @@ def scattered(
         weights: of those local fits, differentiable: `(neighbours,)` from the nearest outward, or a
             function of one distance r, in units of the window's RMS distance. None is exp(−r²).
     """
-    coupling = None if coupling is None else _checks.count("coupling", coupling)
-    neighbours = None if neighbours is None else _checks.count("neighbours", neighbours)
+    coupling = None if coupling is None else checks.count("coupling", coupling)
+    neighbours = None if neighbours is None else checks.count("neighbours", neighbours)
     if weights is not None and neighbours is None:
         raise ValueError("weights belong to local fits: give neighbours too")
     if weights is not None and not callable(weights):
-        weights = _checks.finite("weights", weights)
+        weights = checks.finite("weights", weights)
         if weights.shape != (neighbours,):
             raise ValueError(f"weights must have shape ({neighbours},), one a neighbour, not {weights.shape}")
-    return Scattered(weights, _checks.count("degree", degree, minimum=2), coupling, neighbours)
+    return Scattered(weights, checks.count("degree", degree, minimum=2), coupling, neighbours)

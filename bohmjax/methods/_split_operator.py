@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bohmjax import _frame
 from bohmjax._fitting.lattice import along
-from bohmjax._frame import Frame
-from bohmjax._health import Health
-from bohmjax._state import State, wave
-from bohmjax._struct import static
-from bohmjax._system import System, is_driven, mass_for
+from bohmjax._model import frames
+from bohmjax._model.frames import Frame
+from bohmjax._model.state import State, wave
+from bohmjax._model.system import System, is_driven, mass_for
+from bohmjax._support.struct import static
+from bohmjax._trust.health import Health
 from bohmjax.methods._on_lattice import OnLattice, positions
 
 _JUMP = 1 / (2 - 2 ** (1 / 3))
@@ -32,10 +32,10 @@ class SplitOperator(OnLattice):
     error_order: ClassVar[int] = 3
 
     def start(self, state: State, system: System, t: Array, tracers: Array | None) -> Carry:
-        psi = wave(state).reshape(_frame.shape_of(state))
+        psi = wave(state).reshape(frames.shape_of(state))
         tracers = tracers if psi.ndim > 1 else None
         strays = None if tracers is None else jnp.zeros_like(tracers[:, 0])
-        return Carry(psi, _frame.at_rest(state), jnp.zeros_like(t), tracers, strays)
+        return Carry(psi, frames.at_rest(state), jnp.zeros_like(t), tracers, strays)
 
     def step(self, carry: Carry, system: System, t: Array, dt: Array) -> tuple[Carry, Array]:
         psi, frame, age, tracers, strays = carry
@@ -44,8 +44,8 @@ class SplitOperator(OnLattice):
         error = _error(*lax.stop_gradient((psi, new[2], new[4])), system)
         if tracers is not None and strays is not None:
             mass = mass_for(system, tracers)
-            before = _frame.velocities(frame, psi, mass, tracers)
-            bend = dt / 2 * (_frame.velocities(frame, new[self.order], mass, tracers + dt * before) - before)
+            before = frames.velocities(frame, psi, mass, tracers)
+            bend = dt / 2 * (frames.velocities(frame, new[self.order], mass, tracers + dt * before) - before)
             # Heun's correction goes as dt², and what it leaves as dt³.
             stray = lax.stop_gradient(jnp.max(jnp.abs(bend) / frame.half_width[None], 1)) ** 1.5
             tracers, strays, error = tracers + dt * before + bend, strays + stray, error + stray.max()
@@ -83,7 +83,7 @@ def _wrapped(carry: Carry, start: Array, system: System) -> Array:
     frame, mass = carry.frame, mass_for(system, carry.frame.centre[None])
     speeds = 2 * np.pi / (mass * frame.spacing(start.shape) * frame.half_width)
     shortfall = jnp.zeros_like(carry.age)
-    for axis, xi in enumerate(_frame.axis_coordinates(start.shape, carry.age.dtype)):
+    for axis, xi in enumerate(frames.axis_coordinates(start.shape, carry.age.dtype)):
         xi, waves = (along(a, axis, start.ndim) for a in (xi, jnp.asarray(np.fft.fftfreq(len(xi)), xi.dtype)))
         moved = xi * start + carry.age * speeds[axis] * jnp.fft.ifft(waves * jnp.fft.fft(start, axis=axis), axis=axis)
         shortfall += jnp.sum(jnp.abs(moved) ** 2 - jnp.abs(xi * carry.psi) ** 2)

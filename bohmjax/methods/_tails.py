@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bohmjax import _frame
 from bohmjax._fitting import lattice
-from bohmjax._frame import Frame
+from bohmjax._model import frames
+from bohmjax._model.frames import Frame
 
 LARGEST_GUESS = 1e-3  # Of the peak. A window that cuts off more is left cut, and the run is doubted.
 FAINTEST = 1e-8  # Of the peak. The window grows until the tail is this faint.
@@ -27,7 +27,7 @@ def _ghosts(envelope: Array, count: int) -> Array:
 
 def widen(frame: Frame, envelope: Array) -> tuple[Frame, Array, Array]:
     """The same wave on as many points, over a window that holds its tails; and the phase at the new centre."""
-    peak, reach, moves = jnp.abs(envelope).max(), _frame.reach(envelope.shape), []
+    peak, reach, moves = jnp.abs(envelope).max(), frames.reach(envelope.shape), []
     for axis, n in enumerate(envelope.shape):
         values, most = jnp.moveaxis(envelope, axis, 0), n // 4
         left, right = (_ghosts(side, most + reach) for side in (values[::-1], values))

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from bohmjax._solution import Solution, check_single
-from bohmjax._state import State
-from bohmjax._struct import Struct
+from bohmjax._model.state import State
+from bohmjax._run.solution import Solution, check_single
+from bohmjax._support.struct import Struct
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from bohmjax import observe
-from bohmjax._solution import Solution
-from bohmjax._state import State
+from bohmjax._model.state import State
+from bohmjax._run.solution import Solution
 from bohmjax.plot._common import (
     BLUE,
     LATTICE_METHODS,

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from bohmjax import _checks, _files
-from bohmjax._progress import progress_bar
-from bohmjax._solution import Solution
+from bohmjax._run.solution import Solution
+from bohmjax._support import checks, files
+from bohmjax._support.progress import progress_bar
 from bohmjax.plot._common import (
     good_rows,
     need_history,
@@ -20,7 +20,7 @@ from bohmjax.plot._snapshots import density
 
 def movie(
     solution: Solution,
-    path: _files.PathLike,
+    path: files.PathLike,
     draw: Callable[..., Any] = density,
     *,
     frames: int = 80,
@@ -39,11 +39,11 @@ def movie(
     if Path(path).suffix.lower() != ".gif":
         raise ValueError(f"a movie is a GIF: end its name in .gif, not {Path(path).name!r}")
     rows = good_rows(solution)
-    rows = rows[np.unique(np.linspace(0, len(rows) - 1, _checks.count("frames", frames)).round().astype(int))]
+    rows = rows[np.unique(np.linspace(0, len(rows) - 1, checks.count("frames", frames)).round().astype(int))]
     figure = Figure(figsize=(6.4, 4.2), dpi=90)
     canvas, ax, images = FigureCanvasAgg(figure), figure.add_axes((0.14, 0.13, 0.83, 0.78)), []
     states = rows_of(solution, rows)
-    with _files.replacing(path) as draft, progress_bar(len(rows), Path(path).name, progress) as bar:
+    with files.replacing(path) as draft, progress_bar(len(rows), Path(path).name, progress) as bar:
         for row in rows:
             ax.clear()
             draw(solution, ax, t=float(solution.t[row]), **options)

@@ -8,7 +8,7 @@ import numpy as np
 
 from bohmjax import observe
 from bohmjax._fitting.local import Fit
-from bohmjax._solution import Solution
+from bohmjax._run.solution import Solution
 from bohmjax.plot._common import (
     BLUE,
     GREY,

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bohmjax import _checks, methods
+from bohmjax import methods
 from bohmjax._fitting.edge import Edge
-from bohmjax._simulate import simulate
-from bohmjax._solution import Solution
-from bohmjax._state import State, check_shapes
-from bohmjax._struct import Struct
-from bohmjax._system import FREE, System, mass_for
+from bohmjax._model.state import State, check_shapes
+from bohmjax._model.system import FREE, System, mass_for
+from bohmjax._run.simulate import simulate
+from bohmjax._run.solution import Solution
+from bohmjax._support import checks
+from bohmjax._support.struct import Struct
 from bohmjax.boundary._edges import Weighted
 from bohmjax.methods._log_form import LogForm
 from bohmjax.study._family import Problem, log_error, over_family, with_edge
@@ -84,7 +85,7 @@ def growth_modes(state: State, system: System = FREE, *, dt: float, method: meth
     if not isinstance(method, LogForm):
         raise TypeError("growth_modes is for the methods that have an edge: methods.paper() or methods.bohmian()")
     method.check(state, system)
-    step = jnp.asarray(_checks.scalar("dt", _checks.positive("dt", dt)), state.x.dtype)
+    step = jnp.asarray(checks.scalar("dt", checks.positive("dt", dt)), state.x.dtype)
     factors, vectors = np.linalg.eig(np.asarray(_linearised_step(state, system, method, step)))
     rates = np.log(factors.astype(complex)) / dt
     order = np.argsort(-rates.real)

@@ -11,14 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bohmjax import _checks, methods
+from bohmjax import methods
 from bohmjax._fitting.edge import Edge
 from bohmjax._fitting.local import Fit
-from bohmjax._simulate import simulate
-from bohmjax._state import State, check_shapes
-from bohmjax._struct import Struct, static
-from bohmjax._sweep import sweep
-from bohmjax._system import FREE, System
+from bohmjax._model.state import State, check_shapes
+from bohmjax._model.system import FREE, System
+from bohmjax._run.simulate import simulate
+from bohmjax._run.sweep import sweep
+from bohmjax._support import checks
+from bohmjax._support.struct import Struct, static
 from bohmjax.observe import l2_error
 
 _UNSHARED = (
@@ -47,11 +48,11 @@ class Problem(Struct):
 
     def __post_init__(self) -> None:
         check_shapes(self.state)
-        _checks.instance("system", self.system, System, "System(potential, mass)")
+        checks.instance("system", self.system, System, "System(potential, mass)")
         methods.Method().check(self.state, self.system)
         if not callable(self.reference):
             raise TypeError(f"reference must be a function psi(x) for the end time, not {self.reference!r:.80}")
-        self._set(dt=_checks.scalar("dt", _checks.positive("dt", self.dt)), steps=_checks.count("steps", self.steps))
+        self._set(dt=checks.scalar("dt", checks.positive("dt", self.dt)), steps=checks.count("steps", self.steps))
 
 
 def log_error(problem: Problem, method: methods.Method) -> Array:
@@ -91,15 +92,15 @@ def checked_family(name: str, problems: Any) -> list[Problem]:
     if not family:
         raise ValueError(f"{name} is empty: give a list of study.Problem")
     for problem in family:
-        _checks.instance(f"each of {name}", problem, Problem, "study.Problem(state, reference, dt, steps)")
+        checks.instance(f"each of {name}", problem, Problem, "study.Problem(state, reference, dt, steps)")
     return family
 
 
 def with_edge(method: methods.Method | None, edge: Edge) -> methods.Method:
     """The method with this edge in each of its fits."""
     method = methods.bohmian() if method is None else method
-    _checks.instance("method", method, methods.Method, "methods.paper()")
-    _checks.instance("edge", edge, Edge, "boundary.window(5, 3)")
+    checks.instance("method", method, methods.Method, "methods.paper()")
+    checks.instance("edge", edge, Edge, "boundary.window(5, 3)")
     parts, structure = jax.tree.flatten(method, is_leaf=lambda part: isinstance(part, Fit))
     if not any(isinstance(part, Fit) for part in parts):
         raise TypeError("this method has no edge: use methods.paper() or methods.bohmian()")

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bohmjax import _checks, exact, potentials
-from bohmjax._init import init
-from bohmjax._system import System
+from bohmjax import exact, potentials
+from bohmjax._model.system import System
+from bohmjax._run.init import init
+from bohmjax._support import checks
 from bohmjax.study._family import Problem
 
 MARGINS = {"cropped": (1.7, 2.5), "wide": (3.1, 3.9)}  # Past the outer centres, in widths of a packet.
@@ -37,9 +38,9 @@ def packets(
     """
     if grid not in MARGINS:
         raise ValueError(f"grid must be 'cropped' or 'wide', not {grid!r}")
-    most = _checks.count("most_packets", most_packets, minimum=2)
+    most = checks.count("most_packets", most_packets, minimum=2)
     generator, steps, problems = np.random.default_rng(seed), round(time / dt), []
-    for i in range(_checks.count("count", count)):
+    for i in range(checks.count("count", count)):
         draw = generator.uniform
         used = np.arange(most) < (1 if i % 8 == 7 else generator.integers(2, most + 1))
         width, centres = draw(1.3, 1.6), np.cumsum(draw(4, 6, most))

@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 
-from bohmjax import _checks, _files, methods
+from bohmjax import methods
 from bohmjax._fitting.edge import Edge
-from bohmjax._progress import progress_bar
-from bohmjax._status import RunWarning
-from bohmjax._struct import Struct
+from bohmjax._support import checks, files
+from bohmjax._support.progress import progress_bar
+from bohmjax._support.struct import Struct
+from bohmjax._trust.status import RunWarning
 from bohmjax.methods._base import name_of
 from bohmjax.study._family import Problem, checked_family, log_error, over_family, with_edge
 
@@ -89,7 +90,7 @@ def train(
     seed: int = 0,
     method: methods.Method | None = None,
     loss: Callable[[Problem, methods.Method], jax.Array] = log_error,
-    checkpoint: _files.PathLike | None = None,
+    checkpoint: files.PathLike | None = None,
     progress: bool = True,
 ) -> Training:
     """Lower the mean loss over a family. It uses every core, device and process, as `sweep` does.
@@ -111,13 +112,13 @@ def train(
             to the same result. With several processes, all must see it.
         progress: show a bar.
     """
-    problems, steps = checked_family("problems", problems), _checks.count("steps", steps)
+    problems, steps = checked_family("problems", problems), checks.count("steps", steps)
     held_out = None if held_out is None else checked_family("held_out", held_out)
-    batch_size = min(len(problems), len(problems) if batch_size is None else _checks.count("batch_size", batch_size))
+    batch_size = min(len(problems), len(problems) if batch_size is None else checks.count("batch_size", batch_size))
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer must come from optax, as optax.adam(0.05) does, not {optimizer!r:.80}")
-    parameters = jax.tree.map(lambda leaf: jnp.asarray(_checks.finite("parameters", leaf)), parameters)
-    _checks.instance("build(parameters)", build(parameters), Edge, "boundary.kernel(width)")
+    parameters = jax.tree.map(lambda leaf: jnp.asarray(checks.finite("parameters", leaf)), parameters)
+    checks.instance("build(parameters)", build(parameters), Edge, "boundary.kernel(width)")
 
     def score(parameters: Any) -> float:
         return (
@@ -138,7 +139,7 @@ def train(
     history: list[float] = []
     scores: list[float] = []
     if checkpoint is not None:
-        _files.writable_folder(Path(checkpoint).parent)
+        files.writable_folder(Path(checkpoint).parent)
         if Path(checkpoint).expanduser().exists():
             (parameters, state), history, scores = _resume(checkpoint, identity, (parameters, state), steps)
         multihost_utils.sync_global_devices("checkpoint read")
@@ -155,7 +156,7 @@ def train(
             history.append(losses.mean())
             if checkpoint is not None and jax.process_index() == 0:
                 leaves = {f"leaf{i}": leaf for i, leaf in enumerate(jax.tree.leaves((parameters, state)))}
-                _files.write_archive(
+                files.write_archive(
                     checkpoint,
                     "checkpoint",
                     VERSION,
@@ -178,8 +179,8 @@ def _identity(problems: list[Problem], held_out: Any, edge: Edge, method: Any, l
     return digest.hexdigest()
 
 
-def _resume(path: _files.PathLike, identity: str, start: Any, steps: int) -> tuple[Any, list[float], list[float]]:
-    with _files.reading_archive(path, "checkpoint", VERSION) as arrays:
+def _resume(path: files.PathLike, identity: str, start: Any, steps: int) -> tuple[Any, list[float], list[float]]:
+    with files.reading_archive(path, "checkpoint", VERSION) as arrays:
         found, loss, scores = str(arrays["identity"]), arrays["loss"].tolist(), arrays["held_out"].tolist()
         leaves = [arrays[f"leaf{i}"] for i in range(sum(name.startswith("leaf") for name in arrays))]
     expected, structure = jax.tree.flatten(start)

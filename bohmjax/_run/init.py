@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bohmjax import _checks
-from bohmjax._state import State, find_lattice, phase_slips, polar
-from bohmjax._system import FREE, System, mass_for
+from bohmjax._model.state import State, find_lattice, phase_slips, polar
+from bohmjax._model.system import FREE, System, mass_for
+from bohmjax._support import checks
 
 
 def init(psi0: Callable[..., Any], x: Any, system: System = FREE, *, log: bool = False) -> State:
@@ -34,7 +34,7 @@ def init(psi0: Callable[..., Any], x: Any, system: System = FREE, *, log: bool =
     points = jnp.asarray(x)
 
     def value(point: Array) -> Array:
-        return _checks.call_at_point("psi0", psi0, point).astype(jnp.result_type(x.dtype, 1j))
+        return checks.call_at_point("psi0", psi0, point).astype(jnp.result_type(x.dtype, 1j))
 
     gradient, psi = jax.vmap(jax.jacfwd(lambda point: (value(point),) * 2, has_aux=True))(points)
     v, logR, S = _fields(points, psi, gradient, mass, log)
@@ -50,16 +50,16 @@ def _fields(x: Array, psi: Array, gradient: Array, mass: Array, log: bool) -> tu
 
 
 def _points(x: Any) -> tuple[Any, tuple[int, ...] | None]:
-    x = _checks.finite("x", x)
+    x = checks.finite("x", x)
     if x.dtype.itemsize < 4:
         raise TypeError(f"x is {x.dtype}, which is too coarse for derivatives: use float32 or float64")
     if x.ndim == 0 or x.size < 2 or (x.ndim > 2 and x.shape[-1] != x.ndim - 1):
         raise ValueError(f"x must be at least two points, of shape (n,), (n, d) or (n_1, ..., n_d, d), not {x.shape}")
     if x.ndim == 1:
-        _checks.ascending("x", x)
+        checks.ascending("x", x)
         return x, None
     points = x.reshape(-1, x.shape[-1])
-    if (values := _checks.known(points)) is None:
+    if (values := checks.known(points)) is None:
         return points, x.shape[:-1] if x.ndim > 2 else None
     ordered = values[np.lexsort(values.T[::-1])]
     lattice = find_lattice(ordered)
@@ -78,7 +78,7 @@ def _unwrap(x: Array, momentum: Array, S: Array) -> Array:
 
 
 def _check_wave(state: State) -> None:
-    x, v, logR = (_checks.known(array) for array in (state.x, state.v, state.logR))
+    x, v, logR = (checks.known(array) for array in (state.x, state.v, state.logR))
     if x is None or v is None or logR is None:
         return
     for name, bad in (("psi0", ~(logR < np.inf)), ("the gradient of psi0", ~np.isfinite(v))):

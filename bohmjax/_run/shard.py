@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from bohmjax._state import State, check_shapes
+from bohmjax._model.state import State, check_shapes
 
 
 def shard(state: State) -> State:

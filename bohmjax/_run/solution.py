@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bohmjax import _checks, _findings, _trust
-from bohmjax._state import State
-from bohmjax._status import Status
-from bohmjax._struct import Struct, static
-from bohmjax._system import System, fingerprint
+from bohmjax._model.state import State
+from bohmjax._model.system import System, fingerprint
+from bohmjax._support import checks
+from bohmjax._support.struct import Struct, static
+from bohmjax._trust import verdict, words
+from bohmjax._trust.status import Status
 
 
 class Solution(Struct):
@@ -35,14 +36,14 @@ class Solution(Struct):
     tracers: Array | None
     steps_taken: Array
     _status: Array
-    _log: Array  # (probes, columns), as `_trust.COLUMNS` lists them.
+    _log: Array  # (probes, columns), as `verdict.COLUMNS` lists them.
     _fingerprint: Array  # Of the system, at the end.
     _method: str = static()
 
     @property
     def status(self) -> Any:
         """The `Status` of a single run, or an integer array of them in a batch or under a transform."""
-        code = _checks.known(self._status)
+        code = checks.known(self._status)
         return self._status if code is None or code.ndim else Status(int(code))
 
     @property
@@ -62,10 +63,10 @@ class Solution(Struct):
         return _take(self, index, len(self.t), "members")
 
     def __repr__(self) -> str:
-        if not isinstance(self.t, Array | np.ndarray) or _checks.known(self.t) is None:
+        if not isinstance(self.t, Array | np.ndarray) or checks.known(self.t) is None:
             return f"Solution(t={self.t!r}, ...)"
         if self.t.ndim > 1:
-            trusted = _trust.trusted(np.asarray(self._status), np.asarray(self._log))
+            trusted = verdict.trusted(np.asarray(self._status), np.asarray(self._log))
             finished = np.sum(np.asarray(self._status) == Status.OK)
             return f"Solution: a batch of shape {trusted.shape}; {finished} finished, {trusted.sum()} trusted"
         shape, t = self.final.x.shape, np.asarray(self.t)
@@ -74,12 +75,12 @@ class Solution(Struct):
             f"Solution: {self._method} method, {shape[0]} points in {shape[1] if shape[1:] else 1}D, "
             f"{'mean ' * (len(shape) > 1)}mass {np.asarray(self._fingerprint)[1]:g}, "
             f"t = {t[0]:g} to {t[-1]:g}, {int(self.steps_taken)} steps, {len(t)} rows, {ending}\n"
-            + _findings.summary(findings(self))
+            + words.summary(findings(self))
         )
 
 
 def _take(tree: Any, index: Any, size: int, things: str) -> Any:
-    if (known := _checks.known(index)) is not None and ((known < -size) | (known >= size)).any():
+    if (known := checks.known(index)) is not None and ((known < -size) | (known >= size)).any():
         raise IndexError(f"index {index} is out of range for {size} {things}")  # JAX would take the last.
     return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index] if known is None else leaf[known], tree)
 
@@ -93,15 +94,15 @@ def made_with(solution: Solution, system: System) -> Array:
     return ~jnp.any(jnp.abs(found - recorded) > 1e-3 * jnp.abs(recorded), -1)
 
 
-def findings(solution: Solution) -> list[_findings.Finding]:
+def findings(solution: Solution) -> list[words.Finding]:
     """Why a single run with known values is not to be trusted, if it is not."""
-    return _findings.findings(
+    return words.findings(
         solution.status, np.asarray(solution._log), solution.final, solution._method, solution.steps_taken
     )
 
 
 def check_single(solution: Solution) -> None:
-    _checks.instance("solution", solution, Solution, "the result of simulate")
+    checks.instance("solution", solution, Solution, "the result of simulate")
     if solution.t.ndim != 1:
         raise ValueError(
             f"this Solution is a batch of shape {solution.t.shape[:-1]}: "

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bohmjax import _checks
-from bohmjax._struct import Struct
+from bohmjax._support import checks
+from bohmjax._support.struct import Struct
 
 
 class System(Struct):
@@ -32,17 +32,17 @@ class System(Struct):
                 "for a table of values use potentials.tabulated"
             )
         is_driven(self)
-        self._set(mass=_checks.positive("mass", self.mass))
+        self._set(mass=checks.positive("mass", self.mass))
         if self.mass.ndim > 1:
             raise ValueError(f"mass must be a number or one per axis, not shape {self.mass.shape}")
 
     def potential_at(self, x: Any, t: Any) -> Array:
         """V at the points `x`, `(n,)` or `(n, d)`, and the time `t`. It has shape `(n,)` and their dtype."""
-        x = jnp.asarray(_checks.real("x", x))
+        x = jnp.asarray(checks.real("x", x))
         if self.potential is None:
             return jnp.zeros(len(x), x.dtype)
         potential, time = self.potential, (t,) if is_driven(self) else ()
-        values = jax.vmap(lambda point: _checks.call_at_point("the potential", potential, point, *time))(x)
+        values = jax.vmap(lambda point: checks.call_at_point("the potential", potential, point, *time))(x)
         if jnp.iscomplexobj(values):
             raise TypeError("the potential must be real: trajectories cannot follow an absorbing potential")
         return values.astype(x.dtype)
@@ -67,7 +67,7 @@ def is_driven(system: System) -> bool:
 
 
 def check_system(system: System, x: Any) -> None:
-    _checks.instance("system", system, System, "System(potential, mass)")
+    checks.instance("system", system, System, "System(potential, mass)")
     if system.mass.size != 1 and system.mass.shape != x.shape[1:]:
         raise ValueError(
             f"mass has {system.mass.size} entries for points of shape {x.shape}: give one, or one per axis"

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bohmjax import _checks
+from bohmjax._support import checks
 
 Amplitude = Callable[[np.ndarray], np.ndarray]
 SAMPLES = 2**18 + 1
@@ -17,7 +17,7 @@ SAMPLES = 2**18 + 1
 
 def amplitude(psi: Callable[..., Any]) -> Amplitude:
     """|ψ| on host arrays. Far from the wave a formula may overflow to NaN, which counts as zero."""
-    compiled = jax.jit(jax.vmap(lambda x: jnp.abs(_checks.call_at_point("psi", psi, x))))
+    compiled = jax.jit(jax.vmap(lambda x: jnp.abs(checks.call_at_point("psi", psi, x))))
     return lambda x: np.nan_to_num(np.asarray(compiled(x), float), nan=0, posinf=np.inf)
 
 

@@ -5,10 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from bohmjax import _checks, _findings, _trust
-from bohmjax._solution import Solution, check_single, findings, made_with
-from bohmjax._struct import Struct
-from bohmjax._system import System
+from bohmjax._model.system import System
+from bohmjax._run.solution import Solution, check_single, findings, made_with
+from bohmjax._support import checks
+from bohmjax._support.struct import Struct
+from bohmjax._trust import verdict, words
 
 
 class Report(Struct):
@@ -35,17 +36,15 @@ class Report(Struct):
     def __bool__(self) -> bool:
         return bool(self.trusted)
 
-    def _found(self) -> list[_findings.Finding]:
-        other = _findings.Finding(
-            float(self.lost_at), "the run was made with another system", "give diagnose the same one"
-        )
+    def _found(self) -> list[words.Finding]:
+        other = words.Finding(float(self.lost_at), "the run was made with another system", "give diagnose the same one")
         return [*([] if self._same_system else [other]), *findings(self._solution)]
 
     def __repr__(self) -> str:
-        if _checks.is_traced(self) or np.ndim(self.trusted):
+        if checks.is_traced(self) or np.ndim(self.trusted):
             return f"Report(trusted={self.trusted}, lost_at={self.lost_at})"
-        values = ", ".join(f"{name} {float(self.doubts[name]):.1e}" for name in _trust.LIMITS)
-        return f"{_findings.summary(self._found())}\nDoubts: {values}."
+        values = ", ".join(f"{name} {float(self.doubts[name]):.1e}" for name in verdict.LIMITS)
+        return f"{words.summary(self._found())}\nDoubts: {values}."
 
 
 def diagnose(solution: Solution, system: System | None = None) -> Report:
@@ -55,17 +54,17 @@ def diagnose(solution: Solution, system: System | None = None) -> Report:
         solution: from `simulate` or `load`.
         system: if given, a run that was made with another is not trusted.
     """
-    _checks.instance("solution", solution, Solution, "the result of simulate")
-    status, log = _checks.on_host(solution._status), _checks.on_host(solution._log)
-    numpy = jnp if _checks.is_traced(solution) else np
+    checks.instance("solution", solution, Solution, "the result of simulate")
+    status, log = checks.on_host(solution._status), checks.on_host(solution._log)
+    numpy = jnp if checks.is_traced(solution) else np
     same: Any = numpy.asarray(True)
     if system is not None:
-        _checks.instance("system", system, System, "System(potential, mass)")
+        checks.instance("system", system, System, "System(potential, mass)")
         same = numpy.asarray(made_with(solution, system))
-    trusted = _trust.trusted(status, log) & same
+    trusted = verdict.trusted(status, log) & same
     # Doubts never fall, so the rows within their limits come first.
-    sound = _trust.within_limits(log).sum(-1)
+    sound = verdict.within_limits(log).sum(-1)
     lost = numpy.take_along_axis(log[..., 0], numpy.minimum(sound, log.shape[-2] - 1)[..., None], -1)[..., 0]
-    doubts = dict(zip(_trust.LIMITS, numpy.moveaxis(log[..., -1, _trust.DOUBTS], -1, 0), strict=True))
-    verdict = bool(trusted) if numpy is np and trusted.ndim == 0 else trusted
-    return Report(verdict, numpy.where(trusted, np.nan, lost)[()], doubts, solution, same)
+    doubts = dict(zip(verdict.LIMITS, numpy.moveaxis(log[..., -1, verdict.DOUBTS], -1, 0), strict=True))
+    trusted = bool(trusted) if numpy is np and trusted.ndim == 0 else trusted
+    return Report(trusted, numpy.where(trusted, np.nan, lost)[()], doubts, solution, same)

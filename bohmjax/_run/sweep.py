@@ -13,9 +13,9 @@ import numpy as np
 from jax import lax
 from jax.experimental import multihost_utils
 
-from bohmjax import _checks
-from bohmjax._progress import progress_bar
-from bohmjax._struct import Struct
+from bohmjax._support import checks
+from bohmjax._support.progress import progress_bar
+from bohmjax._support.struct import Struct
 
 CHUNK_BYTES = 2**26  # Of parameters and results, in one call to a device.
 ACCELERATOR_CHUNK = 1024
@@ -61,8 +61,8 @@ def sweep(
     task = _Task(function)
     shapes = _one.eval_shape(task, jax.tree.map(lambda leaf: leaf[0], parameters))
     member_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
-    _checks.fits_in_memory(f"the results of {size:,} members", 2 * size * member_bytes, "return less from the function")
-    if _checks.is_traced(parameters):
+    checks.fits_in_memory(f"the results of {size:,} members", 2 * size * member_bytes, "return less from the function")
+    if checks.is_traced(parameters):
         return _many(task, parameters, False)
 
     on_cpu, workers = jax.default_backend() == "cpu", _workers()
@@ -73,7 +73,7 @@ def sweep(
         chunk_size = min(
             chunk_size, max(1, CHUNK_BYTES // max(member_bytes, 1)), share if on_cpu else ACCELERATOR_CHUNK
         )
-    chunk_size = min(_checks.count("chunk_size", chunk_size), share)
+    chunk_size = min(checks.count("chunk_size", chunk_size), share)
 
     def run(chunk: int) -> Any:
         # Members past the end repeat the last one, so that every chunk has one shape.
@@ -85,7 +85,7 @@ def sweep(
     x64, chunks = jax.config.read("jax_enable_x64"), math.ceil(share / chunk_size)
     # Starting the first chunk here compiles once for all threads, and shows whether a transform is tracing us.
     first, results = run(0), []
-    if _checks.is_traced(first):
+    if checks.is_traced(first):
         return _many(task, parameters, False)
     pool = ThreadPoolExecutor(len(workers))
     try:
@@ -121,7 +121,7 @@ def _members(parameters: Any) -> tuple[Any, int]:
         )
 
     def as_array(leaf: Any) -> Any:
-        if _checks.is_traced(leaf) or (isinstance(leaf, jax.Array) and _is_key(leaf)):
+        if checks.is_traced(leaf) or (isinstance(leaf, jax.Array) and _is_key(leaf)):
             return jnp.asarray(leaf)
         try:
             return np.asarray(leaf)

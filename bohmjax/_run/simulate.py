@@ -8,11 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bohmjax import _checks, _findings, _loop, _trust, methods
-from bohmjax._solution import Solution, check_single, findings
-from bohmjax._state import State, check_shapes, is_cloud, velocity_at_odds
-from bohmjax._status import RunWarning, Status
-from bohmjax._system import FREE, System, check_system
+from bohmjax import methods
+from bohmjax._model.state import State, check_shapes, is_cloud, velocity_at_odds
+from bohmjax._model.system import FREE, System, check_system
+from bohmjax._run import loop
+from bohmjax._run.solution import Solution, check_single, findings
+from bohmjax._support import checks
+from bohmjax._trust import verdict, words
+from bohmjax._trust.status import RunWarning, Status
 from bohmjax.methods._base import name_of
 
 
@@ -63,36 +66,36 @@ def simulate(
     if not all(_is_in(array, dtype) for array in state):
         state = jax.tree.map(lambda array: _cast(array, dtype), state)
     status = np.int32(Status.OK) if earlier is None else _status_to_go_on_with(earlier, system)
-    on_host = jax.tree.map(_checks.on_host, state)  # One transfer serves every check.
+    on_host = jax.tree.map(checks.on_host, state)  # One transfer serves every check.
     _check_values(on_host)
-    _check_velocity(on_host, _checks.on_host(system.mass))
+    _check_velocity(on_host, checks.on_host(system.mass))
     if method is None:
         method = _default_method(state, earlier)
-    _checks.instance("method", method, methods.Method, "methods.carried()")
+    checks.instance("method", method, methods.Method, "methods.carried()")
     method.check(on_host, system)
 
-    steps = _checks.count("steps", steps)
+    steps = checks.count("steps", steps)
     if steps >= 2**31:
         raise ValueError(f"steps = {steps} is more than one run can count: split it into runs of under 2**31")
-    save_every = steps if save_every is None else min(_checks.count("save_every", save_every), steps)
+    save_every = steps if save_every is None else min(checks.count("save_every", save_every), steps)
     tracers = None if tracers is None else _cast(_tracers(tracers, state), dtype)
-    rows = _loop.saved_rows(steps, save_every)
+    rows = loop.saved_rows(steps, save_every)
     row_bytes = dtype.itemsize * sum(array.size for array in (*on_host, tracers) if array is not None)
-    _checks.fits_in_memory(f"a history of {rows:,} rows", rows * (row_bytes + 200), "raise save_every")
+    checks.fits_in_memory(f"a history of {rows:,} rows", rows * (row_bytes + 200), "raise save_every")
 
-    stepper = _loop.Stepper(
+    stepper = loop.Stepper(
         method,
         system,
-        t0=_number("t0", _checks.finite("t0", 0 if t0 is None else t0), dtype),
-        dt=_number("dt", _checks.positive("dt", dt), dtype),
-        tolerance=None if tolerance is None else _number("tolerance", _checks.positive("tolerance", tolerance), dtype),
+        t0=_number("t0", checks.finite("t0", 0 if t0 is None else t0), dtype),
+        dt=_number("dt", checks.positive("dt", dt), dtype),
+        tolerance=None if tolerance is None else _number("tolerance", checks.positive("tolerance", tolerance), dtype),
     )
-    solution = _loop.run(stepper, state, tracers, status, steps, save_every)
+    solution = loop.run(stepper, state, tracers, status, steps, save_every)
     if earlier is not None:
-        solution = dataclasses.replace(solution, _log=_trust.inherit(solution._log, earlier._log))
-    eager = not _checks.is_traced(solution._log) and solution._log.is_fully_replicated
+        solution = dataclasses.replace(solution, _log=verdict.inherit(solution._log, earlier._log))
+    eager = not checks.is_traced(solution._log) and solution._log.is_fully_replicated
     if eager and (found := findings(solution)):
-        warnings.warn(_findings.summary(found), RunWarning, stacklevel=2)
+        warnings.warn(words.summary(found), RunWarning, stacklevel=2)
     return solution
 
 
@@ -107,9 +110,9 @@ def _status_to_go_on_with(earlier: Solution, system: System) -> Any:
     """A system that was left out must not turn the run into that of a free particle."""
     if system is not FREE:
         return earlier._status
-    potential, mass = _checks.on_host(earlier._fingerprint)
+    potential, mass = checks.on_host(earlier._fingerprint)
     forgotten = (potential != 0) | (mass != 1)
-    if _checks.is_traced(forgotten):
+    if checks.is_traced(forgotten):
         return jnp.where(forgotten, jnp.int32(Status.BAD_INPUT), earlier._status)
     if forgotten:
         raise ValueError("this Solution had a potential or a mass: give its system again, or System() to set it free")
@@ -128,13 +131,13 @@ def _cast(array: Any, dtype: Any) -> Any:
 
 
 def _number(name: str, array: Any, dtype: Any) -> Any:
-    return _cast(_checks.scalar(name, array), dtype)
+    return _cast(checks.scalar(name, array), dtype)
 
 
 def _check_values(state: State) -> None:
     for name in ("x", "v", "S"):
-        _checks.finite(f"state.{name}", getattr(state, name))
-    logR = _checks.known(state.logR)
+        checks.finite(f"state.{name}", getattr(state, name))
+    logR = checks.known(state.logR)
     if logR is not None and not logR.max() < np.inf:
         raise ValueError("state.logR must be finite, or −inf at a node, but has NaN or +inf")
 
@@ -150,7 +153,7 @@ def _check_velocity(state: State, mass: Any) -> None:
 
 
 def _tracers(tracers: Any, state: State) -> Any:
-    tracers = _checks.finite("tracers", tracers)
+    tracers = checks.finite("tracers", tracers)
     if tracers.ndim == state.x.ndim - 1:
         tracers = tracers[None]
     if tracers.shape[1:] != state.x.shape[1:] or tracers.size == 0:

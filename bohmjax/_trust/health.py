@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from bohmjax._fitting.sums import sums
-from bohmjax._state import State
-from bohmjax._system import System, mass_for
+from bohmjax._model.state import State
+from bohmjax._model.system import System, mass_for
 
 
 class Health(NamedTuple):
@@ -44,11 +44,6 @@ def energy_and_scale(probability: Array, kinetic: Array, potential: Array) -> tu
     norm, kinetic, first = sums(probability, kinetic, probability * (potential - origin))
     (second,) = sums(probability * (potential - origin - first / norm) ** 2)
     return norm, (kinetic + first) / norm + origin, kinetic / norm + jnp.sqrt(second / norm)
-
-
-def trapezoid_weights(x: Array) -> Array:
-    padded = jnp.concatenate([x[:1], x, x[-1:]])
-    return (padded[2:] - padded[:-2]) / 2
 
 
 def _cells(x: Array, z: Array) -> tuple[Array, Array, Array, list[Array]]:

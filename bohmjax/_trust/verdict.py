@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bohmjax._health import Health
-from bohmjax._status import Status
+from bohmjax._trust.health import Health
+from bohmjax._trust.status import Status
 
 LIMITS = {"norm": 3e-3, "energy": 1e-2, "resolution": 3e-3, "ends": 5e-3, "density": 5e-3, "precision": 1e-2}
 """A doubt past its limit ends trust. Each stands between what relative errors of 1e-4 and 0.05 give."""

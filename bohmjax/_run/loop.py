@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bohmjax._autodiff import any_member, guarded, repeat_while, select
-from bohmjax._health import Health
-from bohmjax._solution import Solution
-from bohmjax._state import State
-from bohmjax._status import Status
-from bohmjax._struct import Struct
-from bohmjax._system import System, fingerprint, is_driven
-from bohmjax._trust import log_of
+from bohmjax._model.state import State
+from bohmjax._model.system import System, fingerprint, is_driven
+from bohmjax._run.solution import Solution
+from bohmjax._support.autodiff import any_member, guarded, repeat_while, select
+from bohmjax._support.struct import Struct
+from bohmjax._trust.health import Health
+from bohmjax._trust.status import Status
+from bohmjax._trust.verdict import log_of
 from bohmjax.methods._base import Method, name_of
 from bohmjax.methods._faults import all_finite, first_fault
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from bohmjax._fitting import lattice
-from bohmjax._state import State, polar, wave
+from bohmjax._model.state import State, polar, wave
 
 
 def reach(shape: tuple[int, ...]) -> int:

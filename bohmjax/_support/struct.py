@@ -6,7 +6,7 @@ from typing import Any, dataclass_transform
 
 import jax
 
-from bohmjax._static_function import StaticFunction
+from bohmjax._support.static_function import StaticFunction
 
 
 def static(*, default: Any = dataclasses.MISSING) -> Any:

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bohmjax._state import State
-from bohmjax._status import Status
-from bohmjax._trust import DOUBTS, LIMITS, trusted
+from bohmjax._model.state import State
+from bohmjax._trust.status import Status
+from bohmjax._trust.verdict import DOUBTS, LIMITS, trusted
 
 
 class Finding(NamedTuple):

@@ -3,11 +3,12 @@
 import jax
 import numpy as np
 
-from bohmjax import _checks, _files, _trust
-from bohmjax._files import PathLike
-from bohmjax._solution import Solution
-from bohmjax._state import State
-from bohmjax._status import Status
+from bohmjax._model.state import State
+from bohmjax._run.solution import Solution
+from bohmjax._support import checks, files
+from bohmjax._support.files import PathLike
+from bohmjax._trust import verdict
+from bohmjax._trust.status import Status
 
 VERSION = 1
 _STATE = ("x", "v", "logR", "S")
@@ -18,8 +19,8 @@ def save(path: PathLike, solution: Solution) -> None:
 
     An existing file survives a failed write.
     """
-    _checks.instance("solution", solution, Solution, "save(path, simulate(...))")
-    if _checks.is_traced(solution):
+    checks.instance("solution", solution, Solution, "save(path, simulate(...))")
+    if checks.is_traced(solution):
         raise TypeError("a traced Solution has no values to save: call save outside jit, vmap and grad")
     arrays = {
         **dict(zip(_STATE, solution.states, strict=True)),
@@ -29,22 +30,22 @@ def save(path: PathLike, solution: Solution) -> None:
         "status": solution._status,
         "method": solution._method,
         "log": solution._log,
-        "log_columns": _trust.COLUMNS,
+        "log_columns": verdict.COLUMNS,
         "fingerprint": solution._fingerprint,
     }
     tracers = {} if solution.tracers is None else {"tracers": solution.tracers}
-    _files.write_archive(path, "solution", VERSION, arrays | tracers)
+    files.write_archive(path, "solution", VERSION, arrays | tracers)
 
 
 def load(path: PathLike) -> Solution:
     """Read what `save` wrote. The arrays are NumPy's and keep their precision, whatever JAX is set to."""
-    with _files.reading_archive(path, "solution", VERSION) as arrays:
+    with files.reading_archive(path, "solution", VERSION) as arrays:
         t, (x, v, logR, S) = arrays["t"], (arrays[name] for name in _STATE)
         batch, lattice = t.shape[:-1], tuple(arrays["lattice"].tolist()) or None
         agree = [
             x.shape == v.shape and x.shape[: t.ndim + 1] == logR.shape == S.shape and logR.shape[:-1] == t.shape,
             arrays["status"].shape == arrays["steps_taken"].shape == arrays["log"].shape[:-2] == batch,
-            arrays["log"].shape[-1] == len(_trust.COLUMNS) and np.isin(arrays["status"], list(Status)).all(),
+            arrays["log"].shape[-1] == len(verdict.COLUMNS) and np.isin(arrays["status"], list(Status)).all(),
             lattice is None or np.prod(lattice) == logR.shape[-1],
             arrays.get("tracers", x).shape[: t.ndim] == t.shape,
             all(array.dtype.kind == "f" for array in (t, x, v, logR, S)),

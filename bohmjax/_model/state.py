@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bohmjax import _checks
-from bohmjax._struct import Struct, static
+from bohmjax._support import checks
+from bohmjax._support.struct import Struct, static
 
 
 class State(Struct):
@@ -33,7 +33,7 @@ class State(Struct):
     lattice: tuple[int, ...] | None = static(default=None)
 
     def __post_init__(self) -> None:
-        self._set(**{name: _checks.real(name, getattr(self, name)) for name in ("x", "v", "logR", "S")})
+        self._set(**{name: checks.real(name, getattr(self, name)) for name in ("x", "v", "logR", "S")})
         if self.lattice is None and self.x.ndim == 2 and self.logR.ndim == 1:
             self._set(lattice=find_lattice(self.x))
 
@@ -43,7 +43,7 @@ class State(Struct):
 
 def find_lattice(x: Any) -> tuple[int, ...] | None:
     """Points per axis, if the known points `x` are an even, ascending grid with the last axis running fastest."""
-    points = _checks.known(x)
+    points = checks.known(x)
     if points is None or points.shape[1] < 2:
         return None
     axes = [np.unique(column) for column in points.T]
@@ -62,7 +62,7 @@ def is_cloud(state: State) -> bool:
 
 def check_shapes(state: State) -> None:
     """Refuse anything but one state whose arrays agree."""
-    _checks.instance("state", state, State, "init(psi0, x) or solution.final")
+    checks.instance("state", state, State, "init(psi0, x) or solution.final")
     x, v, logR, S = (jnp.shape(array) for array in state)
     if len(x) not in (1, 2) or v != x or logR != x[:1] or x[:1] != S:
         raise ValueError(

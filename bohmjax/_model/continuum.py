@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bohmjax import _frame
 from bohmjax._fitting import lattice
 from bohmjax._fitting.newton import divided_differences, interpolate_at
+from bohmjax._fitting.quadrature import trapezoid_weights
 from bohmjax._fitting.regression import Polynomials, basis_size, coupling_limits, dot, regress
-from bohmjax._health import trapezoid_weights
-from bohmjax._state import State, is_cloud, wave
+from bohmjax._model import frames
+from bohmjax._model.state import State, is_cloud, wave
 
 
 class Sample(NamedTuple):
@@ -37,7 +37,7 @@ def misread(state: State) -> Array:
         step = x[1] - x[0]
         wrong = jnp.any(step == 0) & jnp.all(jnp.abs(x[2] - x[1] - step) <= 1e-4 * jnp.abs(step))
     else:
-        wrong = ~_frame.is_even(x, state.lattice)
+        wrong = ~frames.is_even(x, state.lattice)
     return jnp.where(wrong, jnp.nan, 0).astype(x.dtype)
 
 
@@ -54,36 +54,36 @@ def sample(state: State, x: Array) -> Sample:
     if state.lattice is not None:
         return _inside(frame, x, _sample_envelope(frame, envelope, x))
     floored = State(state.x, state.v, jnp.maximum(state.logR, state.logR.max() - 700), state.S)
-    on_lattice = _frame.is_even(state.x, state.x.shape) & (ripple < _log_form_ripple(floored))
+    on_lattice = frames.is_even(state.x, state.x.shape) & (ripple < _log_form_ripple(floored))
     either = (lambda: _sample_envelope(frame, envelope, x)), (lambda: _sample_log_form(floored, x))
     return _inside(frame, x, lax.cond(on_lattice, *either))
 
 
-def _inside(frame: _frame.Frame, x: Array, sample: Sample) -> Sample:
+def _inside(frame: frames.Frame, x: Array, sample: Sample) -> Sample:
     inside = jnp.all(jnp.abs(frame.coordinates(x)) <= 1 + 1e3 * jnp.finfo(x.dtype).eps, 1)
     return jax.tree.map(lambda values: jnp.where(lattice.along(inside, 0, values.ndim), values, 0), sample)
 
 
 @jax.jit
-def smoothest_envelope(state: State) -> tuple[_frame.Frame, Array, Array]:
+def smoothest_envelope(state: State) -> tuple[frames.Frame, Array, Array]:
     """Of the carriers that follow the tails, follow the bulk or stand still, the one that leaves least ripple."""
-    shape = _frame.shape_of(state)
+    shape = frames.shape_of(state)
     mass = _apparent_mass(state)
-    options = [_frame.split(state, mass, partial(jnp.multiply, tilt)) for tilt in (12.0, 1.0)]
-    options.append((_frame.at_rest(state), wave(state).reshape(shape)))
-    frames, envelopes = jax.tree.map(lambda *parts: jnp.stack(parts), *lax.stop_gradient(options))
-    ripples = [lattice.curvature_and_ripple(envelopes, a + 1, _frame.reach(shape))[1] for a in range(len(shape))]
+    options = [frames.split(state, mass, partial(jnp.multiply, tilt)) for tilt in (12.0, 1.0)]
+    options.append((frames.at_rest(state), wave(state).reshape(shape)))
+    carriers, envelopes = jax.tree.map(lambda *parts: jnp.stack(parts), *lax.stop_gradient(options))
+    ripples = [lattice.curvature_and_ripple(envelopes, a + 1, frames.reach(shape))[1] for a in range(len(shape))]
     ripple = jnp.sum(jnp.abs(jnp.stack(ripples, 1).reshape(len(options), -1)) ** 2, 1)
     best = jnp.argmin(jnp.where(jnp.isnan(ripple), jnp.inf, ripple))
-    carrier = jax.tree.map(lambda part: part[best], frames)
-    frame = _frame.at_rest(state)._replace(drift=carrier.drift, chirp=carrier.chirp)
-    envelope = wave(state) * jnp.exp(-1j * frame.phase(_frame.coordinates(shape, state.x.dtype)))
+    carrier = jax.tree.map(lambda part: part[best], carriers)
+    frame = frames.at_rest(state)._replace(drift=carrier.drift, chirp=carrier.chirp)
+    envelope = wave(state) * jnp.exp(-1j * frame.phase(frames.coordinates(shape, state.x.dtype)))
     return frame, envelope.reshape(shape), ripple[best]
 
 
 def _apparent_mass(state: State) -> Array:
     """The mass that v = ∇S / m implies on each axis, from the neighbours at which that is surest."""
-    shape, frame = _frame.shape_of(state), _frame.at_rest(state)
+    shape, frame = frames.shape_of(state), frames.at_rest(state)
     v, logR, S = lax.stop_gradient((state.v.reshape(*shape, -1), state.logR.reshape(shape), state.S.reshape(shape)))
     masses = []
     for axis, gap in enumerate(frame.spacing(shape)):
@@ -98,9 +98,9 @@ def _apparent_mass(state: State) -> Array:
     return jnp.stack(masses)
 
 
-def _sample_envelope(frame: _frame.Frame, envelope: Array, x: Array) -> Sample:
+def _sample_envelope(frame: frames.Frame, envelope: Array, x: Array) -> Sample:
     shape, xi = envelope.shape, frame.coordinates(x)
-    reach, spacing = _frame.reach(shape), frame.spacing(shape)[None]
+    reach, spacing = frames.reach(shape), frame.spacing(shape)[None]
     slopes = [lattice.slope(envelope, axis, reach) for axis in range(len(shape))]
     curvatures = [lattice.curvature_and_ripple(envelope, axis, reach)[0] for axis in range(len(shape))]
 
@@ -173,12 +173,4 @@ def log_volumes(state: State) -> Array:
         return jnp.log(trapezoid_weights(state.x))
     if state.lattice is None:
         return cloud_log_norm(state) - np.log(len(state.x)).item() - 2 * state.logR + misread(state)
-    return jnp.full_like(state.logR, jnp.sum(jnp.log(_frame.at_rest(state).spacing(state.lattice))) + misread(state))
-
-
-@jax.jit
-def gauss_rule(edges: Array) -> tuple[Array, Array]:
-    """Positions `(m, 1)` and weights `(m,)` with four Gauss points between each pair of `edges`."""
-    nodes, weights = (a.astype(edges.dtype)[None] for a in np.polynomial.legendre.leggauss(4))
-    half = jnp.diff(edges)[:, None] / 2
-    return (edges[:-1, None] + half * (1 + nodes)).reshape(-1, 1), (half * weights).ravel()
+    return jnp.full_like(state.logR, jnp.sum(jnp.log(frames.at_rest(state).spacing(state.lattice))) + misread(state))

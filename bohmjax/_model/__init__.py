@@ -1,0 +1,1 @@
+"""The state, the system, and a wave between its points."""

@@ -1,0 +1,34 @@
+"""A pickle names each class by its module, so the modules of every release must stay importable."""
+
+import sys
+from importlib import import_module
+
+MOVED = {
+    "_autodiff": "_support.autodiff",
+    "_checks": "_support.checks",
+    "_continuum": "_model.continuum",
+    "_diagnose": "_run.diagnose",
+    "_files": "_support.files",
+    "_findings": "_trust.words",
+    "_frame": "_model.frames",
+    "_health": "_trust.health",
+    "_init": "_run.init",
+    "_io": "_run.store",
+    "_loop": "_run.loop",
+    "_progress": "_support.progress",
+    "_search": "_model.search",
+    "_shard": "_run.shard",
+    "_simulate": "_run.simulate",
+    "_solution": "_run.solution",
+    "_state": "_model.state",
+    "_status": "_trust.status",
+    "_struct": "_support.struct",
+    "_sweep": "_run.sweep",
+    "_system": "_model.system",
+}
+
+
+def keep_old_names() -> None:
+    for old, new in MOVED.items():
+        module = sys.modules[f"bohmjax.{old}"] = import_module(f"bohmjax.{new}")
+        setattr(sys.modules["bohmjax"], old, module)

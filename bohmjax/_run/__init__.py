@@ -1,0 +1,1 @@
+"""Starting, running, judging and storing a run."""

@@ -1,0 +1,1 @@
+"""Checks, structs, control flow, atomic files and progress: help that knows no numerics."""

@@ -1,0 +1,1 @@
+"""What a run measures about itself, the limits, the verdict and its words."""
