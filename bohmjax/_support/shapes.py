@@ -1,0 +1,19 @@
+"""Names for the shapes that annotations use most. n counts points, m tracers or samples, and d dimensions."""
+
+from typing import TypeAlias
+
+from jax import Array
+from jaxtyping import ArrayLike, Bool, Complex, Float, Int, Real
+
+Scalar: TypeAlias = Float[Array, ""]
+Flag: TypeAlias = Bool[Array, ""]
+Integer: TypeAlias = Int[Array, ""]
+PerPoint: TypeAlias = Float[Array, " n"]
+PerAxis: TypeAlias = Float[Array, " d"]
+Points: TypeAlias = Float[Array, "n *d"]  # (n,) in 1D and (n, d) otherwise.
+Tracers: TypeAlias = Float[Array, "m *d"]
+Envelope: TypeAlias = Complex[Array, " *lattice"]
+
+# What a user may pass: Python numbers, NumPy arrays and JAX arrays alike.
+ScalarLike: TypeAlias = Real[ArrayLike, ""]
+PointsLike: TypeAlias = Real[ArrayLike, "n *d"]
