@@ -16,7 +16,7 @@ from bohmjax._run.solution import Solution, check_single, findings
 from bohmjax._support import checks
 from bohmjax._trust import verdict, words
 from bohmjax._trust.status import RunWarning, Status
-from bohmjax.methods._base import name_of
+from bohmjax.methods._choice import choose
 
 
 def simulate(
@@ -69,9 +69,7 @@ def simulate(
     on_host = jax.tree.map(checks.on_host, state)  # One transfer serves every check.
     _check_values(on_host)
     _check_velocity(on_host, checks.on_host(system.mass))
-    if method is None:
-        method = _default_method(state, earlier)
-    checks.instance("method", method, methods.Method, "methods.carried()")
+    method = choose(method, state, None if earlier is None else earlier._method)
     method.check(on_host, system)
 
     steps = checks.count("steps", steps)
@@ -97,13 +95,6 @@ def simulate(
     if eager and (found := findings(solution)):
         warnings.warn(words.summary(found), RunWarning, stacklevel=2)
     return solution
-
-
-def _default_method(state: State, earlier: Solution | None) -> methods.Method:
-    method = (methods.bohmian if state.x.ndim == 1 else methods.carried if state.lattice else methods.scattered)()
-    if earlier is not None and earlier._method != name_of(method):
-        raise ValueError(f"this Solution was made by the {earlier._method} method: to go on, give method= again")
-    return method
 
 
 def _status_to_go_on_with(earlier: Solution, system: System) -> Any:

@@ -14,6 +14,8 @@ from bohmjax._support import checks
 from bohmjax._support.struct import Struct, static
 from bohmjax._trust import verdict, words
 from bohmjax._trust.status import Status
+from bohmjax.methods._base import Method
+from bohmjax.methods._choice import kind_named
 
 
 class Solution(Struct):
@@ -94,10 +96,15 @@ def made_with(solution: Solution, system: System) -> Array:
     return ~jnp.any(jnp.abs(found - recorded) > 1e-3 * jnp.abs(recorded), -1)
 
 
+def kind_of(solution: Solution) -> type[Method]:
+    """The class of the method that made a run."""
+    return kind_named(solution._method)
+
+
 def findings(solution: Solution) -> list[words.Finding]:
     """Why a single run with known values is not to be trusted, if it is not."""
     return words.findings(
-        solution.status, np.asarray(solution._log), solution.final, solution._method, solution.steps_taken
+        solution.status, np.asarray(solution._log), solution.final, kind_of(solution).cures, solution.steps_taken
     )
 
 

@@ -1,6 +1,7 @@
 """From a run's status and doubts to words: the cause, and what to change."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,57 +22,44 @@ class Finding(NamedTuple):
         return f"t = {self.t:g}: {self.cause}. To mend it, {self.cure}."
 
 
-_NODE_SAFE = "use methods.carried(), which survives interference and nodes"
-_LOOSE = ", or tighten a loose tolerance"
-_CURES = {
-    "carried": "use more points" + _LOOSE,
-    "split_operator": "use more points",
-    "scattered": "raise the degree and the points (means converge well before ψ), or for nodes use methods.carried()",
-}
 _CAUSES = {
     "norm": "the norm drifted by {}",
     "energy": "the energy, relative to its scale, drifted by {}",
     "resolution": "the points do not resolve the wave, as happens at nodes, interference or a jump in V ({})",
     "ends": "too much probability is at the ends of the grid ({})",
-    "density": "the density of the points left |ψ|² ({})",
+    "density": "the points or tracers left the flow of |ψ|² ({})",
     "precision": "rounding in {dtype} may have reached {}",
 }
 
 
-def findings(status: Status, log: np.ndarray, final: State, method: str, steps: Any) -> list[Finding]:
+def findings(status: Status, log: np.ndarray, final: State, cures: Mapping[str, str], steps: Any) -> list[Finding]:
     """A failure first, then the doubts in the order in which they passed their limits."""
     if trusted(status, log):
         return []
     t, dt, stable_dt = log[:, :3].T
-    finer = _CURES.get(method, _NODE_SAFE)
+    finer = cures.get("resolution", "use more points")
     if status != Status.OK:
-        return [_failure(status, log, final, finer, steps), *_doubts(log, method, finer, True)[:1]]
-    found = _doubts(log, method, finer, False)
+        return [_failure(status, log, final, finer, steps), *_doubts(log, cures, finer, True)[:1]]
+    found = _doubts(log, cures, finer, False)
     too_long = dt > 1.5 * stable_dt  # The limit is a bound, and runs somewhat past it can be sound.
     if too_long.any():
         found.insert(0, Finding(min(t[np.argmax(too_long)], found[0].t), *_unstable(log)))
     return found
 
 
-def _doubts(log: np.ndarray, method: str, finer: str, failed: bool) -> list[Finding]:
+def _doubts(log: np.ndarray, cures: Mapping[str, str], finer: str, failed: bool) -> list[Finding]:
     found = []
     for (name, limit), values in zip(LIMITS.items(), log[:, DOUBTS].T.tolist(), strict=True):
         if values[-1] <= limit or (failed and math.isnan(values[-1])):
             continue
         cause = _CAUSES[name].format(f"{values[-1]:.2g}, where the limit is {limit:g}", dtype=log.dtype)
-        cure = (
-            f"try a smaller dt or tolerance, or {finer.removesuffix(_LOOSE)}" if name in ("norm", "energy") else finer
-        )
+        cure = cures.get(name, f"try a smaller dt or tolerance, or {finer}" if name in ("norm", "energy") else finer)
         first = sum(value <= limit for value in values)
         if name == "ends" and first == 0:
             # The other doubts follow from this one.
             cause = f"the start window cuts off the wave ({values[0]:.2g}, where the limit is {limit:g})"
             return [Finding(float(log[0, 0]), cause, "widen the window; grids.window picks one from ψ")]
-        if name == "ends" and method != "carried":
-            cure = f"widen the window, or {_NODE_SAFE}"
-        elif name == "density" and method == "split_operator":
-            cause, cure = f"the tracers left the flow ({values[-1]:.2g})", "try a smaller dt or tolerance"
-        elif name == "density" and first == 0:
+        if name == "density" and first == 0:
             cure = "draw the points with grids.gaussian or grids.sample"
         elif name == "precision":
             cure = 'use float64, with jax.config.update("jax_enable_x64", True), and keep x and S near zero'

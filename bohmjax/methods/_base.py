@@ -1,6 +1,7 @@
 """The protocol between the time loop and a method."""
 
 import re
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -16,6 +17,8 @@ from bohmjax._support.struct import Struct
 from bohmjax._trust.health import Health, of_trajectories
 from bohmjax.methods._faults import any_set, crossed_or_not_finite
 
+USE_CARRIED = "use methods.carried(), which survives interference and nodes"
+
 
 class Method(Struct):
     """A way to advance a wave. Subclass it and write `start`, `step` and `state`.
@@ -25,9 +28,14 @@ class Method(Struct):
 
     Attributes:
         error_order: a class attribute, the power of dt in the error that `step` reports.
+        cures: a class attribute. For a doubt of `diagnose`, words that complete "To mend it, ...". That of
+            "resolution" also serves a failed run, and the doubts that are left out have usual words.
+        points_are_trajectories: a class attribute. If not, plots draw only the tracers as paths.
     """
 
     error_order: ClassVar[int] = 2
+    cures: ClassVar[Mapping[str, str]] = {"resolution": USE_CARRIED, "ends": f"widen the window, or {USE_CARRIED}"}
+    points_are_trajectories: ClassVar[bool] = True
     _probes: ClassVar[int] = 8  # The fewest times that a run measures its health, however few rows it saves.
 
     def start(self, state: State, system: System, t: Array, tracers: Array | None) -> Any:
@@ -87,9 +95,10 @@ class Method(Struct):
         return _flow_map(self.state(carry, system), self.state(first, system), starts)
 
 
-def name_of(method: Method) -> str:
+def name_of(method: Method | type[Method]) -> str:
     """As a `Solution` prints and stores it, such as "split_operator"."""
-    return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", type(method).__name__).lower()
+    kind = method if isinstance(method, type) else type(method)
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", kind.__name__).lower()
 
 
 def refuse_zeros(state: State) -> None:

@@ -8,7 +8,8 @@ With the frame of `frames`, and for any motion of it, on each axis
 where U₀ is the mean of U.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -38,6 +39,8 @@ class Variables(NamedTuple):
 
 
 class Carried(OnLattice, RungeKutta):
+    cures: ClassVar[Mapping[str, str]] = {"resolution": "use more points, or tighten a loose tolerance"}
+
     def accepts(self, state: State, system: System) -> Array:
         # The carrier comes from v, and one that is far off would alias.
         return super().accepts(state, system) & ~velocity_at_odds(state, mass_for(system, state.x))

@@ -20,6 +20,7 @@ FEWEST_POINTS = 16
 
 
 class OnLattice(Method):
+    points_are_trajectories: ClassVar[bool] = False
     _probes: ClassVar[int] = 16  # A ripple can come and go, where misplaced trajectories stay misplaced.
 
     def wave(self, carry: Any) -> tuple[Frame, Array, Array, Array]:

@@ -1,6 +1,7 @@
 """Trajectories in many dimensions, with derivatives from polynomials fitted to the scattered points."""
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,6 +46,11 @@ class Scattered(RungeKutta):
     degree: int = static()
     coupling: int | None = static()
     neighbours: int | None = static()
+    cures: ClassVar[Mapping[str, str]] = {
+        "resolution": (
+            "raise the degree and the points (means converge well before ψ), or for nodes use methods.carried()"
+        ),
+    }
 
     def check(self, state: State, system: System) -> None:
         if state.x.ndim != 2 or state.lattice is not None:

@@ -1,5 +1,6 @@
 """The fixed-grid reference solver."""
 
+from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from bohmjax._model.state import State, wave
 from bohmjax._model.system import System, is_driven, mass_for
 from bohmjax._support.struct import static
 from bohmjax._trust.health import Health
+from bohmjax.methods._base import Method
 from bohmjax.methods._on_lattice import OnLattice, positions
 
 _JUMP = 1 / (2 - 2 ** (1 / 3))
@@ -30,6 +32,11 @@ class Carry(NamedTuple):
 class SplitOperator(OnLattice):
     order: int = static()
     error_order: ClassVar[int] = 3
+    cures: ClassVar[Mapping[str, str]] = {
+        **Method.cures,
+        "resolution": "use more points",
+        "density": "try a smaller dt or tolerance",
+    }
 
     def start(self, state: State, system: System, t: Array, tracers: Array | None) -> Carry:
         psi = wave(state).reshape(frames.shape_of(state))

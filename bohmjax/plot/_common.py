@@ -17,7 +17,6 @@ Exact = Callable[[Any, Any], Any]
 BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#b8b8b8"  # Distinct with any colour vision.
 SHADES = "magma"
 MOMENTS = "mean (solid) and width (dashed)"
-LATTICE_METHODS = ("carried", "split_operator")
 
 
 class Traceable(Struct):

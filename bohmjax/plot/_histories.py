@@ -7,10 +7,9 @@ import numpy as np
 
 from bohmjax import observe
 from bohmjax._model.state import State
-from bohmjax._run.solution import Solution
+from bohmjax._run.solution import Solution, kind_of
 from bohmjax.plot._common import (
     BLUE,
-    LATTICE_METHODS,
     MOMENTS,
     SHADES,
     Exact,
@@ -44,7 +43,7 @@ def trajectories(solution: Solution, ax: "Axes | None" = None, *, shade: bool = 
         ax.pcolormesh(times, states.x, height, cmap=SHADES, shading="gouraud", vmin=0, rasterized=True)
         ax.set_facecolor("#000004")
         ax.set_ylim(*occupied(states.x, states.logR))
-    if solution.tracers is not None or solution._method not in LATTICE_METHODS:
+    if solution.tracers is not None or kind_of(solution).points_are_trajectories:
         paths = states.x if solution.tracers is None else np.asarray(solution.tracers)[rows]
         ax.plot(t, paths, color="#4cc3f0" if shade else BLUE, linewidth=0.7)
     ax.margins(x=0)

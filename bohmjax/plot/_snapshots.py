@@ -8,11 +8,10 @@ import numpy as np
 
 from bohmjax import observe
 from bohmjax._fitting.local import Fit
-from bohmjax._run.solution import Solution
+from bohmjax._run.solution import Solution, kind_of
 from bohmjax.plot._common import (
     BLUE,
     GREY,
-    LATTICE_METHODS,
     ORANGE,
     SHADES,
     Exact,
@@ -108,7 +107,7 @@ def velocity(
         curve = at, momentum / mass
     truth = None if exact is None else (fine, _exact_fields(Traceable(exact), fine, time)[1] / mass)
     _profile(ax, state.x, state.v, curve, truth, "$v$", time)
-    if solution._method in LATTICE_METHODS:  # Where a lattice is empty, v is noise.
+    if not kind_of(solution).points_are_trajectories:  # Where a lattice is empty, v is noise.
         seen = state.v[state.logR > state.logR.max() - 5]
         margin = np.ptp(seen) / 10 + np.abs(seen).max() / 100 or 1.0
         ax.set_ylim(seen.min() - margin, seen.max() + margin)
