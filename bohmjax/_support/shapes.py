@@ -1,4 +1,7 @@
-"""Names for the shapes that annotations use most. n counts points, m tracers or samples, and d dimensions."""
+"""Names for the shapes that annotations use most. n counts points, m tracers or samples, and d dimensions.
+
+A shape starts with a space wherever it could pass for Python, so that linters do not read it as names.
+"""
 
 from typing import TypeAlias
 
@@ -10,10 +13,10 @@ Flag: TypeAlias = Bool[Array, ""]
 Integer: TypeAlias = Int[Array, ""]
 PerPoint: TypeAlias = Float[Array, " n"]
 PerAxis: TypeAlias = Float[Array, " d"]
-Points: TypeAlias = Float[Array, "n *d"]  # (n,) in 1D and (n, d) otherwise.
-Tracers: TypeAlias = Float[Array, "m *d"]
+Points: TypeAlias = Float[Array, " n *d"]  # (n,) in 1D and (n, d) otherwise.
+Tracers: TypeAlias = Float[Array, " m *d"]
 Envelope: TypeAlias = Complex[Array, " *lattice"]
 
 # What a user may pass: Python numbers, NumPy arrays and JAX arrays alike.
 ScalarLike: TypeAlias = Real[ArrayLike, ""]
-PointsLike: TypeAlias = Real[ArrayLike, "n *d"]
+PointsLike: TypeAlias = Real[ArrayLike, " n *d"]
