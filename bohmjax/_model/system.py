@@ -1,15 +1,22 @@
 """The physical system: a potential and a mass."""
 
-import inspect
+import dataclasses
+import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from bohmjax._model.timing import call_of
 from bohmjax._support import checks
+from bohmjax._support.shapes import PerPoint, PointsLike, ScalarLike
+from bohmjax._support.sharding import alike
 from bohmjax._support.struct import Struct
+from bohmjax._support.tracing import Traced, trace
 
 
 class System(Struct):
@@ -17,8 +24,8 @@ class System(Struct):
 
     Args:
         potential: `potential(x)` or `potential(x, t)` for one point, where `x` is a number in 1D and
-            has shape `(d,)` otherwise. None is a free particle. A second argument is the time.
-            Name it `t`, so that a parameter is not mistaken for it.
+            has shape `(d,)` otherwise. None is a free particle. A parameter named `t` or `time` gets
+            the time, wherever it stands.
         mass: a positive number, or one per axis with shape `(d,)`.
     """
 
@@ -31,39 +38,68 @@ class System(Struct):
                 f"potential must be a function V(x) or V(x, t), or None, not {self.potential!r:.80}: "
                 "for a table of values use potentials.tabulated"
             )
-        is_driven(self)
+        for name in () if self.potential is None else call_of(self.potential).doubtful:
+            warnings.warn(
+                f"the potential's parameter {name} gets the time. If it is the time, name it t. "
+                f"If not, bind it: lambda x: potential(x, {name}=...) or functools.partial(potential, {name}=...)",
+                stacklevel=3,
+            )
         self._set(mass=checks.positive("mass", self.mass))
         if self.mass.ndim > 1:
             raise ValueError(f"mass must be a number or one per axis, not shape {self.mass.shape}")
 
-    def potential_at(self, x: Any, t: Any) -> Array:
+    def potential_at(self, x: PointsLike, t: ScalarLike) -> PerPoint:
         """V at the points `x`, `(n,)` or `(n, d)`, and the time `t`. It has shape `(n,)` and their dtype."""
         x = jnp.asarray(checks.real("x", x))
         if self.potential is None:
             return jnp.zeros(len(x), x.dtype)
-        potential, time = self.potential, (t,) if is_driven(self) else ()
-        values = jax.vmap(lambda point: checks.call_at_point("the potential", potential, point, *time))(x)
+        values = jax.vmap(partial(_at_point, self.potential, t=t))(x)
         if jnp.iscomplexobj(values):
             raise TypeError("the potential must be real: trajectories cannot follow an absorbing potential")
         return values.astype(x.dtype)
 
 
+def _at_point(potential: Callable[..., Any], x: Array, t: Any) -> Array:
+    return checks.call_at_point("the potential", partial(call_of(potential).apply, potential), x, t)
+
+
 def is_driven(system: System) -> bool:
     """Whether the potential takes the time."""
-    if system.potential is None:
-        return False
-    try:
-        parameters = inspect.signature(system.potential).parameters.values()
-    except ValueError:  # Some built-in functions have no signature.
-        return False
-    positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
-    required = [p.name for p in positional if p.default is p.empty]
-    if len(required) > 2 or (len(required) == 2 and not required[1].lower().startswith(("t", "_"))):
-        raise TypeError(
-            f"potential must be V(x) or V(x, t), but takes ({', '.join(required)}): name the time t, "
-            "bind parameters with a lambda, and in several dimensions read the axes as x[0], x[1]"
-        )
-    return len(required) == 2 or any(p.name in ("t", "time") for p in positional[1:2])
+    return system.potential is not None and bool(call_of(system.potential).times)
+
+
+class _Static(Struct):
+    traced: Traced
+
+    def __call__(self, x: Any) -> Array:
+        return _evaluate(self.traced, x, 0)
+
+
+class _Driven(Struct):
+    traced: Traced
+
+    def __call__(self, x: Any, t: Any) -> Array:
+        return _evaluate(self.traced, x, t)
+
+
+def _evaluate(traced: Traced, x: Any, t: Any) -> Array:
+    point = traced.parameters[0].aval
+    if jnp.ndim(x) > point.ndim:
+        return jax.vmap(lambda one: _evaluate(traced, one, t))(x)
+    return traced(jnp.asarray(x, point.dtype), jnp.asarray(t, point.dtype))
+
+
+def as_traced(system: System, x: Any, *inputs: Any) -> System:
+    """The system with its potential traced now, for points like `x` in a run with these other `inputs`."""
+    potential = system.potential
+    if potential is None or isinstance(potential, Struct):  # Those of `potentials` have their numbers as leaves.
+        return system
+    arguments = np.zeros(x.shape[1:], x.dtype), np.zeros((), x.dtype)
+    traced = trace(partial(_at_point, potential), *arguments)
+    varying = alike(arguments, x, system.mass, traced, inputs)
+    if varying is not arguments:
+        traced = trace(partial(_at_point, potential), *varying)
+    return dataclasses.replace(system, potential=(_Driven if traced.reads(1) else _Static)(traced))
 
 
 def check_system(system: System, x: Any) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from bohmjax import methods
 from bohmjax._model.state import State, check_shapes, is_cloud, velocity_at_odds
-from bohmjax._model.system import FREE, System, check_system
+from bohmjax._model.system import FREE, System, as_traced, check_system
 from bohmjax._run import loop
 from bohmjax._run.solution import Solution, check_single, findings
 from bohmjax._support import checks
@@ -83,7 +83,7 @@ def simulate(
 
     stepper = loop.Stepper(
         method,
-        system,
+        as_traced(system, state.x),
         t0=_number("t0", checks.finite("t0", 0 if t0 is None else t0), dtype),
         dt=_number("dt", checks.positive("dt", dt), dtype),
         tolerance=None if tolerance is None else _number("tolerance", checks.positive("tolerance", tolerance), dtype),

@@ -6,7 +6,7 @@ from typing import Any, dataclass_transform
 
 import jax
 
-from bohmjax._support.static_function import StaticFunction
+from bohmjax._support.watching import Version, watch
 
 
 def static(*, default: Any = dataclasses.MISSING) -> Any:
@@ -15,7 +15,7 @@ def static(*, default: Any = dataclasses.MISSING) -> Any:
 
 
 def _as_child(value: Any) -> Any:
-    return StaticFunction(value) if callable(value) and jax.tree_util.all_leaves([value]) else value
+    return watch(value).version() if callable(value) and jax.tree_util.all_leaves([value]) else value
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
@@ -43,7 +43,7 @@ class Struct:
 
         def unflatten(settings: Any, children: Iterable[Any]) -> Any:
             self = object.__new__(cls)
-            values = [child.function if isinstance(child, StaticFunction) else child for child in children]
+            values = [child.watched if isinstance(child, Version) else child for child in children]
             vars(self).update(zip(traced + fixed, [*values, *settings], strict=True))
             return self
 

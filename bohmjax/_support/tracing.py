@@ -1,0 +1,135 @@
+"""A user's function as its traced program, with every number that it read as a leaf.
+
+`jit` keys on a function's identity, so it keeps the first value of a global such as a barrier's
+height. Keyed on the program, a new value gives a new result and compiles nothing.
+"""
+
+import dataclasses
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core, linear_util
+
+from bohmjax._support.sharding import vary_as
+
+
+class Key:
+    """A nested tuple that is hashed once."""
+
+    def __init__(self, parts: tuple[Hashable, ...]) -> None:
+        self.parts, self.hash = parts, hash(parts)
+
+    def __hash__(self) -> int:
+        return self.hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Key) and self.parts == other.parts)
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """Equal to another if it does the same operations."""
+
+    jaxpr: Any = dataclasses.field(compare=False)
+    key: Key
+    result: Any  # The tree structure of what it returns.
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Traced:
+    """A pytree that is called as the function was traced: on the same shapes and dtypes."""
+
+    constants: tuple[Any, ...]
+    program: Program = dataclasses.field(metadata={"static": True})
+
+    def __call__(self, *arguments: Any) -> Any:
+        jaxpr = self.program.jaxpr
+        inputs = map(vary_as, jax.tree.leaves(arguments), (var.aval for var in self.parameters))
+        return jax.tree.unflatten(self.program.result, jax.core.eval_jaxpr(jaxpr, (), *self.constants, *inputs))
+
+    def reads(self, position: int) -> bool:
+        """Whether the program uses this leaf of its arguments."""
+        jaxpr, parameter = self.program.jaxpr, self.parameters[position]
+        operands = (atom for step in jaxpr.eqns for atom in step.invars)
+        return any(atom is parameter for atom in (*operands, *jaxpr.outvars))
+
+    @property
+    def shapes(self) -> Any:
+        """What it returns, as abstract arrays."""
+        return jax.tree.unflatten(self.program.result, [atom.aval for atom in self.program.jaxpr.outvars])
+
+    @property
+    def parameters(self) -> list[Any]:
+        return self.program.jaxpr.invars[len(self.constants) :]
+
+
+def trace(function: Callable[..., Any], *arguments: Any) -> Traced:
+    """Run `function` afresh on abstract `arguments`."""
+    # A new function object each time, or JAX would answer from its cache.
+    closed, shapes = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*arguments)
+    jaxpr = closed.jaxpr
+    numbers: dict[Any, Any] = dict(zip(jaxpr.constvars, closed.consts, strict=True))
+
+    def lifted(atom: Any) -> Any:
+        if not isinstance(atom, core.Literal):
+            return atom
+        variable = core.Var(atom.aval)
+        numbers[variable] = _value(atom)
+        return variable
+
+    # An exponent stays in the program, where XLA turns a power of 2.0 into a product.
+    steps = [s if s.primitive.name == "pow" else s.replace(invars=list(map(lifted, s.invars))) for s in jaxpr.eqns]
+    outputs = list(map(lifted, jaxpr.outvars))
+    jaxpr = jaxpr.replace(constvars=[], invars=[*numbers, *jaxpr.invars], outvars=outputs, eqns=steps)
+    return Traced(tuple(numbers.values()), Program(jaxpr, _key_of(jaxpr), jax.tree.structure(shapes)))
+
+
+def _value(literal: Any) -> Any:
+    array = np.asarray(literal.val, literal.aval.dtype)
+    is_default = array.dtype == jax.dtypes.canonicalize_dtype(type(array.item(0))) if array.ndim == 0 else False
+    return array.item() if literal.aval.weak_type and is_default else array
+
+
+def value_key(value: Any) -> Hashable:
+    """Equal for equal numbers. A JAX array cannot change, so it stands for itself."""
+    if isinstance(value, jax.Array):
+        return id(value)
+    array = np.asarray(value)
+    return array.shape, array.dtype, hash(array.tobytes())
+
+
+def _key_of(jaxpr: Any) -> Key:
+    places = {var: place for place, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+
+    def operand(atom: Any) -> Hashable:
+        return value_key(atom.val) if isinstance(atom, core.Literal) else places[atom]
+
+    parts: list[Hashable] = [tuple(var.aval for var in places)]
+    for step in jaxpr.eqns:
+        settings = tuple((name, _setting_key(value)) for name, value in step.params.items())
+        parts.append((step.primitive, tuple(map(operand, step.invars)), settings))
+        for var in step.outvars:
+            places[var] = len(places)
+    return Key((*parts, tuple(map(operand, jaxpr.outvars))))
+
+
+_INNER_KEYS: weakref.WeakKeyDictionary[Any, Key] = weakref.WeakKeyDictionary()  # A whole run is slow to walk.
+
+
+def _setting_key(value: Any) -> Hashable:
+    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+        if value not in _INNER_KEYS:
+            constants = map(value_key, getattr(value, "consts", ()))
+            _INNER_KEYS[value] = Key((_key_of(getattr(value, "jaxpr", value)), *constants))
+        return _INNER_KEYS[value]
+    if isinstance(value, tuple | list):
+        return tuple(map(_setting_key, value))
+    if isinstance(value, linear_util.WrappedFun):  # A custom derivative, wrapped anew at each call.
+        return value.debug_info.func_src_info
+    if isinstance(value, np.ndarray):
+        return value_key(value)
+    return value if isinstance(value, Hashable) else id(value)
