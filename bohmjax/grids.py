@@ -1,6 +1,7 @@
 """Starting points. These run on the host, outside `jit`, and return NumPy arrays for `init`."""
 
 import bisect
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -49,16 +50,23 @@ def lattice(windows: Any, points: Any) -> np.ndarray:
     ):
         raise ValueError(f"give a (low, high) pair and a number of points for each axis, not {windows} and {points}")
     counts = [checks.count("points", n, minimum=2) for n in np.broadcast_to(points, len(bounds))]
-    checks.fits_in_memory(
-        f"a lattice of {counts} points", 16.0 * len(counts) * np.prod(counts, dtype=float), "use methods.scattered()"
-    )
+    size = 16 * len(counts) * math.prod(counts)  # Each coordinate in float64, in the mesh and in its stacked copy.
+    checks.fits_in_memory(f"a lattice of {counts} points", size, "use methods.scattered()", host=True)
     axes = [np.linspace(low, high, n) for (low, high), n in zip(bounds, counts, strict=True)]
     return axes[0] if len(axes) == 1 else np.stack(np.meshgrid(*axes, indexing="ij"), -1)
 
 
+def _count(points: int, dimensions: int = 1, minimum: int = 1) -> int:
+    """A number of points that there is room to make."""
+    points = checks.count("points", points, minimum)
+    size = 32 * dimensions * points  # Four float64 arrays are alive at once.
+    checks.fits_in_memory(f"{points:,} points", size, "use fewer", host=True)
+    return points
+
+
 def quantiles(psi: Wave, points: int, *, near: float = 0.0) -> np.ndarray:
     """The 1D points `(points,)` with a share (j + ½) / points of |ψ|² to their left."""
-    points = checks.count("points", points)
+    points = _count(points)
     return search.inverse_cumulative(*search.density_table(psi, near), (np.arange(points) + 0.5) / points)
 
 
@@ -68,7 +76,7 @@ def outward(psi: Wave, points: int, *, near: float = 0.0) -> np.ndarray:
     ψ is normalised for this. Each side ends where the next point would leave the wave, so the result has
     about `points` points. If one lands on a node, the start is shifted and the grid built again.
     """
-    points = checks.count("points", points, minimum=4)
+    points = _count(points, minimum=4)
     x, density = search.density_table(psi, near)
     low, high = search.inverse_cumulative(x, density, [0.1 / points, 1 - 0.1 / points])
     peak, gap = x[np.argmax(density)], 1 / (points * density.max())
@@ -102,7 +110,8 @@ def random(psi: Wave, points: int, *, seed: int = 0, thinning: float = 0.5, near
     A draw is dropped if it lies closer to a kept one than `thinning` times the mean gap at that
     density, so the points stay distributed as |ψ|². `thinning` is at most 0.7.
     """
-    points, generator = checks.count("points", points), np.random.default_rng(seed)
+    points = _count(points)
+    generator = np.random.default_rng(seed)
     if not 0 <= thinning <= 0.7:
         raise ValueError(f"thinning must lie between 0 and 0.7, past which the points jam, not {thinning}")
     kept: list[float] = []
@@ -131,7 +140,7 @@ def _sobol(points: int, dimensions: int, seed: int) -> np.ndarray:
     """Quasi-random points in the unit cube, in pairs mirrored through its centre."""
     from scipy.stats import qmc  # Slow to import, and only needed here.
 
-    pairs = (checks.count("points", points, minimum=2) + 1) // 2
+    pairs = (_count(points, dimensions, minimum=2) + 1) // 2
     half = qmc.Sobol(dimensions, rng=seed).random_base2((pairs - 1).bit_length())[:pairs] + 2.0**-31
     return np.concatenate([half, 1 - half])[:points]
 

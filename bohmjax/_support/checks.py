@@ -2,13 +2,21 @@
 
 import numbers
 from collections.abc import Callable
+from decimal import Decimal
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import psutil
 from jax import Array
+
+from bohmjax._support import memory
+
+SURELY_FITS = 2**28  # Bytes. JAX itself takes about as much, and asking for the limit costs time.
+
+
+class TooLargeError(ValueError):
+    """Work that is sound, but does not fit in memory."""
 
 
 def is_traced(tree: Any) -> bool:
@@ -102,14 +110,21 @@ def ascending(name: str, x: Any) -> None:
     raise ValueError(f"{name} is not sorted at index {np.argmax(gaps < 0) + 1}: put it in ascending order")
 
 
-def fits_in_memory(what: str, size: float, cure: str) -> None:
-    """Refuse `size` bytes if that is more than the device has."""
-    available = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") if size > 2**28 else np.inf
-    available = available or psutil.virtual_memory().total
+def fits_in_memory(what: str, size: float, cure: str, *, host: bool = False) -> None:
+    """Refuse `size` bytes if that is more than the device has, or the host for NumPy's arrays."""
+    if size <= SURELY_FITS:
+        return
+    available = memory.on_host() if host else memory.on_device()
     if size > available:
-        raise ValueError(
-            f"{what} would take {size / 1e9:,.1f} GB of memory, and there is {available / 1e9:.1f} GB: {cure}"
+        raise TooLargeError(
+            f"{what} would take {_gigabytes(size)} of memory, and there is {_gigabytes(available)}: {cure}"
         )
+
+
+def _gigabytes(size: float) -> str:
+    if size < 1e21:  # Past this, the digits are too many to read.
+        return f"{size / 1e9:,.1f} GB"
+    return f"{Decimal(size) / 10**9:.1e} GB"  # A Python integer may be too large for a float.
 
 
 def call_traced(name: str, function: Callable[..., Any], *arguments: Any) -> Array:
