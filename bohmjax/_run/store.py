@@ -1,17 +1,22 @@
 """Solutions as versioned `.npz` files that NumPy alone can read."""
 
+import math
+
 import jax
 import numpy as np
 
 from bohmjax._model.state import State
 from bohmjax._run.solution import Solution
 from bohmjax._support import checks, files
+from bohmjax._support.archive import Archive
 from bohmjax._support.files import PathLike
 from bohmjax._trust import verdict
 from bohmjax._trust.status import Status
 
 VERSION = 1
 _STATE = ("x", "v", "logR", "S")
+_FLOATS = (*_STATE, "t", "tracers", "log", "fingerprint")
+_INTEGERS = ("lattice", "status", "steps_taken")
 
 
 def save(path: PathLike, solution: Solution) -> None:
@@ -40,22 +45,19 @@ def save(path: PathLike, solution: Solution) -> None:
 def load(path: PathLike) -> Solution:
     """Read what `save` wrote. The arrays are NumPy's and keep their precision, whatever JAX is set to."""
     with files.reading_archive(path, "solution", VERSION) as arrays:
-        t, (x, v, logR, S) = arrays["t"], (arrays[name] for name in _STATE)
-        batch, lattice = t.shape[:-1], tuple(arrays["lattice"].tolist()) or None
-        agree = [
-            x.shape == v.shape and x.shape[: t.ndim + 1] == logR.shape == S.shape and logR.shape[:-1] == t.shape,
-            arrays["status"].shape == arrays["steps_taken"].shape == arrays["log"].shape[:-2] == batch,
-            arrays["log"].shape[-1] == len(verdict.COLUMNS) and np.isin(arrays["status"], list(Status)).all(),
-            lattice is None or np.prod(lattice) == logR.shape[-1],
-            arrays.get("tracers", x).shape[: t.ndim] == t.shape,
-            all(array.dtype.kind == "f" for array in (t, x, v, logR, S)),
-        ]
-        if not all(agree):
-            raise ValueError("its arrays disagree")
+        _check_headers(arrays)
+        lattice = tuple(arrays["lattice"].tolist()) or None
+        if lattice is not None and (min(lattice) < 1 or math.prod(lattice) != arrays.header("logR").shape[-1]):
+            raise ValueError(f"its arrays disagree: the points are no lattice of shape {lattice}")
+        arrays.check_room(name for name in _FLOATS + _INTEGERS if name in arrays)
+        if not np.isin(arrays["status"], list(Status)).all():
+            raise ValueError("its status is unknown")
+        t = arrays["t"]
         # Built as JAX builds pytrees, since the constructor would round to the precision JAX is set to.
-        states = jax.tree.unflatten(jax.tree.structure(State(0.0, 0.0, 0.0, 0.0, lattice)), (x, v, logR, S))
+        structure = jax.tree.structure(State(0.0, 0.0, 0.0, 0.0, lattice))
+        states = jax.tree.unflatten(structure, [arrays[name] for name in _STATE])
         return Solution(
-            final=jax.tree.map(lambda rows: np.take(rows, -1, axis=len(batch)), states),
+            final=jax.tree.map(lambda rows: np.take(rows, -1, axis=t.ndim - 1), states),
             states=states,
             t=t,
             tracers=arrays.get("tracers"),
@@ -63,5 +65,39 @@ def load(path: PathLike) -> Solution:
             _status=arrays["status"],
             _log=arrays["log"],
             _fingerprint=arrays["fingerprint"],
-            _method=str(arrays["method"]),
+            _method=str(arrays.single("method")),
         )
+
+
+def _check_headers(arrays: Archive) -> None:
+    """Refuse arrays that do not make a solution, before any is read."""
+    headers = {name: arrays.header(name) for name in _FLOATS + _INTEGERS if name != "tracers" or name in arrays}
+    times = headers["t"].shape
+    if not times or not times[-1]:
+        raise ValueError("it has no rows")
+    batch = times[:-1]
+
+    def free_axis(name: str, axis: int) -> tuple[int, ...]:
+        """An axis that may have any length, or nothing if the array lacks it."""
+        return headers[name].shape[axis : axis + 1] if name in headers else ()
+
+    points = (*times, headers["logR"].shape[-1])
+    dimensions = free_axis("x", len(points))
+    expected = {
+        "t": times,
+        "x": points + dimensions,
+        "v": points + dimensions,
+        "logR": points,
+        "S": points,
+        "tracers": times + free_axis("tracers", len(times)) + dimensions,
+        "log": (*batch, *free_axis("log", len(batch)), len(verdict.COLUMNS)),
+        "fingerprint": (*batch, 2),
+        "lattice": (0,) if headers["lattice"].shape == (0,) else dimensions,
+        "status": batch,
+        "steps_taken": batch,
+    }
+    for name, header in headers.items():
+        if header.shape != expected[name]:
+            raise ValueError(f"its arrays disagree: {name} has shape {header.shape}, not {expected[name]}")
+        if header.dtype.kind not in ("f" if name in _FLOATS else "iu"):
+            raise ValueError(f"{name} cannot be of type {header.dtype}")
