@@ -2,15 +2,18 @@
 
 import math
 import os
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache, partial
-from typing import Any
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
+from functools import partial
+from itertools import chain
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.experimental import multihost_utils
 
 from bohmjax._support import checks
@@ -18,11 +21,20 @@ from bohmjax._support.progress import progress_bar
 from bohmjax._support.struct import Struct
 
 CHUNK_BYTES = 2**26  # Of parameters and results, in one call to a device.
-ACCELERATOR_CHUNK = 1024
+ACCELERATOR_CHUNK = 1024  # Members: enough small runs to fill a GPU.
+CHUNKS_PER_CORE = 8  # They even out the load and keep the bar moving.
+QUEUED_PER_THREAD = 4  # Chunks placed ahead, so that one slow chunk does not leave the other threads idle.
 
 
 class _Task(Struct):
     function: Callable[[Any], Any]
+
+
+class _Call(NamedTuple):
+    """The arguments of `_many` for one chunk. The task is flat, so that no other thread looks into it."""
+
+    leaves: list[Array]
+    members: Any
 
 
 @jax.jit
@@ -30,10 +42,13 @@ def _one(task: _Task, member: Any) -> Any:
     return task.function(member)
 
 
-@partial(jax.jit, static_argnums=2)
-def _many(task: _Task, members: Any, in_turn: bool) -> Any:
-    # A CPU is fastest on one member at a time, which stays in its cache; an accelerator needs them all.
-    return lax.map(partial(_one, task), members) if in_turn else jax.vmap(partial(_one, task))(members)
+@partial(jax.jit, static_argnames=("structure", "at_once"))
+def _many(call: _Call, *, structure: Any, at_once: int | None) -> Any:
+    """The task on every member: one at a time, `at_once` at a time, or with None all together."""
+    one = partial(_one, jax.tree.unflatten(structure, call.leaves))
+    if at_once is None:
+        return jax.vmap(one)(call.members)
+    return lax.map(one, call.members, batch_size=None if at_once == 1 else at_once)
 
 
 def sweep(
@@ -43,10 +58,11 @@ def sweep(
 
     A run that fails freezes and the rest go on: return its `Solution`, or its `status`, to see which.
     Under `jax.distributed` every process makes the same call, takes a share, and gets the whole result.
-    A second call with the same function and shapes compiles nothing.
+    A second call with the same function and shapes compiles nothing. JAX's context managers apply as
+    they do to `vmap`. Under `jax.set_mesh` the sweep is one program on that mesh, with no bar.
 
     Args:
-        function: of one member of `parameters`. It may return any pytree of arrays.
+        function: of one member of `parameters`. It may return any pytree of arrays and PRNG keys.
         parameters: a pytree, such as a dict, tuple or `State`, of arrays that share their first axis.
             A list of numbers counts as an array.
         chunk_size: members in one call to a device, which bounds its memory. None chooses.
@@ -58,60 +74,140 @@ def sweep(
     if not callable(function):
         raise TypeError(f"function must be callable, not {function!r:.80}: the call is sweep(function, parameters)")
     parameters, size = _members(parameters)
+    chunk_size = None if chunk_size is None else checks.count("chunk_size", chunk_size)
     task = _Task(function)
-    shapes = _one.eval_shape(task, jax.tree.map(lambda leaf: leaf[0], parameters))
-    member_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
+    member_bytes = _result_bytes(task, parameters)
+    # The chunks and the whole are held together for a moment.
     checks.fits_in_memory(f"the results of {size:,} members", 2 * size * member_bytes, "return less from the function")
-    if checks.is_traced(parameters):
-        return _many(task, parameters, False)
 
-    on_cpu, workers = jax.default_backend() == "cpu", _workers()
+    leaves, structure = jax.tree.flatten(task)
+    whole = _Call(leaves, parameters)
+    workers = _workers()
+    on_cpu = workers[0].platform == "cpu"
+    if checks.is_traced(whole) or any(map(_is_split, jax.tree.leaves(parameters))):
+        return _many(whole, structure=structure, at_once=None)
+    # A CPU is fastest on one member at a time, which stays in its cache; an accelerator needs many.
+    if _under_mesh():
+        return _many(whole, structure=structure, at_once=1 if on_cpu else min(chunk_size or ACCELERATOR_CHUNK, size))
+    settings = {"structure": structure, "at_once": 1 if on_cpu else None}
+
     share = math.ceil(size / jax.process_count())
-    if chunk_size is None:
-        # Eight chunks a core even out the load and keep the bar moving.
-        chunk_size = math.ceil(share / (len(workers) * (8 if on_cpu else 1)))
-        chunk_size = min(
-            chunk_size, max(1, CHUNK_BYTES // max(member_bytes, 1)), share if on_cpu else ACCELERATOR_CHUNK
-        )
-    chunk_size = min(checks.count("chunk_size", chunk_size), share)
+    chunk_size = min(chunk_size or _chunk_size(share, len(workers), member_bytes, on_cpu), share)
 
-    def run(chunk: int) -> Any:
-        # Members past the end repeat the last one, so that every chunk has one shape.
+    def placed(chunk: int) -> tuple[jax.Device, _Call]:
         start = jax.process_index() * share + chunk * chunk_size
-        members = jax.tree.map(lambda leaf: leaf[np.minimum(start + np.arange(chunk_size), size - 1)], parameters)
-        with jax.enable_x64(x64):
-            return _many(task, jax.device_put(members, workers[chunk % len(workers)]), on_cpu)
+        # Members past the end repeat the last one, so that every chunk has one shape.
+        indices = np.minimum(start + np.arange(chunk_size), size - 1)
+        members = jax.tree.map(lambda leaf: leaf[indices], parameters)
+        device = workers[chunk % len(workers)]
+        return device, jax.device_put(_Call(leaves, members), device)
 
-    x64, chunks = jax.config.read("jax_enable_x64"), math.ceil(share / chunk_size)
-    # Starting the first chunk here compiles once for all threads, and shows whether a transform is tracing us.
-    first, results = run(0), []
+    # An ordinary call shows whether a transform is tracing us, through a value that the function closes over.
+    first = _many(placed(0)[1], **settings)
     if checks.is_traced(first):
-        return _many(task, parameters, False)
-    pool = ThreadPoolExecutor(len(workers))
+        return _many(whole, structure=structure, at_once=None)
+
+    parts = []
+    others = map(placed, range(1, math.ceil(share / chunk_size)))
+    with (
+        closing(_results(first, others, settings, len(workers))) as results,
+        progress_bar(share, "sweep", progress) as bar,
+    ):
+        for result in results:
+            parts.append(jax.device_get(jax.tree.map(_without_keys, result)))
+            bar.update(min(chunk_size, share - bar.n))
+    mine = jax.tree.map(lambda *pieces: np.concatenate(pieces)[:share], *parts)
+    everyone = mine if jax.process_count() == 1 else multihost_utils.process_allgather(mine, tiled=True)
+    return jax.tree.map(lambda model, values: _like(model, values[:size]), first, everyone)
+
+
+def _results(
+    first: Any, others: Iterable[tuple[jax.Device, _Call]], settings: dict[str, Any], threads: int
+) -> Generator[Any, None, None]:
+    """The result of each chunk in order, after `first`, which is already under way.
+
+    JAX's context managers are local to a thread. So this thread traces, compiles and places everything,
+    and the others only run a finished executable, which no setting can change.
+    """
+    if _is_debugging():
+        yield from chain([first], (_many(call, **settings) for _, call in others))
+        return
+    executables: dict[jax.Device, jax.stages.Compiled] = {}
+    pool = ThreadPoolExecutor(threads)
+    queue: deque[Future[Any]] = deque([pool.submit(jax.block_until_ready, first)])
     try:
-        with progress_bar(share, "sweep", progress) as bar:
-            for result in pool.map(lambda chunk: jax.device_get(run(chunk) if chunk else first), range(chunks)):
-                results.append(result)
-                bar.update(min(chunk_size, share - bar.n))
+        for device, call in others:
+            if device not in executables:
+                executables[device] = _many.lower(call, **settings).compile()  # From the cache of `jit`.
+            queue.append(pool.submit(_run, executables[device], call))
+            if len(queue) > QUEUED_PER_THREAD * threads:
+                yield queue.popleft().result()
+        while queue:
+            yield queue.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
-    mine = jax.tree.map(lambda *parts: np.concatenate(parts)[:share], *results)
-    whole = mine if jax.process_count() == 1 else multihost_utils.process_allgather(mine, tiled=True)
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf[:size]), whole)
 
 
-@lru_cache(maxsize=1)
+def _run(executable: jax.stages.Compiled, call: _Call) -> Any:
+    return jax.block_until_ready(executable(call))
+
+
+def _is_debugging() -> bool:
+    """These modes act while a program runs, and run it operation by operation, so it must stay in this thread."""
+    modes = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
+    return any(getattr(jax.config, mode) for mode in modes)
+
+
+def _under_mesh() -> bool:
+    return not jax.sharding.get_abstract_mesh().empty
+
+
+def _is_split(leaf: Any) -> bool:
+    """Whether the caller has spread the array over the mesh, which is then how the work is to be spread."""
+    return _under_mesh() and isinstance(leaf, Array) and not leaf.is_fully_replicated
+
+
+def _result_bytes(task: _Task, parameters: Any) -> int:
+    """The size of one member's result."""
+
+    def one_row(leaf: Any) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(
+            leaf.shape[1:], jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
+        )
+
+    result = _one.eval_shape(task, jax.tree.map(one_row, parameters))
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(result))
+
+
+def _chunk_size(share: int, workers: int, member_bytes: int, on_cpu: bool) -> int:
+    fitting = max(1, CHUNK_BYTES // max(member_bytes, 1))
+    if on_cpu:
+        return min(math.ceil(share / (workers * CHUNKS_PER_CORE)), fitting)
+    return min(math.ceil(share / workers), fitting, ACCELERATOR_CHUNK)
+
+
 def _workers() -> list[jax.Device]:
     """A device for each thread. A CPU device runs calls from several threads at once."""
-    devices = jax.local_devices()
-    if jax.default_backend() != "cpu":
+    chosen = jax.default_device.value  # A device, the name of a platform, or None.
+    devices = [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
+    if devices[0].platform != "cpu":
         return devices
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return [devices[i % len(devices)] for i in range(max(cores, len(devices)))]
 
 
-def _is_key(array: jax.Array) -> bool:
-    return jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+def _is_key(leaf: Any) -> bool:
+    return isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _without_keys(leaf: Array) -> Array:
+    """NumPy cannot hold a key, so it travels as its integers."""
+    return jax.random.key_data(leaf) if _is_key(leaf) else leaf
+
+
+def _like(model: Array, values: np.ndarray) -> Array:
+    array = jax.device_put(values)
+    return jax.random.wrap_key_data(array, impl=jax.random.key_impl(model)) if _is_key(model) else array
 
 
 def _members(parameters: Any) -> tuple[Any, int]:
@@ -121,7 +217,7 @@ def _members(parameters: Any) -> tuple[Any, int]:
         )
 
     def as_array(leaf: Any) -> Any:
-        if checks.is_traced(leaf) or (isinstance(leaf, jax.Array) and _is_key(leaf)):
+        if checks.is_traced(leaf) or _is_split(leaf) or any(map(_is_key, jax.tree.leaves(leaf))):
             return jnp.asarray(leaf)
         try:
             return np.asarray(leaf)
