@@ -26,7 +26,16 @@ class Wave(Struct):
 
     def at(self, t: Any, *, log: bool = False) -> Callable[[Any], Array]:
         """The wave at time t as a function of x alone, for `l2_error`."""
-        return jax.tree_util.Partial(type(self).log if log else type(self).__call__, self, t=t)
+        return jax.tree_util.Partial(_log_psi if log else _psi, self, t=t)
+
+
+# A jitted method does not pickle, so `Wave.at` goes through plain functions.
+def _psi(wave: Wave, x: Any, t: Any) -> Array:
+    return wave(x, t)
+
+
+def _log_psi(wave: Wave, x: Any, t: Any) -> Array:
+    return wave.log(x, t)
 
 
 def _log_packet(x: Any, t: Any, centre: Any, width: Any, momentum: Any, omega: Any, mass: Any) -> Array:

@@ -38,6 +38,11 @@ def _formula(shape: Callable[[Array], Array], height: Any, width: Any, centre: A
     return _Formula(shape, height, width, checks.finite("centre", centre))
 
 
+# Shapes are plain functions of this module, because a pickle stores them by name.
+def _parabola(u: Array) -> Array:
+    return jnp.square(u)
+
+
 def _sech_squared(u: Array) -> Array:
     return 1 - jnp.tanh(u) ** 2
 
@@ -56,7 +61,7 @@ def _two_wells(u: Array) -> Array:
 
 def harmonic(omega: Any = 1.0, centre: Any = 0.0, *, mass: Any = 1.0) -> Callable[[Any], Array]:
     """m ω² (x − centre)² / 2."""
-    return _formula(jnp.square, checks.positive("mass", mass) * checks.finite("omega", omega) ** 2 / 2, 1.0, centre)
+    return _formula(_parabola, checks.positive("mass", mass) * checks.finite("omega", omega) ** 2 / 2, 1.0, centre)
 
 
 def morse(depth: Any, decay: Any, centre: Any = 0.0) -> Callable[[Any], Array]:
