@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from bohmjax._support import checks
 from bohmjax._support.struct import Struct
@@ -120,6 +120,21 @@ def paper_wave() -> Wave:
     return free_gaussians([3.0, -3.0], 2**0.5, amplitudes=2**-0.5)
 
 
+def _log_determinant(matrix: Array) -> Array:
+    """log det of a matrix whose Hermitian part is positive definite, on the branch that is continuous in it.
+
+    Elimination without row swaps keeps that property, so every pivot has a positive real part and its
+    logarithm never meets the cut. Eigenvalues would do as well, but a TPU cannot find them.
+    """
+
+    def eliminate(rest: Array, k: Array) -> tuple[Array, Array]:
+        pivot = rest[k, k]
+        return rest - jnp.outer(rest[:, k], rest[k]) / pivot, pivot
+
+    _, pivots = lax.scan(eliminate, matrix, jnp.arange(len(matrix)))
+    return jnp.sum(jnp.log(pivots))
+
+
 class _CoupledOscillators(Wave):
     modes: Array
     omega: Array
@@ -136,13 +151,12 @@ class _CoupledOscillators(Wave):
         p = self.momentum * cos - self.centre * sin * self.omega
         spread = jnp.diag(cos) + (sin / self.omega)[:, None] * self.curvature
         change = cos[:, None] * self.curvature - jnp.diag(sin * self.omega)
-        # det(spread) in factors whose eigenvalues have positive real parts, so that no branch is crossed.
+        # det(spread) in factors whose Hermitian parts are positive definite, so that no branch is crossed.
         scaled = -1j * self.curvature / jnp.sqrt(jnp.outer(self.omega, self.omega))
         one = jnp.eye(len(q))
         squeeze = jnp.linalg.solve(one + scaled, one - scaled)
         turning, resting = one + jnp.exp(-2j * self.omega * t)[:, None] * squeeze, one + squeeze
-        log_spread = jnp.sum(jnp.log(jnp.linalg.eigvals(turning)) + 1j * self.omega * t)
-        log_spread -= jnp.sum(jnp.log(jnp.linalg.eigvals(resting)))
+        log_spread = _log_determinant(turning) - _log_determinant(resting) + 1j * jnp.sum(self.omega * t)
         u = dot(jnp.asarray(x), self.modes) - q
         bend = dot(u, dot(change, dot(jnp.linalg.inv(spread), u)))
         phase = bend / 2 + dot(p, u) + (dot(p, q) - dot(self.momentum, self.centre)) / 2
