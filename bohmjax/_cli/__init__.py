@@ -36,11 +36,13 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--points", type=int, help="on each axis of a lattice, or in all for scattered")
     run.add_argument("--time", type=float, help="the end time")
     run.add_argument("--movie", action="store_true", help="add a movie of the density as GIF")
+    # The other commands show methods failing on purpose, so an untrusted run is part of their result.
+    run.add_argument("--strict", action="store_true", help="exit with status 3 if the run is not trusted")
     return parser
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Returns 0 on success, 1 if a run froze, 2 for bad input and 130 after an interrupt."""
+    """Returns 0 on success, 1 if a run froze, 2 for bad input, 3 if `--strict` doubts a run, 130 if interrupted."""
     options = vars(_parser().parse_args(arguments))
     jax.config.update("jax_enable_x64", True)
     if hasattr(sys.stdout, "reconfigure"):

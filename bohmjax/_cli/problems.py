@@ -24,6 +24,12 @@ class Standard(NamedTuple):
     degree: int = 4  # Of the scattered method.
     cloud: tuple[Any, Any] | None = None  # The centre and spread of a Gaussian |ψ|².
 
+    @property
+    def dimensions(self) -> int:
+        if self.cloud is not None:
+            return len(self.cloud[0])
+        return 1 if self.windows is None else len(self.windows)
+
 
 def _double_slit() -> Standard:
     wave = exact.free_gaussians([[0, 3], [0, -3]], 0.7, [2, 0], 2**-0.5)

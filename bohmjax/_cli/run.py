@@ -19,15 +19,21 @@ from bohmjax._support import checks, files
 from bohmjax._support.progress import progress_bar
 
 CHUNKS, ROWS_PER_CHUNK = 20, 6
+HISTORY_COPIES = 3  # The chunks, the joined history, and the rows that a picture takes from it.
+FROZE, UNTRUSTED = 1, 3  # Exit statuses.
 
 
-def main(out: Path, name: str, method: str | None, points: int | None, time: float | None, movie: bool) -> int:
+def main(
+    out: Path, name: str, method: str | None, points: int | None, time: float | None, movie: bool, strict: bool = False
+) -> int:
     key = name.lower().replace("_", "-").replace(" ", "-")
     if key not in PROBLEMS:
         raise ValueError(f"unknown problem {name!r}: choose from {', '.join(PROBLEMS)}")
     problem = PROBLEMS[key]()
     method, time = (method or problem.method, problem.time if time is None else float(checks.positive("--time", time)))
-    x, scheme, tolerance = _setup(problem, method, None if points is None else checks.count("--points", points, 2))
+    if points is not None:
+        _check_points(problem, method, points)
+    x, scheme, tolerance = _setup(problem, method, points)
     start: Any = init(problem.wave.log, x, problem.system, log=True)
     tracers = _tracers(problem)
     options: dict[str, Any] = {
@@ -52,7 +58,18 @@ def main(out: Path, name: str, method: str | None, points: int | None, time: flo
             _describe(out, key, problem, solution)
     if movie:
         plot.movie(solution, out / "density.gif")
-    return 0 if solution.ok else 1
+    if not solution.ok:
+        return FROZE
+    return UNTRUSTED if strict and not diagnose(solution, problem.system).trusted else 0
+
+
+def _check_points(problem: Standard, method: str, points: int) -> None:
+    """Refuse a history that cannot be held, before any point is made."""
+    checks.count("--points", points, minimum=2)
+    total = points if method == "scattered" else points**problem.dimensions
+    row_bytes = 8 * total * (2 * problem.dimensions + 2)  # x, v, logR and S in float64.
+    size = HISTORY_COPIES * (CHUNKS * ROWS_PER_CHUNK + 1) * row_bytes
+    checks.fits_in_memory(f"the history of a run with --points {points:,}", size, "use fewer points", host=True)
 
 
 def _setup(problem: Standard, method: str, points: int | None) -> tuple[np.ndarray, methods.Method, float]:
