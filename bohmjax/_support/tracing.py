@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.extend import core, linear_util
 
-from bohmjax._support.sharding import vary_as
+from bohmjax._support.sharding import alike, vary_as
 
 
 class Key:
@@ -86,6 +86,13 @@ def trace(function: Callable[..., Any], *arguments: Any) -> Traced:
     outputs = list(map(lifted, jaxpr.outvars))
     jaxpr = jaxpr.replace(constvars=[], invars=[*numbers, *jaxpr.invars], outvars=outputs, eqns=steps)
     return Traced(tuple(numbers.values()), Program(jaxpr, _key_of(jaxpr), jax.tree.structure(shapes)))
+
+
+def trace_alike(function: Callable[..., Any], arguments: tuple[Any, ...], *inputs: Any) -> Traced:
+    """As `trace`, for arguments that will be computed from these `inputs` and from the function's own results."""
+    traced = trace(function, *arguments)
+    varying = alike(arguments, traced, inputs)
+    return traced if varying is arguments else trace(function, *varying)
 
 
 def _value(literal: Any) -> Any:
