@@ -1,0 +1,113 @@
+"""What V does between a run's points, where the wave is: a grating, a jump or a thin wall."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from bohmjax._fitting.detail import REACH, STRIDES, fine_detail
+from bohmjax._fitting.sequences import evenly_mixed
+from bohmjax._model.system import System, mass_for
+from bohmjax._support.shapes import Scalar
+from bohmjax._trust.verdict import LIMITS
+from bohmjax._trust.witnesses import Witnesses, pick
+
+HIGHEST = 100  # In units of the lattice's largest kinetic energy. Higher detail is no more opaque.
+REFINEMENTS = 2 ** np.arange(11)  # Of the gap, to find how many points V needs,
+SUSPECTS = 512  # at this many places.
+
+
+class Looks(NamedTuple):
+    """Places along the path of the wave, each with an axis to look along."""
+
+    x: Float[Array, "m d"]
+    t: Float[Array, " m"]
+    dwell: Float[Array, " m"]  # The time that it stands for, times its share of |ψ|².
+    gap: Float[Array, "m d"]  # Zero off its axis.
+    low: Float[Array, "m d"]
+    high: Float[Array, "m d"]
+
+
+def missed_between_points(
+    system: System, seen: Witnesses, t: Float[Array, " probes"], samples: int
+) -> tuple[Float[Array, " probes"], Scalar]:
+    """The error in ψ by each probe, and the factor by which the points of an axis must grow to mend it.
+
+    Args:
+        seen: stacked over the probes.
+        samples: the values of V that the method averages over in each gap.
+    """
+    looks = _along_the_path(seen, t)
+    harm = _harm(system, looks, samples)
+    by_probe = jnp.cumsum(harm.reshape(len(t) - 1, -1).sum(1))
+    needed = lax.cond(
+        by_probe[-1] > LIMITS["potential"],
+        lambda: _refinement(system, looks, harm, samples),
+        lambda: jnp.ones_like(by_probe[-1]),
+    )
+    return jnp.pad(by_probe, (1, 0)), needed
+
+
+def _along_the_path(seen: Witnesses, t: Float[Array, " probes"]) -> Looks:
+    """Between two probes, witnesses of each in turn move and stretch evenly from the one to the other."""
+    _, count, d = seen.offsets.shape
+    fraction = evenly_mixed(count, 3)[:, 2].astype(t.dtype)
+    later, axis = fraction > 0.5, np.eye(d, dtype=t.dtype)[np.arange(count) % d]
+
+    def between(first: Witnesses, second: Witnesses, begin: Scalar, end: Scalar) -> Looks:
+        def moved(before: Array, after: Array) -> Array:
+            return before[None] + fraction[:, None] * (after - before)[None]
+
+        offsets = jnp.where(later[:, None], second.offsets, first.offsets)
+        return Looks(
+            x=moved(first.mean, second.mean) + moved(first.width, second.width) * offsets,
+            t=begin + fraction * (end - begin),
+            dwell=d * jnp.abs(end - begin) * jnp.where(later, second.weights, first.weights),
+            gap=axis * jnp.where(later[:, None], second.gaps, first.gaps),
+            low=moved(first.low, second.low),
+            high=moved(first.high, second.high),
+        )
+
+    first, second = jax.tree.map(lambda a: a[:-1], seen), jax.tree.map(lambda a: a[1:], seen)
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), jax.vmap(between)(first, second, t[:-1], t[1:]))
+
+
+def _harm(system: System, looks: Looks, samples: int) -> Float[Array, " m"]:
+    """Each look's share of the error in ψ, by perturbation theory in the detail of V."""
+    count, d = looks.x.shape
+    stride = looks.gap * np.interp(evenly_mixed(count, 1), (0, 1), STRIDES).astype(looks.x.dtype)
+    # V need not be defined where the run has no points.
+    stride = jnp.minimum(stride, (looks.high - looks.low) / (2 * REACH + 1))
+    centres = jnp.clip(looks.x, looks.low + REACH * stride, looks.high - REACH * stride)
+
+    def potential(places: Array) -> Array:
+        times = jnp.tile(looks.t, 2 * REACH + 1)
+        return jax.vmap(system.potential_at)(places if d == 1 else places[:, None], times)
+
+    largest_kinetic = np.pi**2 / (2 * jnp.sum(mass_for(system, looks.x)[None] * looks.gap**2, 1))
+    detail = jnp.minimum(fine_detail(potential, centres, stride), HIGHEST * largest_kinetic)
+    # Averaging leaves little of the first order. What remains is the second: the waves too fine to excite.
+    second_order = jnp.minimum(4 * detail / largest_kinetic, 1)
+    return looks.dwell * detail * jnp.maximum(1 / samples, second_order)
+
+
+def _refinement(system: System, looks: Looks, harm: Float[Array, " m"], samples: int) -> Scalar:
+    """Look again, at ever smaller gaps, around the places that did the harm."""
+    index, _ = pick(harm**2, SUSPECTS, 0.5)
+    suspects = jax.tree.map(lambda a: a[index], looks)
+    aside = (4 * evenly_mixed(SUSPECTS, 2)[:, 1:] - 2).astype(harm.dtype)  # The stencil hears two gaps away.
+    suspects = suspects._replace(x=suspects.x + aside * suspects.gap)
+
+    def harm_at(factor: Scalar) -> Scalar:
+        return _harm(system, suspects._replace(gap=suspects.gap / factor), samples).sum()
+
+    factors = REFINEMENTS.astype(harm.dtype)
+    found = lax.map(harm_at, factors)
+    excess = found / found[0] * harm.sum() / LIMITS["potential"]
+    # From the finest gap that still does harm, that of a jump falls in proportion. A smooth V ends it at once.
+    finest = jnp.max(jnp.where(excess > 1, factors, 1))
+    enough = finest * jnp.where(finest == factors[-1], jnp.maximum(excess[-1], 2), 2)
+    return 2 * enough  # The wave that V scatters must be resolved too.
