@@ -41,6 +41,16 @@ class State(Struct):
         return iter((self.x, self.v, self.logR, self.S))
 
 
+def with_doubts(state: State, doubts: dict[str, Any]) -> State:
+    """Note what `init` saw of ψ between the points. The note is no leaf, so it ends where JAX rebuilds the state."""
+    state._set(_doubts=doubts)
+    return state
+
+
+def doubts_about(state: State) -> dict[str, Any]:
+    return vars(state).get("_doubts", {})
+
+
 def find_lattice(x: Any) -> tuple[int, ...] | None:
     """Points per axis, if the known points `x` are an even, ascending grid with the last axis running fastest."""
     points = checks.known(x)

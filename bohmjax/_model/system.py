@@ -14,9 +14,8 @@ from jax import Array
 from bohmjax._model.timing import call_of
 from bohmjax._support import checks
 from bohmjax._support.shapes import PerPoint, PointsLike, ScalarLike
-from bohmjax._support.sharding import alike
 from bohmjax._support.struct import Struct
-from bohmjax._support.tracing import Traced, trace
+from bohmjax._support.tracing import Traced, trace_alike
 
 
 class System(Struct):
@@ -95,10 +94,7 @@ def as_traced(system: System, x: Any, *inputs: Any) -> System:
     if potential is None or isinstance(potential, Struct):  # Those of `potentials` have their numbers as leaves.
         return system
     arguments = np.zeros(x.shape[1:], x.dtype), np.zeros((), x.dtype)
-    traced = trace(partial(_at_point, potential), *arguments)
-    varying = alike(arguments, x, system.mass, traced, inputs)
-    if varying is not arguments:
-        traced = trace(partial(_at_point, potential), *varying)
+    traced = trace_alike(partial(_at_point, potential), arguments, x, system.mass, inputs)
     return dataclasses.replace(system, potential=(_Driven if traced.reads(1) else _Static)(traced))
 
 
@@ -114,11 +110,6 @@ def mass_for(system: System, x: Any) -> Array:
     """The mass in the shape of one of the points `x` and in their dtype."""
     check_system(system, x)
     return jnp.broadcast_to(jnp.asarray(system.mass, x.dtype).squeeze(), x.shape[1:])
-
-
-def fingerprint(system: System, x: Array, t: Array) -> Array:
-    """Two numbers that tell one system from another on these points."""
-    return jax.lax.stop_gradient(jnp.stack([jnp.abs(system.potential_at(x, t)).mean(), mass_for(system, x).mean()]))
 
 
 FREE = System()

@@ -18,7 +18,7 @@ class Report(Struct):
     Attributes:
         trusted: whether the run finished with every doubt within its limit.
         lost_at: the time of the first measurement past a limit, or of a failure. NaN if trusted.
-        doubts: the worst value of each of "norm", "energy", "resolution", "ends", "density" and "precision".
+        doubts: the worst value of each doubt by its name, such as "norm" or "resolution". docs/trust.md lists them.
     """
 
     trusted: Any
@@ -43,8 +43,8 @@ class Report(Struct):
     def __repr__(self) -> str:
         if checks.is_traced(self) or np.ndim(self.trusted):
             return f"Report(trusted={self.trusted}, lost_at={self.lost_at})"
-        values = ", ".join(f"{name} {float(self.doubts[name]):.1e}" for name in verdict.LIMITS)
-        return f"{words.summary(self._found())}\nDoubts: {values}."
+        values = ", ".join(f"{name} {float(value):.1e}" for name, value in self.doubts.items())
+        return f"{words.summary(self._found(), float(self._solution.t[0]))}\nDoubts: {values}."
 
 
 def diagnose(solution: Solution, system: System | None = None) -> Report:

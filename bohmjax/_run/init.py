@@ -1,5 +1,6 @@
 """From a wave function to a state."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -7,14 +8,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from bohmjax._model.state import State, find_lattice, phase_slips, polar
+from bohmjax._model.state import State, find_lattice, phase_slips, polar, with_doubts
 from bohmjax._model.system import FREE, System, mass_for
 from bohmjax._support import checks
+from bohmjax._support.shapes import PerPoint, Points, PointsLike, Scalar
+from bohmjax._support.sharding import alike
+from bohmjax._support.tracing import Traced, trace_alike
+from bohmjax._trust.start import lost_between_points
+from bohmjax._trust.verdict import LIMITS
 
 
-def init(psi0: Callable[..., Any], x: Any, system: System = FREE, *, log: bool = False) -> State:
+def init(psi0: Callable[..., Any], x: PointsLike, system: System = FREE, *, log: bool = False) -> State:
     """Sample a wave on points. ψ is not renormalised, and it may have nodes.
 
     Args:
@@ -31,22 +37,47 @@ def init(psi0: Callable[..., Any], x: Any, system: System = FREE, *, log: bool =
     """
     x, lattice = _points(x)
     mass = mass_for(system, x)
-    points = jnp.asarray(x)
+    shape = x.shape if x.ndim == 1 else lattice
 
     def value(point: Array) -> Array:
         return checks.call_at_point("psi0", psi0, point).astype(jnp.result_type(x.dtype, 1j))
 
-    gradient, psi = jax.vmap(jax.jacfwd(lambda point: (value(point),) * 2, has_aux=True))(points)
-    v, logR, S = _fields(points, psi, gradient, mass, log)
+    traced = trace_alike(value, (np.zeros(x.shape[1:], x.dtype),), x)
+    points = alike(jnp.asarray(x), traced)
+    v, logR, S, doubts = _sample(traced, points, mass, log, shape)
     state = State(points, v, logR, S, lattice)
     _check_wave(state)
-    return state
+    doubts = jax.tree.map(checks.on_host, doubts)
+    if (lost := checks.known(doubts.get("start", 0.0))) is not None and lost > LIMITS["start"]:
+        warnings.warn(f"psi0 has fringes between the points: use about {doubts['points']:.0f} an axis", stacklevel=2)
+    return with_doubts(state, doubts)
 
 
-@partial(jax.jit, static_argnums=4)
-def _fields(x: Array, psi: Array, gradient: Array, mass: Array, log: bool) -> tuple[Array, Array, Array]:
+@partial(jax.jit, static_argnames=("log", "shape"))
+def _sample(
+    psi0: Traced, x: Points, mass: Array, log: bool, shape: tuple[int, ...] | None
+) -> tuple[Points, PerPoint, PerPoint, dict[str, Scalar]]:
+    """v, logR and S at the points, and the doubts that ψ between them raises. A cloud has no `shape`."""
+    gradient, psi = jax.vmap(jax.jacfwd(lambda point: (psi0(point),) * 2, has_aux=True))(x)
     momentum, logR, S = (gradient.imag, psi.real, psi.imag) if log else polar(psi, gradient)
-    return momentum / mass[None], logR, S if log and x.ndim > 1 else _unwrap(x, momentum, S)
+    if x.ndim == 1 or not log:
+        S = _unwrap(x, momentum, S)
+    doubts = {} if shape is None else _doubts(*lax.stop_gradient((psi0, x, gradient, logR)), log, shape)
+    return momentum / mass[None], logR, S, doubts
+
+
+def _doubts(
+    psi0: Traced, x: Points, gradient: Array, logR: PerPoint, log: bool, shape: tuple[int, ...]
+) -> dict[str, Scalar]:
+    peak = logR.max()
+
+    def density(places: Array) -> Array:
+        values = jax.vmap(psi0)(places.reshape(-1, *x.shape[1:]))
+        return jnp.exp(2 * (values.real - peak)) if log else (jnp.abs(values) * jnp.exp(-peak)) ** 2
+
+    amplitude = jnp.exp(logR - peak)[:, None]
+    slopes = jnp.abs(gradient).reshape(len(x), -1) * (amplitude if log else jnp.exp(-peak))
+    return lost_between_points(density, x, shape, jnp.sqrt(jnp.nansum(slopes**2, 0) / jnp.sum(amplitude**2)))
 
 
 def _points(x: Any) -> tuple[Any, tuple[int, ...] | None]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,11 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from bohmjax import methods
-from bohmjax._model.state import State, check_shapes, is_cloud, velocity_at_odds
+from bohmjax._model.state import State, check_shapes, doubts_about, is_cloud, velocity_at_odds
 from bohmjax._model.system import FREE, System, as_traced, check_system
 from bohmjax._run import loop
+from bohmjax._run.probes import Earlier
 from bohmjax._run.solution import Solution, check_single, findings
+from bohmjax._run.stepper import Stepper
 from bohmjax._support import checks
+from bohmjax._support.shapes import PointsLike, ScalarLike
+from bohmjax._support.sharding import alike
 from bohmjax._trust import verdict, words
 from bohmjax._trust.status import RunWarning, Status
 from bohmjax.methods._choice import choose
@@ -23,13 +28,14 @@ def simulate(
     state: State | Solution,
     system: System = FREE,
     *,
-    dt: Any,
+    dt: ScalarLike,
     steps: int,
     method: methods.Method | None = None,
     save_every: int | None = None,
-    tolerance: Any = None,
-    tracers: Any = None,
-    t0: Any = None,
+    tolerance: ScalarLike | None = None,
+    tracers: PointsLike | None = None,
+    t0: ScalarLike | None = None,
+    max_step: ScalarLike | None = None,
 ) -> Solution:
     """Advance a wave by `steps` steps of `dt`. Works under `jit`, `vmap`, `grad` and `jvp`.
 
@@ -50,6 +56,8 @@ def simulate(
             so dt need not be stable. It bounds the error of the run, and not that of its derivatives.
         tracers: starts of Bohmian trajectories to follow, `(m,)` in 1D and `(m, d)` otherwise.
         t0: the starting time, for a driven potential. None is zero, or the end of a `Solution`.
+        max_step: with a tolerance, the longest substep. A pulse in V is found unaided if it lasts a
+            ten-thousandth of the run; for a shorter one give a third of its length.
 
     Returns:
         A `Solution`, in the dtype of `state.x`.
@@ -63,6 +71,7 @@ def simulate(
     check_shapes(state)
     check_system(system, state.x)
     dtype = state.x.dtype
+    doubts = _cast(verdict.row_of(doubts_about(state)) if earlier is None else earlier._log[-1], dtype)
     if not all(_is_in(array, dtype) for array in state):
         state = jax.tree.map(lambda array: _cast(array, dtype), state)
     status = np.int32(Status.OK) if earlier is None else _status_to_go_on_with(earlier, system)
@@ -81,19 +90,22 @@ def simulate(
     row_bytes = dtype.itemsize * sum(array.size for array in (*on_host, tracers) if array is not None)
     checks.fits_in_memory(f"a history of {rows:,} rows", rows * (row_bytes + 200), "raise save_every")
 
-    stepper = loop.Stepper(
-        method,
-        as_traced(system, state.x),
-        t0=_number("t0", checks.finite("t0", 0 if t0 is None else t0), dtype),
-        dt=_number("dt", checks.positive("dt", dt), dtype),
-        tolerance=None if tolerance is None else _number("tolerance", checks.positive("tolerance", tolerance), dtype),
-    )
-    solution = loop.run(stepper, state, tracers, status, steps, save_every)
-    if earlier is not None:
-        solution = dataclasses.replace(solution, _log=verdict.inherit(solution._log, earlier._log))
+    if max_step is not None and tolerance is None:
+        raise ValueError("max_step limits the substeps of tolerance=: give that too, or without it a smaller dt")
+    numbers = {
+        "t0": _number("t0", 0 if t0 is None else t0, checks.finite, dtype),
+        "dt": _number("dt", dt, checks.positive, dtype),
+        "tolerance": _number("tolerance", tolerance, checks.positive, dtype),
+        "max_step": _number("max_step", max_step, checks.positive, dtype),
+    }
+    before = Earlier(status, doubts)
+    traced = as_traced(system, state.x, state, tracers, numbers, method, before)
+    stepper = Stepper(method, traced, steps=steps, **numbers)
+    times, state, tracers = alike((numbers, state, tracers), stepper, before)
+    solution = loop.run(dataclasses.replace(stepper, **times), state, tracers, before, save_every)
     eager = not checks.is_traced(solution._log) and solution._log.is_fully_replicated
     if eager and (found := findings(solution)):
-        warnings.warn(words.summary(found), RunWarning, stacklevel=2)
+        warnings.warn(words.summary(found, float(numbers["t0"])), RunWarning, stacklevel=2)
     return solution
 
 
@@ -101,7 +113,7 @@ def _status_to_go_on_with(earlier: Solution, system: System) -> Any:
     """A system that was left out must not turn the run into that of a free particle."""
     if system is not FREE:
         return earlier._status
-    potential, mass = checks.on_host(earlier._fingerprint)
+    potential, mass = checks.on_host(earlier._fingerprint)[:2]
     forgotten = (potential != 0) | (mass != 1)
     if checks.is_traced(forgotten):
         return jnp.where(forgotten, jnp.int32(Status.BAD_INPUT), earlier._status)
@@ -121,8 +133,8 @@ def _cast(array: Any, dtype: Any) -> Any:
     return array.astype(dtype) if isinstance(array, np.ndarray) else jnp.asarray(array, dtype)
 
 
-def _number(name: str, array: Any, dtype: Any) -> Any:
-    return _cast(checks.scalar(name, array), dtype)
+def _number(name: str, value: ScalarLike | None, check: Callable[[str, Any], Any], dtype: Any) -> Any:
+    return None if value is None else _cast(checks.scalar(name, check(name, value)), dtype)
 
 
 def _check_values(state: State) -> None:

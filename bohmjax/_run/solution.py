@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bohmjax._model import fingerprint
 from bohmjax._model.state import State
-from bohmjax._model.system import System, fingerprint
+from bohmjax._model.system import System
 from bohmjax._support import checks
 from bohmjax._support.struct import Struct, static
 from bohmjax._trust import verdict, words
@@ -64,6 +65,13 @@ class Solution(Struct):
             raise ValueError("this Solution is a single run and has no members: for one of its states use row(i)")
         return _take(self, index, len(self.t), "members")
 
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """A pickle from the first release has fewer doubts and a shorter fingerprint."""
+        self._set(**fields)
+        if np.shape(self._log)[-1:] == (len(verdict.FIRST_COLUMNS),):
+            self._set(_log=verdict.with_all_columns(np.asarray(self._log), verdict.FIRST_COLUMNS))
+            self._set(_fingerprint=fingerprint.padded(np.asarray(self._fingerprint)))
+
     def __repr__(self) -> str:
         if not isinstance(self.t, Array | np.ndarray) or checks.known(self.t) is None:
             return f"Solution(t={self.t!r}, ...)"
@@ -75,9 +83,9 @@ class Solution(Struct):
         ending = "finished" if self.status == Status.OK else f"status {self.status}"
         return (
             f"Solution: {self._method} method, {shape[0]} points in {shape[1] if shape[1:] else 1}D, "
-            f"{'mean ' * (len(shape) > 1)}mass {np.asarray(self._fingerprint)[1]:g}, "
+            f"{'mean ' * (len(shape) > 1)}mass {np.asarray(self._fingerprint)[fingerprint.MEAN_MASS]:g}, "
             f"t = {t[0]:g} to {t[-1]:g}, {int(self.steps_taken)} steps, {len(t)} rows, {ending}\n"
-            + words.summary(findings(self))
+            + words.summary(findings(self), t[0])
         )
 
 
@@ -89,11 +97,11 @@ def _take(tree: Any, index: Any, size: int, things: str) -> Any:
 
 def made_with(solution: Solution, system: System) -> Array:
     """Whether the run, or each of a batch, has the fingerprint of this system."""
-    measure: Any = partial(fingerprint, system)
+    measure: Any = partial(fingerprint.fingerprint, system)
     for _ in solution.t.shape[:-1]:
         measure = jax.vmap(measure)
-    found, recorded = measure(solution.final.x, solution.t[..., -1]), solution._fingerprint
-    return ~jnp.any(jnp.abs(found - recorded) > 1e-3 * jnp.abs(recorded), -1)
+    first = jnp.take(jnp.asarray(solution.states.x), 0, axis=solution.t.ndim - 1)
+    return fingerprint.same(measure(first, jnp.asarray(solution.final.x), solution.t), solution._fingerprint)
 
 
 def kind_of(solution: Solution) -> type[Method]:
@@ -104,7 +112,7 @@ def kind_of(solution: Solution) -> type[Method]:
 def findings(solution: Solution) -> list[words.Finding]:
     """Why a single run with known values is not to be trusted, if it is not."""
     return words.findings(
-        solution.status, np.asarray(solution._log), solution.final, kind_of(solution).cures, solution.steps_taken
+        solution.status, np.asarray(solution._log), solution.final, kind_of(solution).cures, int(solution.steps_taken)
     )
 
 

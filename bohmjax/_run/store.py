@@ -5,6 +5,7 @@ import math
 import jax
 import numpy as np
 
+from bohmjax._model import fingerprint
 from bohmjax._model.state import State
 from bohmjax._run.solution import Solution
 from bohmjax._support import checks, files
@@ -13,7 +14,7 @@ from bohmjax._support.files import PathLike
 from bohmjax._trust import verdict
 from bohmjax._trust.status import Status
 
-VERSION = 1
+VERSION = 2
 _STATE = ("x", "v", "logR", "S")
 _FLOATS = (*_STATE, "t", "tracers", "log", "fingerprint")
 _INTEGERS = ("lattice", "status", "steps_taken")
@@ -63,8 +64,8 @@ def load(path: PathLike) -> Solution:
             tracers=arrays.get("tracers"),
             steps_taken=arrays["steps_taken"],
             _status=arrays["status"],
-            _log=arrays["log"],
-            _fingerprint=arrays["fingerprint"],
+            _log=verdict.with_all_columns(arrays["log"], arrays["log_columns"].tolist()),
+            _fingerprint=fingerprint.padded(arrays["fingerprint"]),
             _method=str(arrays.single("method")),
         )
 
@@ -90,8 +91,8 @@ def _check_headers(arrays: Archive) -> None:
         "logR": points,
         "S": points,
         "tracers": times + free_axis("tracers", len(times)) + dimensions,
-        "log": (*batch, *free_axis("log", len(batch)), len(verdict.COLUMNS)),
-        "fingerprint": (*batch, 2),
+        "log": (*batch, *free_axis("log", len(batch)), *arrays.header("log_columns").shape),
+        "fingerprint": (*batch, 2 if arrays.single("version") == 1 else fingerprint.SIZE),
         "lattice": (0,) if headers["lattice"].shape == (0,) else dimensions,
         "status": batch,
         "steps_taken": batch,

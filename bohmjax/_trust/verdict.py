@@ -1,47 +1,84 @@
 """The rules of trust: from a run's measurements to doubts, and from doubts to a verdict."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
+from bohmjax._support import checks
+from bohmjax._support.shapes import Scalar, ScalarLike
 from bohmjax._trust.health import Health
 from bohmjax._trust.status import Status
 
-LIMITS = {"norm": 3e-3, "energy": 1e-2, "resolution": 3e-3, "ends": 5e-3, "density": 5e-3, "precision": 1e-2}
+Series = Float[Array, " probes"]
+Log = Float[Array, "*batch probes columns"]
+
+LIMITS = {
+    "norm": 3e-3,
+    "energy": 1e-2,
+    "resolution": 3e-3,
+    "ends": 5e-3,
+    "density": 5e-3,
+    "precision": 1e-2,
+    "start": 1e-2,
+    "potential": 2e-3,
+    "pulse": 5e-3,
+    "tracers": 3e-3,
+}
 """A doubt past its limit ends trust. Each stands between what relative errors of 1e-4 and 0.05 give."""
 
-COLUMNS = ("t", "dt", "stable_dt", *LIMITS)
-"""A run's log has these columns, and a row for each probe. dt is zero under a tolerance."""
-DOUBTS = slice(3, None)
+COLUMNS = ("t", "dt", "stable_dt", "points", *LIMITS)
+"""A log has a row for each probe. dt is zero under a tolerance, and "points" are those that an axis needs."""
+FIRST_COLUMNS = ("t", "dt", "stable_dt", "norm", "energy", "resolution", "ends", "density", "precision")  # Version 1.
+DOUBTS = slice(-len(LIMITS), None)
+ADDING = ("norm", "energy", "precision", "potential", "pulse", "tracers")
+"""Over runs that go on from each other these add up. The other doubts keep their worst."""
+MAGNIFIED = 30  # How much the fits magnify one rounding.
 _LIMIT_ROW = np.array(list(LIMITS.values()), np.float32)
 
 
-def log_of(t: Array, work: Array, stable_dt: Array, health: Health, dt: Array, adaptive: bool) -> Array:
-    """The log of a run. A doubt never falls: an error once made stays in the wave."""
+def doubts_of(health: Health, t: Series, work: Series, stable_dt: Series, dt: Scalar) -> dict[str, Series]:
+    """The doubts that follow from the `Health` at each probe."""
     drift = jnp.abs(health.energy - health.energy[0] - work) - health.energy_slack.max()
-    doubts = [
-        jnp.abs(health.norm / health.norm[0] - 1),
-        jnp.maximum(drift, 0) / health.energy_scale.max(),
-        health.unresolved,
-        health.ends,
-        health.misplaced,
-        # Roundings add up as a random walk, and the fits magnify each.
-        health.rounding * jnp.sqrt(1 + (t - t[0]) / jnp.minimum(dt, stable_dt.min())) * 30,
-    ]
-    earlier = np.tri(len(t), dtype=bool)[:, None]
-    worst = jnp.max(jnp.where(earlier, jnp.stack(doubts)[None], 0), -1)
-    steps = jnp.stack([t, jnp.full_like(t, 0 if adaptive else dt), stable_dt], 1)
-    return lax.stop_gradient(jnp.concatenate([steps, worst], 1))
+    steps = jnp.abs(t - t[0]) / jnp.minimum(jnp.abs(dt), stable_dt.min())
+    return {
+        "norm": jnp.abs(health.norm / health.norm[0] - 1),
+        "energy": jnp.maximum(drift, 0) / health.energy_scale.max(),
+        "resolution": health.unresolved,
+        "ends": health.ends,
+        "density": health.misplaced,
+        "precision": MAGNIFIED * health.rounding * jnp.sqrt(1 + steps),  # Roundings add up as a random walk.
+    }
 
 
-def inherit(log: Array, earlier: Array) -> Array:
-    """The log of a run that goes on from another. Drifts add up; the other doubts keep their worst."""
-    last = earlier[-1:].astype(log.dtype)
-    adds = np.isin(COLUMNS, ("norm", "energy", "precision"))[None]
-    keeps = np.isin(COLUMNS, tuple(LIMITS))[None]
-    return jnp.where(adds, log + last, jnp.where(keeps, jnp.maximum(log, last), log))
+def log_of(t: Series, dt: ScalarLike, stable_dt: Series, measured: Mapping[str, Series], inherited: Array) -> Log:
+    """The log of a run, on top of a row from before it. A doubt never falls: an error once made stays in the wave."""
+    names = COLUMNS[COLUMNS.index("points") :]
+    columns = jnp.stack([measured.get(name, jnp.zeros_like(t)) for name in names])
+    so_far = np.tri(len(t), dtype=bool)[:, None]
+    worst = jnp.max(jnp.where(so_far, columns[None], 0), -1)
+    before = inherited[None, -len(names) :]
+    worst = jnp.where(np.isin(names, ADDING)[None], worst + before, jnp.maximum(worst, before))
+    return lax.stop_gradient(jnp.concatenate([jnp.stack([t, jnp.full_like(t, dt), stable_dt], 1), worst], 1))
+
+
+def row_of(values: Mapping[str, Any]) -> Any:
+    """A row of a log that holds these columns, and zero in the rest."""
+    numpy = jnp if checks.is_traced(values) else np
+    return numpy.array([values.get(name, 0.0) for name in COLUMNS])
+
+
+def column(log: Any, name: str) -> Any:
+    return log[..., COLUMNS.index(name)]
+
+
+def with_all_columns(log: np.ndarray, names: Sequence[str]) -> np.ndarray:
+    """A stored log with these columns, in today's. What was not measured then is zero."""
+    stored = dict(zip(names, np.moveaxis(log, -1, 0), strict=True))
+    return np.stack([stored.get(name, np.zeros_like(stored["t"])) for name in COLUMNS], -1)
 
 
 def within_limits(log: Any) -> Any:

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from bohmjax._model.state import State
 from bohmjax._trust.status import Status
-from bohmjax._trust.verdict import DOUBTS, LIMITS, trusted
+from bohmjax._trust.verdict import LIMITS, column, trusted
 
 
 class Finding(NamedTuple):
@@ -28,52 +28,81 @@ _CAUSES = {
     "resolution": "the points do not resolve the wave, as happens at nodes, interference or a jump in V ({})",
     "ends": "too much probability is at the ends of the grid ({})",
     "density": "the points or tracers left the flow of |ψ|² ({})",
-    "precision": "rounding in {dtype} may have reached {}",
+    "precision": "rounding may have reached {}",
+    "start": "the start has momenta past the largest wave number of the points, or detail between them ({})",
+    "potential": "V has detail between the points, such as a jump, a thin wall or a fine grating ({})",
+    "pulse": "V changes between the steps, as a short pulse does ({})",
+    "tracers": "the tracers left the flow, as happens near a node or a vortex ({})",
 }
+_CURES = {
+    "norm": "try a smaller dt or tolerance, or {finer}",
+    "energy": "try a smaller dt or tolerance, or {finer}",
+    "resolution": "{finer}",
+    "ends": "{finer}",
+    "density": "{finer}",
+    "precision": 'use float64, with jax.config.update("jax_enable_x64", True), and keep x and S near zero',
+    "start": "use about {points} points an axis",
+    "potential": "use about {points} points an axis",
+    "pulse": "give tolerance=, or a dt far below the length of the pulse",
+    "tracers": "give a smaller dt or tolerance, and use more points",
+}
+_ROOT_CAUSES = ("start", "potential", "pulse")  # The other doubts often follow from these.
+PAST_STABLE = 1.5  # The stability limit is a bound, and runs somewhat past it can be sound.
 
 
-def findings(status: Status, log: np.ndarray, final: State, cures: Mapping[str, str], steps: Any) -> list[Finding]:
-    """A failure first, then the doubts in the order in which they passed their limits."""
+def findings(status: Status, log: np.ndarray, final: State, cures: Mapping[str, str], steps: int) -> list[Finding]:
+    """A failure first, then the root causes, then the other doubts in the order in which they passed their limits."""
     if trusted(status, log):
         return []
-    t, dt, stable_dt = log[:, :3].T
     finer = cures.get("resolution", "use more points")
+    blanks = {"{finer}": finer, "{points}": _rounded_up(column(log, "points")[-1])}
+    cures = {name: _filled(cure, blanks) for name, cure in (_CURES | dict(cures)).items()}
     if status != Status.OK:
-        return [_failure(status, log, final, finer, steps), *_doubts(log, cures, finer, True)[:1]]
-    found = _doubts(log, cures, finer, False)
-    too_long = dt > 1.5 * stable_dt  # The limit is a bound, and runs somewhat past it can be sound.
+        return [_failure(status, log, final, finer, steps), *_doubts(log, cures, failed=True)[:1]]
+    found = _doubts(log, cures, failed=False)
+    too_long = column(log, "dt") > PAST_STABLE * column(log, "stable_dt")
     if too_long.any():
-        found.insert(0, Finding(min(t[np.argmax(too_long)], found[0].t), *_unstable(log)))
+        found.insert(0, Finding(float(column(log, "t")[np.argmax(too_long)]), *_unstable(log)))
     return found
 
 
-def _doubts(log: np.ndarray, cures: Mapping[str, str], finer: str, failed: bool) -> list[Finding]:
-    found = []
-    for (name, limit), values in zip(LIMITS.items(), log[:, DOUBTS].T.tolist(), strict=True):
+def _filled(text: str, blanks: Mapping[str, str]) -> str:
+    for blank, words in blanks.items():
+        text = text.replace(blank, words)
+    return text
+
+
+def _rounded_up(points: float) -> str:
+    """To a power of two, on which an FFT is fastest."""
+    return str(2 ** math.ceil(math.log2(points) - 1e-6)) if 1 <= points < math.inf else "twice the"
+
+
+def _doubts(log: np.ndarray, cures: Mapping[str, str], failed: bool) -> list[Finding]:
+    found, t = [], column(log, "t").tolist()
+    for name, limit in LIMITS.items():
+        values = column(log, name).tolist()
         if values[-1] <= limit or (failed and math.isnan(values[-1])):
             continue
-        cause = _CAUSES[name].format(f"{values[-1]:.2g}, where the limit is {limit:g}", dtype=log.dtype)
-        cure = cures.get(name, f"try a smaller dt or tolerance, or {finer}" if name in ("norm", "energy") else finer)
         first = sum(value <= limit for value in values)
-        if name == "ends" and first == 0:
-            # The other doubts follow from this one.
+        cause, cure = _CAUSES[name].format(f"{values[-1]:.2g}, where the limit is {limit:g}"), cures[name]
+        if name == "ends" and first == 0:  # The other doubts follow from this one.
             cause = f"the start window cuts off the wave ({values[0]:.2g}, where the limit is {limit:g})"
-            return [Finding(float(log[0, 0]), cause, "widen the window; grids.window picks one from ψ")]
+            return [Finding(t[0], cause, "widen the window; grids.window picks one from ψ")]
         if name == "density" and first == 0:
             cure = "draw the points with grids.gaussian or grids.sample"
-        elif name == "precision":
-            cure = 'use float64, with jax.config.update("jax_enable_x64", True), and keep x and S near zero'
-        found.append(Finding(float(log[first, 0]), cause, cure))
-    return sorted(found, key=lambda finding: finding.t)
+        if name == "precision":
+            cause = cause.replace("rounding", f"rounding in {log.dtype}")
+        found.append((name not in _ROOT_CAUSES, first, Finding(t[first], cause, cure)))
+    return [finding for *_, finding in sorted(found, key=lambda entry: entry[:2])]
 
 
 def _unstable(log: np.ndarray) -> tuple[str, str]:
-    limit = np.nanmin(log[:, 2])
+    limit = np.nanmin(column(log, "stable_dt"))
     cure = f"try dt = {limit / 8:.2g}, as the limit falls when points close in, or let tolerance= choose"
-    return f"dt = {log[-1, 1]:g} is past the stability limit of about {limit:.2g}", cure
+    return f"dt = {column(log, 'dt')[-1]:g} is past the stability limit of about {limit:.2g}", cure
 
 
-def _failure(status: Status, log: np.ndarray, final: State, finer: str, steps: Any) -> Finding:
+def _failure(status: Status, log: np.ndarray, final: State, finer: str, steps: int) -> Finding:
     place, x = _place(final), np.asarray(final.x)
     cause, cure = {
         Status.CROSSED: (
@@ -82,8 +111,8 @@ def _failure(status: Status, log: np.ndarray, final: State, finer: str, steps: A
         ),
         Status.NOT_FINITE: (f"the wave became non-finite{place}", f"try a smaller dt, or {finer}"),
         Status.STALLED: (
-            f"the substeps stalled{place}",
-            f"check that the units have ħ = 1, loosen the tolerance, save more rows, or {finer}",
+            f"the substeps stalled{place}, as they do at a very high wall in V or where points close in",
+            f"{finer}; or lower and round such a wall, loosen the tolerance, or save more rows",
         ),
         Status.DEGENERATE: ("the points stopped determining the fit", "use more points or a lower degree"),
         Status.BAD_POTENTIAL: (
@@ -92,7 +121,9 @@ def _failure(status: Status, log: np.ndarray, final: State, finer: str, steps: A
         ),
         Status.BAD_INPUT: ("an argument had a bad value", "call simulate outside jit and vmap to have it named"),
     }.get(status) or _unstable(log)
-    return Finding(float(log[-1, 0]), f"the run stopped after {int(steps)} good steps: {cause}", cure)
+    if status == Status.STALLED and steps == 0:
+        cure += ". Check too that the units have ħ = 1"
+    return Finding(float(column(log, "t")[-1]), f"the run stopped after {steps} good steps: {cause}", cure)
 
 
 def _place(state: State) -> str:
@@ -104,8 +135,8 @@ def _place(state: State) -> str:
     return f" near x = {(x[j] + x[j + 1]) / 2:.4g} (points {j} and {j + 1} of {len(x)})"
 
 
-def summary(found: list[Finding]) -> str:
+def summary(found: list[Finding], t0: float) -> str:
     if not found:
-        return "Trusted: norm, energy, resolution, ends, point density and precision are within their limits."
-    lines = [f"  {finding}" for finding in found]
-    return "\n".join([f"Not trusted from t = {min(finding.t for finding in found):g}.", *lines])
+        return "Trusted: every doubt is within its limit."
+    lost_at = min((finding.t for finding in found), key=lambda t: abs(t - t0))
+    return "\n".join([f"Not trusted from t = {lost_at:g}.", *(f"  {finding}" for finding in found)])

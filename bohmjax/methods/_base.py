@@ -13,6 +13,7 @@ from bohmjax._fitting.quadrature import trapezoid_weights
 from bohmjax._model.state import State, phase_slips
 from bohmjax._model.system import System, mass_for
 from bohmjax._support import checks
+from bohmjax._support.shapes import Scalar
 from bohmjax._support.struct import Struct
 from bohmjax._trust.health import Health, of_trajectories
 from bohmjax.methods._faults import any_set, crossed_or_not_finite
@@ -37,6 +38,8 @@ class Method(Struct):
     cures: ClassVar[Mapping[str, str]] = {"resolution": USE_CARRIED, "ends": f"widen the window, or {USE_CARRIED}"}
     points_are_trajectories: ClassVar[bool] = True
     _probes: ClassVar[int] = 8  # The fewest times that a run measures its health, however few rows it saves.
+    _fewest_steps: ClassVar[int] = 8  # Under a tolerance, so that the probes see different times.
+    _tiny_steps: ClassVar[bool] = True  # Whether a step is so little work that a CPU notices how it is kept.
 
     def start(self, state: State, system: System, t: Array, tracers: Array | None) -> Any:
         """The first carry. A method that integrates the `tracers` keeps them in it."""
@@ -93,6 +96,29 @@ class Method(Struct):
     def tracers(self, carry: Any, first: Any, system: System, starts: Array) -> Array:
         """Where the trajectories that began at `starts` are now."""
         return _flow_map(self.state(carry, system), self.state(first, system), starts)
+
+    def _step_within(
+        self, carry: Any, system: System, t: Scalar, dt: Scalar, tolerance: Scalar | None
+    ) -> tuple[Any, Scalar]:
+        """The loop's own call of `step`, for a method that steps differently when its error is wanted."""
+        return self.step(carry, system, t, dt)
+
+    def _longest_step(self, carry: Any, system: System) -> Scalar | None:
+        """A limit on substeps, past which the error that `step` reports could be blind."""
+        return None
+
+    def _doubts(self, carry: Any, system: System, t: Scalar, fixed_dt: Scalar | None) -> dict[str, Scalar]:
+        """Columns of the log that the method fills itself, at each probe."""
+        return {}
+
+    def _start_doubts(self, start: State, first: Any, system: System) -> dict[str, Scalar]:
+        """The same for the start, whose carry is `first`."""
+        return {}
+
+    @property
+    def _samples(self) -> int:
+        """The values of V that stand for one gap."""
+        return 1
 
 
 def name_of(method: Method | type[Method]) -> str:

@@ -12,6 +12,7 @@ from bohmjax._model.state import State
 from bohmjax._model.system import System, mass_for
 from bohmjax._support import checks
 from bohmjax._trust.health import Health, energy_and_scale
+from bohmjax._trust.start import past_the_lattice
 from bohmjax._trust.status import Status
 from bohmjax.methods._base import Method
 from bohmjax.methods._faults import all_finite, first_fault
@@ -22,6 +23,8 @@ FEWEST_POINTS = 16
 class OnLattice(Method):
     points_are_trajectories: ClassVar[bool] = False
     _probes: ClassVar[int] = 16  # A ripple can come and go, where misplaced trajectories stay misplaced.
+    _fewest_steps: ClassVar[int] = 16
+    _tiny_steps: ClassVar[bool] = False
 
     def wave(self, carry: Any) -> tuple[Frame, Array, Array, Array]:
         """The frame, the envelope, and the log factor and phase that make it ψ, as `frames.join` takes them."""
@@ -77,6 +80,13 @@ class OnLattice(Method):
             misplaced=jnp.zeros_like(total),
             rounding=jnp.finfo(x.dtype).eps * jnp.sqrt(size) / 10,
         )
+
+    def _start_doubts(self, start: State, first: Any, system: System) -> dict[str, Array]:
+        frame, shape = self.wave(first)[0], frames.shape_of(start)
+        x, v = (values.reshape(len(values), -1) for values in (start.x, start.v))
+        momentum = mass_for(system, x)[None] * v - frame.momentum(frame.coordinates(x))
+        turns = momentum * frames.at_rest(start).spacing(shape)[None]
+        return past_the_lattice(turns.reshape(*shape, -1), jnp.exp(2 * (start.logR - start.logR.max())).reshape(shape))
 
     def tracers(self, carry: Any, first: Any, system: System, starts: Array) -> Array:
         return frames.follow_quantiles(self.wave(carry)[:2], self.wave(first)[:2], starts)

@@ -1,0 +1,209 @@
+"""Steps of a run: trying one, choosing its size, and freezing on a fault. It knows a method only by its protocol."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from bohmjax._model.state import State
+from bohmjax._model.system import System, is_driven
+from bohmjax._support.autodiff import guarded, repeat_until_done, repeat_while, select
+from bohmjax._support.shapes import Flag, Integer, Scalar, Tracers
+from bohmjax._support.sharding import alike
+from bohmjax._support.struct import Struct, static
+from bohmjax._trust import between_steps
+from bohmjax._trust.status import Status
+from bohmjax.methods._base import Method
+from bohmjax.methods._faults import all_finite, first_fault
+
+REVERSE_BYTES = 2**25  # Past this, reverse mode computes steps again in place of storing them.
+SUBSTEPS_PER_LEG, SUBSTEPS_PER_STEP = 2**18, 2**10  # Their sum bounds the work of `tolerance`.
+SAFETY = 0.9  # Aim below the tolerance, since a refused substep is wasted.
+SHRINK, GROW = 0.2, 3  # The most that one substep's error may change the next.
+
+
+class Progress(NamedTuple):
+    carry: Any
+    steps: Integer  # Whole steps of dt taken.
+    status: Integer
+    work: Scalar  # ∫⟨∂V/∂t⟩ dt.
+    missed: Scalar  # The error from what V did between fixed steps.
+    elapsed: Scalar  # With a tolerance: the share of the current step that is covered,
+    substep: Scalar  # and the share to try next.
+
+
+class Stop(NamedTuple):
+    """Where a leg ends: after whole steps and, with a tolerance, a share of the next."""
+
+    steps: Integer
+    share: Scalar
+
+
+class Attempt(NamedTuple):
+    progress: Progress
+    taken: Flag
+    fault: Integer
+    error: Scalar
+
+
+class Stepper(Struct):
+    """Everything that stays fixed during a run."""
+
+    method: Method
+    system: System
+    t0: Scalar
+    dt: Scalar
+    tolerance: Scalar | None
+    max_step: Scalar | None
+    steps: int = static()
+
+    def time(self, progress: Progress) -> Scalar:
+        return self.t0 + (progress.steps.astype(self.dt.dtype) + progress.elapsed) * self.dt
+
+    def begin(self, state: State, tracers: Tracers | None, earlier: Integer) -> Progress:
+        """`earlier` is the status of the run that this one goes on from: a failure stays."""
+        method, system = self.method, self.system
+
+        def start() -> tuple[Flag, Any]:
+            carry = method.start(state, system, self.t0, tracers)
+            positive = jnp.stack(jax.tree.leaves([self.dt, system.mass.min(), self.tolerance, self.max_step]))
+            valid = method.accepts(state, system) & jnp.all((positive > 0) & (positive < jnp.inf))
+            valid &= all_finite((self.t0, tracers))
+            status = first_fault((~valid, Status.BAD_INPUT), otherwise=method.fault(carry, system))
+            status = jnp.where(earlier == Status.OK, status, earlier)
+            return status == Status.OK, (carry, status)
+
+        _, (carry, status) = guarded(start)
+        zero = substep = jnp.zeros_like(self.dt)
+        if self.tolerance is not None:
+            substep = lax.stop_gradient(jnp.minimum(method.stable_dt(carry, system, self.t0) / jnp.abs(2 * self.dt), 1))
+        return alike(Progress(carry, jnp.int32(0), status, zero, zero, zero, substep))
+
+    def advance(self, progress: Progress, stop: Stop, longest: float) -> Progress:
+        """Go on to `stop`, which is at most `longest` steps away. Under a tolerance a static V may overshoot a share."""
+
+        def wanted(p: Progress) -> Flag:
+            before = (p.steps < stop.steps) | ((p.steps == stop.steps) & (p.elapsed < stop.share))
+            return (p.status == Status.OK) & before
+
+        def whole_step(p: Progress) -> Progress:
+            return self._whole_step(p, (p.status == Status.OK) & (p.steps < stop.steps))
+
+        leg = self._leg(progress, stop) if is_driven(self.system) else None
+        if self.tolerance is None:
+            if leg is not None:
+                missed = between_steps.missed_between_steps(self._unmoved_system, leg, int(longest), self.steps)
+                progress = progress._replace(missed=progress.missed + jnp.where(wanted(progress), missed, 0))
+            return repeat_while(wanted, whole_step, progress, _levels(progress, int(longest), fewest=1))
+
+        clock = None
+        if leg is not None:
+            tolerance = lax.stop_gradient(self.tolerance)
+            clock = between_steps.clock_for(self._unmoved_system, leg, longest / self.steps, tolerance)
+        most = SUBSTEPS_PER_LEG + SUBSTEPS_PER_STEP * math.ceil(longest)
+        levels = _levels(progress, most, fewest=2)
+        progress = repeat_until_done(wanted, lambda p: self._substep(p, wanted(p), stop, clock), progress, levels)
+        return progress._replace(status=jnp.where(wanted(progress), jnp.int32(Status.STALLED), progress.status))
+
+    @property
+    def _unmoved_system(self) -> System:
+        return jax.tree.map(lax.stop_gradient, self.system)
+
+    def _leg(self, progress: Progress, stop: Stop) -> between_steps.Leg:
+        carry, system = lax.stop_gradient(progress.carry), self._unmoved_system
+        begin = self.time(progress)
+        end = self.time(progress._replace(steps=stop.steps, elapsed=stop.share))
+        _, probability = self.method.probabilities(carry, system)
+        return lax.stop_gradient(
+            between_steps.leg_of(self.method.state(carry, system), probability, begin, end - begin)
+        )
+
+    def _attempt(self, progress: Progress, h: Scalar, wanted: Flag) -> Attempt:
+        t, method, tolerance = self.time(progress), self.method, self.tolerance
+
+        def step() -> tuple[Flag, Any]:
+            carry, error = method._step_within(progress.carry, self.system, t, h, tolerance)
+            fault = method.fault(carry, self.system)
+            taken = wanted & (fault == Status.OK)
+            if tolerance is None:
+                return taken, (carry, fault, jnp.zeros_like(h))
+            error = lax.stop_gradient(jnp.abs(error))
+            return taken & (error <= tolerance), (carry, fault, error)
+
+        taken, (carry, fault, error) = guarded(step)
+        if is_driven(self.system):
+            work = (self._work(progress.carry, t, h) + self._work(carry, t, h)) / 2
+            progress = progress._replace(work=progress.work + jnp.where(taken, work, 0))
+        carry = alike(carry, progress)
+
+        def by_select() -> Any:
+            return select(taken, carry, progress.carry)
+
+        def by_branch() -> Any:
+            return lax.cond(taken, lambda: carry, lambda: progress.carry)
+
+        # A branch lets a CPU run ahead through a tiny step, but makes an accelerator wait for the host.
+        kept = lax.platform_dependent(cpu=by_branch, default=by_select) if method._tiny_steps else by_select()
+        return Attempt(progress._replace(carry=kept), taken, fault, error)
+
+    def _work(self, carry: Any, t: Scalar, h: Scalar) -> Scalar:
+        """The mean change in V over a step, with the wave held still."""
+        carry, t, h = lax.stop_gradient((carry, t, h))
+        system = self._unmoved_system
+        x, probability = self.method.probabilities(carry, system)
+        change = system.potential_at(x, t + h) - system.potential_at(x, t)
+        return lax.stop_gradient(jnp.sum(probability * change) / jnp.sum(probability))
+
+    def _whole_step(self, progress: Progress, wanted: Flag) -> Progress:
+        attempt = self._attempt(progress, self.dt, wanted)
+        return attempt.progress._replace(
+            steps=progress.steps + attempt.taken.astype(jnp.int32),
+            status=jnp.where(wanted, attempt.fault, progress.status),
+        )
+
+    def _longest_share(self, progress: Progress, clock: between_steps.Clock | None) -> Scalar:
+        """The share of dt that no substep may pass, whatever its error."""
+        limits = [
+            self.method._longest_step(progress.carry, self.system),
+            jnp.abs(self.dt) * (self.steps / self.method._fewest_steps),
+            self.max_step,
+            None if clock is None else clock.longest_step(self.time(progress)),
+        ]
+        return lax.stop_gradient(jnp.stack(jax.tree.leaves(limits)).min() / jnp.abs(self.dt))
+
+    def _substep(self, progress: Progress, wanted: Flag, stop: Stop, clock: between_steps.Clock | None) -> Progress:
+        assert self.tolerance is not None
+        eps = jnp.finfo(self.dt.dtype).eps
+        goal = 1 if clock is None else jnp.where(progress.steps == stop.steps, stop.share, 1)  # A clock ends there.
+        remaining = goal - progress.elapsed
+        allowed = jnp.minimum(progress.substep, jnp.maximum(self._longest_share(progress, clock), 8 * eps))
+        # Equal parts leave no sliver at the end.
+        parts = jnp.maximum(jnp.ceil(remaining / allowed * (1 - 8 * eps)), 1)
+        share = remaining / parts
+        moved, taken, fault, error = self._attempt(progress, share * self.dt, wanted)
+
+        ideal = SAFETY * share * (lax.stop_gradient(self.tolerance) / error) ** (1 / self.method.error_order)
+        sound = (fault == Status.OK) & (ideal > SHRINK * share)
+        substep = jnp.where(sound, jnp.minimum(ideal, jnp.maximum(GROW * share, progress.substep)), SHRINK * share)
+        stalled = wanted & (substep < 4 * eps)
+        cause = jnp.where(fault == Status.OK, jnp.int32(Status.STALLED), fault)
+        reached = jnp.where(taken, jnp.where(parts == 1, goal, progress.elapsed + share), progress.elapsed)
+        whole = reached >= 1
+        return moved._replace(
+            steps=progress.steps + whole.astype(jnp.int32),
+            status=jnp.where(stalled, cause, progress.status),
+            elapsed=lax.stop_gradient(jnp.where(whole, 0, reached)),
+            substep=lax.stop_gradient(jnp.where(wanted, substep, progress.substep)),
+        )
+
+
+def size_in_bytes(tree: Any) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def _levels(progress: Progress, count: int, fewest: int) -> list[int]:
+    """As few levels of blocks as memory allows: each one adds a copy of the step to a gradient's program."""
+    depth = fewest + (count ** (1 / fewest) * size_in_bytes(progress) > REVERSE_BYTES)
+    return [math.ceil(count ** (1 / depth))] * depth
