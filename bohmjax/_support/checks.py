@@ -1,16 +1,21 @@
 """Checks on arguments. Each looks at a value only when it is known, so all work under `jit`."""
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from decimal import Decimal
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import ArrayLike, Num, Real
 
 from bohmjax._support import memory
+
+# What a user may give before it is checked: a number, an array, or lists of them.
+Reals: TypeAlias = Real[ArrayLike, "..."] | Sequence["Reals"]
+Numbers: TypeAlias = Num[ArrayLike, "..."] | Sequence["Numbers"]
 
 SURELY_FITS = 2**28  # Bytes. JAX itself takes about as much, and asking for the limit costs time.
 
@@ -19,6 +24,7 @@ class TooLargeError(ValueError):
     """Work that is sound, but does not fit in memory."""
 
 
+# The checks take `Any` because anything may be passed. They return it where the array may be NumPy's or JAX's.
 def is_traced(tree: Any) -> bool:
     if isinstance(tree, np.ndarray | float | int):
         return False
@@ -30,9 +36,10 @@ def known(value: Any) -> np.ndarray | None:
     """The value on the host, or None while it is traced or spread over several processes."""
     if isinstance(value, np.ndarray):
         return value
-    if is_traced(value) or not (getattr(value, "is_fully_replicated", True) or value.is_fully_addressable):
+    if is_traced(value):
         return None
-    return np.asarray(value)
+    is_here = getattr(value, "is_fully_replicated", True) or value.is_fully_addressable
+    return np.asarray(value) if is_here else None
 
 
 def on_host(value: Any) -> Any:
@@ -92,12 +99,12 @@ def scalar(name: str, array: Any) -> Any:
     return array
 
 
-def instance(name: str, value: Any, kind: type, example: str) -> None:
+def instance(name: str, value: object, kind: type, example: str) -> None:
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be a {kind.__name__}, such as {example}, not {value!r:.80}")
 
 
-def ascending(name: str, x: Any) -> None:
+def ascending(name: str, x: Real[ArrayLike, " n"]) -> None:
     values = known(x)
     if values is None or (values[1:] > values[:-1]).all():
         return
@@ -145,7 +152,7 @@ def call_traced(name: str, function: Callable[..., Any], *arguments: Any) -> Arr
     return jnp.asarray(result)
 
 
-def call_at_point(name: str, function: Callable[..., Any], *arguments: Any) -> Array:
+def call_at_point(name: str, function: Callable[..., Any], *arguments: Any) -> Num[Array, ""]:
     """As `call_traced`, for a function that must return one number."""
     value = call_traced(name, function, *arguments)
     if value.size != 1:
