@@ -6,11 +6,12 @@ Scattered points are taken to be distributed as |ψ|². A lattice that was not r
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import ArrayLike, Complex, Float, Num, Real
 
 from bohmjax._fitting import lattice
 from bohmjax._fitting.quadrature import gauss_rule
@@ -19,124 +20,164 @@ from bohmjax._model.state import State, check_shapes, is_cloud
 from bohmjax._model.system import System, is_driven, mass_for
 from bohmjax._support import checks
 from bohmjax._support.autodiff import safe_sqrt
+from bohmjax._support.shapes import PerPoint, Scalar, ScalarLike
 
 __all__ = ["energy", "mean", "norm", "overlap", "probability_past", "quantum_potential", "wave", "width"]
 
 
-def _quadrature(state: State) -> tuple[Array, Array, Array]:
-    """Positions in the shape of `state.x`, the square root of each one's volume, and ψ times that."""
+class _Quadrature(NamedTuple):
+    """A rule with ∫|ψ|² = Σ |amplitude|². Roots are kept because a volume itself may overflow."""
+
+    x: Float[Array, " m *d"]
+    root_volume: Float[Array, " m"]
+    amplitude: Complex[Array, " m"]  # ψ · root_volume
+
+
+def _quadrature(state: State) -> _Quadrature:
     check_shapes(state)
     if state.x.ndim == 1:
-        x, weights = gauss_rule(state.x)
-        return x[:, 0], jnp.sqrt(weights), jnp.sqrt(weights) * continuum.sample(state, x).psi
-    half = continuum.log_volumes(state) / 2
-    return state.x, jnp.exp(half), jnp.exp(half + state.logR) * jnp.exp(1j * state.S)
+        x, volume = gauss_rule(state.x)
+        root_volume = jnp.sqrt(volume)
+        return _Quadrature(x[:, 0], root_volume, root_volume * continuum.sample(state, x).psi)
+    log_root_volume = continuum.log_volumes(state) / 2
+    amplitude = jnp.exp(log_root_volume + state.logR) * jnp.exp(1j * state.S)
+    return _Quadrature(state.x, jnp.exp(log_root_volume), amplitude)
 
 
-def _square(values: Array) -> Array:
-    return values.real**2 + values.imag**2
+def _square(z: Complex[Array, " *shape"]) -> Float[Array, " *shape"]:
+    """|z|², which unlike `abs` has a derivative at zero."""
+    return z.real**2 + z.imag**2
 
 
-def _probabilities(state: State) -> tuple[Array, Array]:
+def _probabilities(state: State) -> tuple[Float[Array, " m *d"], Float[Array, " m"]]:
+    """Positions, and the share of the probability that each stands for."""
     check_shapes(state)
     if is_cloud(state):
-        return state.x, jnp.full_like(state.logR, 1 / len(state.x)) + continuum.misread(state)
-    x, _, amplitude = _quadrature(state)
-    return x, _square(amplitude) / _square(amplitude).sum()
+        equal_shares = jnp.full_like(state.logR, 1 / len(state.x))
+        return state.x, equal_shares + continuum.misread(state)
+    rule = _quadrature(state)
+    weight = _square(rule.amplitude)
+    return rule.x, weight / weight.sum()
 
 
-def _average(probability: Array, values: Array) -> Array:
-    return jnp.sum(lattice.along(probability, 0, values.ndim) * values, 0)
+def _average(probability: Float[Array, " m"], values: Float[Array, " m *d"]) -> Float[Array, " *d"]:
+    return jnp.sum(lattice.along(probability, 0, values.ndim) * values, axis=0)
 
 
-def norm(state: State) -> Array:
+def _as_rows(x: Float[Array, " m *d"]) -> Float[Array, "m d"]:
+    return x.reshape(len(x), -1)
+
+
+def norm(state: State) -> Scalar:
     """∫|ψ|², a number. For scattered points it is an estimate, exact for a Gaussian."""
-    return _square(_quadrature(state)[2]).sum()
+    return _square(_quadrature(state).amplitude).sum()
 
 
-def mean(state: State) -> Array:
+def mean(state: State) -> Float[Array, " *d"]:
     """⟨x⟩: a number in 1D, `(d,)` otherwise."""
     x, probability = _probabilities(state)
     return _average(probability, x)
 
 
-def width(state: State) -> Array:
+def width(state: State) -> Float[Array, " *d"]:
     """The standard deviation of x: a number in 1D, `(d,)` otherwise."""
     x, probability = _probabilities(state)
-    return jnp.sqrt(_average(probability, (x - _average(probability, x)[None]) ** 2))
+    offset = x - _average(probability, x)[None]
+    return jnp.sqrt(_average(probability, offset**2))
 
 
-def energy(state: State, system: System, t: Any = None) -> Array:
+def energy(state: State, system: System, t: ScalarLike | None = None) -> Scalar:
     """⟨H⟩, a number. A driven potential needs the time `t`."""
     check_shapes(state)
     mass = mass_for(system, state.x).reshape(1, -1)
     if t is None and is_driven(system):
         raise TypeError("the potential depends on time: give energy the state's t, such as solution.t[-1]")
     x, probability = _probabilities(state)
-    sample = continuum.sample(state, x.reshape(len(x), -1))
+    sample = continuum.sample(state, _as_rows(x))
+    # Each position's part of ⟨p²⟩ = ∫|∇ψ|² / ∫|ψ|². Only a cloud, which has no nodes, may divide by ψ.
     if is_cloud(state):
-        steepness = probability[:, None] * _square(sample.slope / sample.psi[:, None])
+        p_squared = probability[:, None] * _square(sample.slope / sample.psi[:, None])
     else:
-        root = _quadrature(state)[1]
-        steepness = _square(root[:, None] * sample.slope) / _square(root * sample.psi).sum()
-    return jnp.sum(steepness / (2 * mass)) + _average(probability, system.potential_at(x, t))
+        root_volume = _quadrature(state).root_volume
+        p_squared = _square(root_volume[:, None] * sample.slope) / _square(root_volume * sample.psi).sum()
+    kinetic = jnp.sum(p_squared / (2 * mass))
+    potential = _average(probability, system.potential_at(x, t))
+    return kinetic + potential
 
 
-def quantum_potential(state: State, system: System) -> Array:
+def quantum_potential(state: State, system: System) -> PerPoint:
     """Q = −∇²R / (2mR) at the state's points, `(n,)`. It is NaN at a node, and noise where ψ is."""
     check_shapes(state)
     mass = mass_for(system, state.x).reshape(1, -1)
-    psi, slope, curvature = continuum.sample(state, state.x.reshape(len(state.x), -1))
-    return -jnp.sum(((curvature / psi[:, None]).real + (slope / psi[:, None]).imag ** 2) / (2 * mass), 1)
+    sample = continuum.sample(state, _as_rows(state.x))
+    psi = sample.psi[:, None]
+    momentum = (sample.slope / psi).imag
+    bend = (sample.curvature / psi).real + momentum**2  # R″/R = Re(ψ″/ψ) + S′²
+    return -jnp.sum(bend / (2 * mass), axis=1)
 
 
-def probability_past(state: State, position: Any, axis: int = 0) -> Array:
+def probability_past(state: State, position: ScalarLike, axis: int = 0) -> Scalar:
     """The share of the probability at x > `position` along one axis: a transmission. A number."""
     check_shapes(state)
     if checks.count("axis", axis, minimum=0) >= state.x[0].size:
         raise ValueError(f"axis {axis} is out of range for points of shape {state.x.shape}")
-    position = jnp.asarray(checks.scalar("position", checks.real("position", position)), state.x.dtype)
+    position = checks.scalar("position", checks.real("position", position))
+    position = jnp.asarray(position, state.x.dtype)
     if is_cloud(state):
-        past = state.x[:, axis] - position
-        # A count has no slope, so the derivative is that of a smoothed count.
-        smooth = jax.nn.sigmoid(past * (4 * len(past) ** 0.2 / lax.stop_gradient(past.std())))
-        return jnp.mean(smooth - lax.stop_gradient(smooth) + (past > 0).astype(past.dtype)) + continuum.misread(state)
-    if state.lattice is None:
-        x, weights = gauss_rule(jnp.maximum(state.x, position))
-        return jnp.sum(weights * _square(continuum.sample(state, x).psi)) / norm(state)
-    # Only the one axis needs interpolation; along the others the lattice's own sum is exact.
+        return _share_positive(state.x[:, axis] - position) + continuum.misread(state)
+    if state.lattice is not None:
+        return _share_of_lattice_past(state, position, axis) + continuum.misread(state)
+    # The gaps before the position shrink to nothing, so the shapes do not depend on it.
+    x, volume = gauss_rule(jnp.maximum(state.x, position))
+    density = _square(continuum.sample(state, x).psi)
+    return jnp.sum(volume * density) / norm(state)
+
+
+def _share_positive(values: PerPoint) -> Scalar:
+    """A count has no slope, so the derivative is that of a smoothed count."""
+    count = (values > 0).astype(values.dtype)
+    # The step rises over σ / n^(1/5), the usual bandwidth of a density estimate. A sigmoid's own slope is 1/4.
+    steepness = 4 * len(values) ** 0.2 / lax.stop_gradient(values.std())
+    smooth = jax.nn.sigmoid(values * steepness)
+    return jnp.mean(smooth - lax.stop_gradient(smooth) + count)
+
+
+def _share_of_lattice_past(state: State, position: Scalar, axis: int) -> Scalar:
+    """Only the one axis needs interpolation; along the others the lattice's own sum is exact."""
     frame, envelope, _ = continuum.smoothest_envelope(state)
-    indices = jnp.arange(state.lattice[axis], dtype=position.dtype)
-    cut = ((position - frame.centre[axis]) / frame.half_width[axis] + 1) / 2 * indices[-1]
-    at, weights = gauss_rule(jnp.maximum(indices, cut))
-    values = lattice.resample(envelope, at[:, 0], axis, frames.reach(state.lattice))
-    return jnp.sum(weights * lattice.marginal(_square(values), axis)) / _square(envelope).sum() + continuum.misread(
-        state
-    )
+    indices = jnp.arange(envelope.shape[axis], dtype=position.dtype)
+    xi = (position - frame.centre[axis]) / frame.half_width[axis]
+    first_index = (xi + 1) / 2 * indices[-1]
+    at, weights = gauss_rule(jnp.maximum(indices, first_index))
+    values = lattice.resample(envelope, at[:, 0], axis, frames.reach(envelope.shape))
+    density = lattice.marginal(_square(values), axis)
+    return jnp.sum(weights * density) / _square(envelope).sum()
 
 
-def overlap(state: State, other: State) -> Array:
+def overlap(state: State, other: State) -> Complex[Array, ""]:
     """⟨state|other⟩, a complex number, summed over the points of `state`."""
     check_shapes(other)
     if other.x.shape[1:] != state.x.shape[1:]:
         raise ValueError(
             f"the states differ in dimension: their points have shapes {state.x.shape} and {other.x.shape}"
         )
-    x, root, amplitude = _quadrature(state)
-    return jnp.sum(amplitude.conj() * root * _wave_at(other, x))
+    rule = _quadrature(state)
+    return jnp.sum(rule.amplitude.conj() * rule.root_volume * _wave_at(other, rule.x))
 
 
-def _wave_at(state: State, x: Any) -> Array:
-    x, point_shape = checks.real("x", x), state.x.shape[1:]
-    if x.shape[x.ndim - len(point_shape) :] != point_shape:
+def _wave_at(state: State, x: Real[ArrayLike, "..."]) -> Complex[Array, "..."]:
+    positions = checks.real("x", x)
+    point_shape = state.x.shape[1:]
+    leading = positions.ndim - len(point_shape)
+    if positions.shape[leading:] != point_shape:
         raise ValueError(
-            f"positions for a state in {point_shape[0]} dimensions need that last axis, not shape {x.shape}"
+            f"positions for a state in {point_shape[0]} dimensions need that last axis, not shape {positions.shape}"
         )
-    flat = x.astype(state.x.dtype).reshape(-1, state.x[0].size)
-    return continuum.sample(state, flat).psi.reshape(x.shape[: x.ndim - len(point_shape)])
+    rows = positions.astype(state.x.dtype).reshape(-1, state.x[0].size)
+    return continuum.sample(state, rows).psi.reshape(positions.shape[:leading])
 
 
-def wave(state: State) -> Callable[[Any], Array]:
+def wave(state: State) -> Callable[[Real[ArrayLike, "..."]], Complex[Array, "..."]]:
     """ψ as a function of any positions, `(...)` in 1D and `(..., d)` otherwise. It is a pytree.
 
     It is zero outside a 1D grid or a lattice. Give it to `l2_error` to compare two runs, or to `init`
@@ -146,7 +187,7 @@ def wave(state: State) -> Callable[[Any], Array]:
     return jax.tree_util.Partial(_wave_at, state)
 
 
-def l2_error(state: State, psi: Callable[..., Any], *, log: bool = False) -> Array:
+def l2_error(state: State, psi: Callable[..., Num[ArrayLike, ""]], *, log: bool = False) -> Scalar:
     """The L² distance from a state to the wave `psi`, a number. Its gradient is finite at zero error.
 
     It sums over the state's own points: by the trapezoid rule in 1D and on a lattice, and as an
@@ -158,11 +199,14 @@ def l2_error(state: State, psi: Callable[..., Any], *, log: bool = False) -> Arr
         log: `psi` returns log ψ.
     """
     check_shapes(state)
-    return _distance(state, jax.vmap(partial(checks.call_at_point, "psi", psi))(jnp.asarray(state.x)), log)
+    at_point = partial(checks.call_at_point, "psi", psi)
+    return _distance(state, jax.vmap(at_point)(jnp.asarray(state.x)), log)
 
 
 @partial(jax.jit, static_argnums=2)
-def _distance(state: State, values: Array, log: bool) -> Array:
-    values, half = values.astype(jnp.result_type(state.x.dtype, 1j)), continuum.log_volumes(state) / 2
-    own = jnp.exp(state.logR + half) * jnp.exp(1j * state.S)
-    return safe_sqrt(_square(own - (jnp.exp(values + half) if log else values * jnp.exp(half))).sum())
+def _distance(state: State, values: Num[Array, " n"], log: bool) -> Scalar:
+    values = values.astype(jnp.result_type(state.x.dtype, 1j))
+    log_root_volume = continuum.log_volumes(state) / 2
+    own = jnp.exp(state.logR + log_root_volume) * jnp.exp(1j * state.S)
+    other = jnp.exp(values + log_root_volume) if log else values * jnp.exp(log_root_volume)
+    return safe_sqrt(_square(own - other).sum())
