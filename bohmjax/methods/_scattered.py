@@ -1,12 +1,14 @@
 """Trajectories in many dimensions, with derivatives from polynomials fitted to the scattered points."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import ArrayLike, Float, Int, Real
 
 from bohmjax._fitting.edge import check_weights
 from bohmjax._fitting.least_squares import usable
@@ -16,6 +18,7 @@ from bohmjax._model.state import State
 from bohmjax._model.system import System, mass_for
 from bohmjax._support import checks
 from bohmjax._support.autodiff import safe_sqrt
+from bohmjax._support.shapes import Flag, Integer, PerAxis, PerPoint, Scalar, ScalarLike
 from bohmjax._support.struct import static
 from bohmjax._trust.health import Health, energy_and_scale
 from bohmjax._trust.status import Status
@@ -23,26 +26,51 @@ from bohmjax.methods._base import refuse_zeros
 from bohmjax.methods._faults import all_finite, first_fault
 from bohmjax.methods._runge_kutta import RungeKutta
 
+LOG_R, PHASE = 0, 1  # The rows of `fields`.
+FLAT = 100  # In roundings. A variance this far below the largest is no spread at all.
+# The normal equations lose digits as 1 / independence. Down to eps^0.6 the fit keeps two fifths of them.
+LEAST_INDEPENDENCE = 0.6
+ENERGY_NOISE = 4  # Standard errors by which chance may move the mean energy of the points.
+DENSITY_NOISE = 5  # Likewise for the tests of their density, of which the worst of 2d counts.
+LOCAL_MISFIT = 5  # A local fit leans on its own point, so its residual there understates its error.
+
+Cloud: TypeAlias = Float[Array, "n d"]
+Weights: TypeAlias = Real[ArrayLike, " neighbours"] | Callable[[Scalar], ScalarLike] | None
+
 
 class Variables(NamedTuple):
-    x: Array
-    fields: Array  # logR and S, (2, n).
-    tracers: Array | None
-    windows: Array | None  # Each point's neighbours at the start, as floats that do not change.
-    independence: Array  # Its rate is the fit's, for `fault` to read.
-    folded: Array  # Whether the last step turned a volume inside out.
+    x: Cloud
+    fields: Float[Array, "2 n"]  # logR and S.
+    tracers: Float[Array, "m d"] | None
+    windows: Float[Array, "n neighbours"] | None  # Each point's neighbours at the start, as floats that stay.
+    independence: Scalar  # Its rate is the fit's, for `fault` to read.
+    folded: Scalar  # Whether the last step turned a volume inside out.
+
+
+Carry: TypeAlias = tuple[Variables, Variables]  # The variables and their rate.
 
 
 class Derivatives(NamedTuple):
-    gradients: Array  # (2, n, d)
-    laplacians: Array  # (2, n), with each axis divided by its mass.
-    residuals: Array  # (2, n)
-    independence: Array
-    tracer_momenta: Array | None
+    """Of logR and S, at the points."""
+
+    gradients: Float[Array, "2 n d"]
+    laplacians: Float[Array, "2 n"]  # With each axis divided by its mass.
+    residuals: Float[Array, "2 n"]
+    independence: Scalar
+    tracer_momenta: Float[Array, "m d"] | None
+
+
+class LocalFit(NamedTuple):
+    """One window's fit of logR and S, at one position."""
+
+    gradients: Float[Array, "2 d"]
+    laplacians: Float[Array, " 2"]
+    values: Float[Array, " 2"]
+    independence: Scalar
 
 
 class Scattered(RungeKutta):
-    weights: Any
+    weights: Weights
     degree: int = static()
     coupling: int | None = static()
     neighbours: int | None = static()
@@ -60,9 +88,11 @@ class Scattered(RungeKutta):
             )
         refuse_zeros(state)
         n, d = state.x.shape
-        size, fitted = basis_size(d, self._limits(d)), self.neighbours or n
+        size = basis_size(d, self._limits(d))
+        fitted = self.neighbours or n
+        fits = n if self.neighbours else 1
         basis = f"a basis of {size:,} functions (degree {self.degree} in {d} dimensions)"
-        numbers = 3 * size * (fitted + size) * (n if self.neighbours else 1)
+        numbers = 3 * fits * size * (fitted + size)  # The design and normal matrices, with their working copies.
         checks.fits_in_memory(basis, numbers * state.x.dtype.itemsize, "lower the degree or the coupling")
         if not size <= fitted <= n:
             raise ValueError(
@@ -71,131 +101,191 @@ class Scattered(RungeKutta):
             )
         if self.weights is not None and not callable(self.weights):
             check_weights(self.weights, size - 1)
-        if (x := checks.known(state.x)) is not None:
-            offsets = (x - x[0]).astype(float) / np.maximum(np.ptp(x, axis=0), np.finfo(x.dtype).tiny)
-            spreads = np.linalg.eigvalsh(offsets.T @ offsets)
-            if (rank := np.sum(spreads > 100 * np.finfo(x.dtype).eps * spreads[-1])) < d:
-                raise ValueError(f"the points span only {rank} of {d} dimensions: spread them along every axis")
+        if (x := checks.known(state.x)) is not None and (rank := _rank(x)) < d:
+            raise ValueError(f"the points span only {rank} of {d} dimensions: spread them along every axis")
 
-    def accepts(self, state: State, system: System) -> Array:
+    def accepts(self, state: State, system: System) -> Flag:
         return all_finite(state)
 
     def _limits(self, dimensions: int) -> tuple[int, ...]:
         return coupling_limits(dimensions, self.degree, self.coupling)
 
-    def variables(self, state: State, system: System, t: Array, tracers: Array | None) -> Variables:
-        x, zero = state.x, jnp.zeros_like(t)
-        windows = None if self.neighbours is None else _nearest(x, x, self.neighbours).astype(x.dtype)
-        return Variables(x, jnp.stack([state.logR, state.S]), tracers, windows, zero, zero)
+    def variables(self, state: State, system: System, t: Scalar, tracers: Float[Array, "m d"] | None) -> Variables:
+        x = state.x
+        return Variables(
+            x=x,
+            fields=jnp.stack([state.logR, state.S]),
+            tracers=tracers,
+            windows=None if self.neighbours is None else _nearest(x, x, self.neighbours).astype(x.dtype),
+            independence=jnp.zeros_like(t),
+            folded=jnp.zeros_like(t),
+        )
 
-    def _derivatives(self, variables: Variables, mass: Array) -> Derivatives:
-        x, fields, tracers, windows = variables[:4]
-        limits = self._limits(x.shape[1])
-        if windows is None:
-            fit, design = regress(x, fields, limits)
-            momenta = None if tracers is None else fit.derivatives(fit.design(tracers), 1 / mass)[0][1]
-            return Derivatives(
-                *fit.derivatives(design, 1 / mass), fields - fit.values(design), fit.independence, momenta
-            )
+    def _derivatives(self, variables: Variables, mass: PerAxis) -> Derivatives:
+        if variables.windows is None:
+            return self._from_one_fit(variables, mass)
+        return self._from_local_fits(variables, variables.windows.astype(jnp.int32), mass)
 
-        whitening, indices = whiten(x, True)[1], windows.astype(jnp.int32)
+    def _from_one_fit(self, variables: Variables, mass: PerAxis) -> Derivatives:
+        fit, design = regress(variables.x, variables.fields, self._limits(len(mass)))
+        tracer_momenta = None
+        if variables.tracers is not None:
+            at_tracers, _ = fit.derivatives(fit.design(variables.tracers), 1 / mass)
+            tracer_momenta = at_tracers[PHASE]
+        gradients, laplacians = fit.derivatives(design, 1 / mass)
+        residuals = variables.fields - fit.values(design)
+        return Derivatives(gradients, laplacians, residuals, fit.independence, tracer_momenta)
 
-        def local(window: Array, at: Array) -> tuple[Array, Array, Array, Array]:
-            distances = safe_sqrt(jnp.sum(dot(x[window] - x[window[:1]], whitening.T) ** 2, 1))
+    def _from_local_fits(self, variables: Variables, windows: Int[Array, "n neighbours"], mass: PerAxis) -> Derivatives:
+        x, fields = variables.x, variables.fields
+        limits = self._limits(len(mass))
+        _, whitening = whiten(x, mix=True)
+
+        def fit_window(window: Int[Array, " neighbours"], at: PerAxis) -> LocalFit:
+            offsets = dot(x[window] - x[window[:1]], whitening.T)  # A window starts with its own point.
+            distances = safe_sqrt(jnp.sum(offsets**2, axis=1))
             fit, _ = regress(x[window], fields[:, window], limits, self._weights(distances))
             design = fit.design(at[None])
             gradients, laplacians = fit.derivatives(design, 1 / mass)
-            return gradients[:, 0], laplacians[:, 0], fit.values(design)[:, 0], fit.independence
+            return LocalFit(gradients[:, 0], laplacians[:, 0], fit.values(design)[:, 0], fit.independence)
 
-        gradients, laplacians, values, independence = jax.vmap(local, out_axes=(1, 1, 1, 0))(indices, x)
-        momenta = None if tracers is None else jax.vmap(local)(indices[_nearest(x, tracers, 1)[:, 0]], tracers)[0][:, 1]
-        return Derivatives(gradients, laplacians, fields - values, independence.min(), momenta)
+        fits = jax.vmap(fit_window)(windows, x)
+        tracer_momenta = None
+        if variables.tracers is not None:
+            hosts = _nearest(x, variables.tracers, 1)[:, 0]  # A tracer borrows the window of the nearest point.
+            tracer_momenta = jax.vmap(fit_window)(windows[hosts], variables.tracers).gradients[:, PHASE]
+        return Derivatives(
+            gradients=fits.gradients.swapaxes(0, 1),
+            laplacians=fits.laplacians.T,
+            residuals=fields - fits.values.T,
+            independence=fits.independence.min(),
+            tracer_momenta=tracer_momenta,
+        )
 
-    def _weights(self, distances: Array) -> Array:
-        relative = distances / jnp.sqrt(jnp.mean(distances**2))
+    def _weights(self, distances: Float[Array, " neighbours"]) -> Float[Array, " neighbours"]:
+        r = distances / jnp.sqrt(jnp.mean(distances**2))
         if self.weights is None:
-            return jnp.exp(-(relative**2))
+            return jnp.exp(-(r**2))
         if callable(self.weights):
-            values = jax.vmap(lambda r: checks.call_at_point("weights", self.weights, r))(relative)
+            values = jax.vmap(partial(checks.call_at_point, "weights", self.weights))(r)
             return usable(values.astype(distances.dtype))
         return usable(jnp.asarray(self.weights, distances.dtype))
 
-    def rate(self, variables: Variables, system: System, t: Array) -> Variables:
+    def rate(self, variables: Variables, system: System, t: Scalar) -> Variables:
+        """Along a trajectory ẋ = ∇S / m, d logR / dt = −∇·v / 2 and dS/dt = (∇S)² / 2m − Q − V."""
         mass = mass_for(system, variables.x)
-        (decay, momentum), (bend, divergence), _, independence, momenta = self._derivatives(variables, mass)
-        lagrangian = jnp.sum((momentum**2 + decay**2) / mass[None], 1) / 2 + bend / 2
+        found = self._derivatives(variables, mass)
+        decay, momentum = found.gradients[LOG_R], found.gradients[PHASE]
+        bend, divergence = found.laplacians[LOG_R], found.laplacians[PHASE]
+        # −Q = ((∇logR)² + ∇²logR) / 2m
+        kinetic_less_Q = jnp.sum((momentum**2 + decay**2) / mass[None], axis=1) / 2 + bend / 2
+        V = system.potential_at(variables.x, t)
         return jax.tree.map(jnp.zeros_like, variables)._replace(
             x=momentum / mass[None],
-            fields=jnp.stack([-divergence / 2, lagrangian - system.potential_at(variables.x, t)]),
-            tracers=None if momenta is None else momenta / mass[None],
-            independence=independence,
+            fields=jnp.stack([-divergence / 2, kinetic_less_Q - V]),
+            tracers=None if found.tracer_momenta is None else found.tracer_momenta / mass[None],
+            independence=found.independence,
         )
 
-    def step(self, carry: Any, system: System, t: Array, dt: Array) -> tuple[Any, Array]:
+    def step(self, carry: Carry, system: System, t: Scalar, dt: Scalar) -> tuple[Carry, Scalar]:
+        _, rate_before = carry
         (variables, rate), error = super().step(carry, system, t, dt)
         # A volume element shrinks by 1 + dt·∇·v in a step, and ∇·v is −2 dlogR/dt.
-        folded = 2 * dt * jnp.maximum(rate.fields[0].max(), carry[1].fields[0].max()) >= 1
+        fastest_growth = jnp.maximum(rate.fields[LOG_R].max(), rate_before.fields[LOG_R].max())
+        folded = 2 * dt * fastest_growth >= 1
         return (variables._replace(folded=folded.astype(dt.dtype)), rate), error
 
-    def error_size(self, variables: Variables, error: Variables) -> Array:
-        return jnp.abs(error.fields).max() + jnp.max(jnp.abs(error.x).max(0) / variables.x.std(0))
+    def error_size(self, variables: Variables, error: Variables) -> Scalar:
+        in_widths = jnp.abs(error.x).max(axis=0) / variables.x.std(axis=0)
+        return jnp.abs(error.fields).max() + in_widths.max()
 
-    def state(self, carry: Any, system: System) -> State:
+    def state(self, carry: Carry, system: System) -> State:
         variables, rate = carry
-        return State(variables.x, rate.x, *variables.fields)
+        return State(variables.x, rate.x, variables.fields[LOG_R], variables.fields[PHASE])
 
-    def fault(self, carry: Any, system: System) -> Array:
+    def fault(self, carry: Carry, system: System) -> Integer:
         variables, rate = carry
-        determined = rate.independence > jnp.finfo(rate.independence.dtype).eps ** 0.6
+        eps = jnp.finfo(rate.independence.dtype).eps
+        determined = rate.independence > eps**LEAST_INDEPENDENCE
         return first_fault(
             (variables.folded > 0, Status.CROSSED),
-            (~determined & all_finite(variables[:2]), Status.DEGENERATE),
+            (~determined & all_finite((variables.x, variables.fields)), Status.DEGENERATE),
             (~all_finite(carry), Status.NOT_FINITE),
         )
 
-    def stable_dt(self, carry: Any, system: System, t: Array) -> Array:
-        x, windows = carry[0].x, carry[0].windows
-        if windows is None:
+    def stable_dt(self, carry: Carry, system: System, t: Scalar) -> Scalar:
+        variables, _ = carry
+        if variables.windows is None:
             return super().stable_dt(carry, system, t)
         # As in 1D the limit is about m·gap², where the gap is the smallest window's size over its degree.
-        offsets = x[windows.astype(jnp.int32)] - x[:, None]
-        return 2 / self.degree * jnp.sum(mass_for(system, x)[None] * jnp.mean(offsets**2, 1), 1).min()
+        x = variables.x
+        offsets = x[variables.windows.astype(jnp.int32)] - x[:, None]
+        squared_size = jnp.mean(offsets**2, axis=1)
+        inertia = jnp.sum(mass_for(system, x)[None] * squared_size, axis=1)
+        return 2 / self.degree * inertia.min()
 
-    def probabilities(self, carry: Any, system: System) -> tuple[Array, Array]:
-        return carry[0].x, jnp.ones_like(carry[0].fields[0])
+    def probabilities(self, carry: Carry, system: System) -> tuple[Cloud, PerPoint]:
+        variables, _ = carry
+        return variables.x, jnp.ones_like(variables.fields[LOG_R])
 
-    def health(self, carry: Any, first: Any, system: System, t: Array) -> Health:
-        variables = carry[0]._replace(tracers=None)
-        x, mass, zero = variables.x, mass_for(system, variables.x), jnp.zeros_like(t)
-        gradients, _, residuals, _, _ = self._derivatives(variables, mass)
-        kinetic, potential = jnp.sum(gradients**2 / mass[None, None], (0, 2)) / 2, system.potential_at(x, t)
+    def health(self, carry: Carry, first: Carry, system: System, t: Scalar) -> Health:
+        variables, _ = carry
+        x = variables.x
+        mass = mass_for(system, x)
+        found = self._derivatives(variables._replace(tracers=None), mass)
+
+        kinetic = jnp.sum(found.gradients**2 / mass[None, None], axis=(0, 2)) / 2  # |∇ψ / ψ|² / 2m
+        potential = system.potential_at(x, t)
         _, energy, scale = energy_and_scale(jnp.ones_like(kinetic), kinetic, potential)
-        # Over points distributed as |ψ|², on each axis ⟨∂ log|ψ|²⟩ = 0 and ⟨(x − ⟨x⟩) ∂ log|ψ|²⟩ = −1.
-        score = 2 * gradients[0]
-        tests = jnp.concatenate([score * x.std(0)[None], score * (x - x.mean(0)[None]) + 1], 1)
+        misfit = jnp.sqrt(jnp.mean(jnp.sum(found.residuals**2, axis=0)))
+        size_of_fields = jnp.sqrt(jnp.mean(1 + jnp.sum(variables.fields**2, axis=0)))
         return Health(
-            norm=zero + 1,
+            norm=jnp.ones_like(t),
             energy=energy,
             energy_scale=scale,
-            energy_slack=4 * jnp.std(kinetic + potential) * len(x) ** -0.5,
-            unresolved=jnp.sqrt(jnp.mean(jnp.sum(residuals**2, 0))) * (1 if self.neighbours is None else 5),
-            ends=zero,
-            misplaced=jnp.maximum(jnp.max(jnp.abs(tests.mean(0)) - 5 * tests.std(0) * len(x) ** -0.5), 0),
-            rounding=jnp.finfo(x.dtype).eps * jnp.sqrt(jnp.mean(1 + jnp.sum(variables.fields**2, 0))) / 10,
+            energy_slack=ENERGY_NOISE * jnp.std(kinetic + potential) * len(x) ** -0.5,
+            unresolved=misfit if self.neighbours is None else misfit * LOCAL_MISFIT,
+            ends=jnp.zeros_like(t),
+            misplaced=_misplaced(x, score=2 * found.gradients[LOG_R]),
+            rounding=jnp.finfo(x.dtype).eps * size_of_fields / 10,  # A typical rounding is well below eps.
         )
 
-    def tracers(self, carry: Any, first: Any, system: System, starts: Array) -> Array:
-        return carry[0].tracers
+    def tracers(self, carry: Carry, first: Carry, system: System, starts: Float[Array, "m d"]) -> Float[Array, "m d"]:
+        variables, _ = carry
+        assert variables.tracers is not None  # They were given as `starts`.
+        return variables.tracers
 
 
-def _nearest(x: Array, queries: Array, count: int) -> Array:
+def _rank(x: Float[np.ndarray, "n d"]) -> int:
+    """How many dimensions the points span, whatever the units of the axes."""
+    precision = np.finfo(x.dtype)
+    offsets = (x - x[0]).astype(float) / np.maximum(np.ptp(x, axis=0), precision.tiny)
+    variances = np.linalg.eigvalsh(offsets.T @ offsets)
+    return int(np.sum(variances > FLAT * precision.eps * variances.max()))
+
+
+def _misplaced(x: Cloud, score: Cloud) -> Scalar:
+    """How far the points are from being distributed as |ψ|², beyond chance. `score` is ∇ log|ψ|² at them.
+
+    If they are, then on each axis ⟨score⟩ = 0 and ⟨(x − ⟨x⟩) score⟩ = −1.
+    """
+    shift = score * x.std(axis=0)[None]
+    stretch = score * (x - x.mean(axis=0)[None]) + 1
+    tests = jnp.concatenate([shift, stretch], axis=1)
+    chance = DENSITY_NOISE * tests.std(axis=0) * len(x) ** -0.5
+    return jnp.maximum(jnp.max(jnp.abs(tests.mean(axis=0)) - chance), 0)
+
+
+def _nearest(x: Cloud, queries: Float[Array, "m d"], count: int) -> Int[Array, "m count"]:
     """Nearest in units of the cloud's own spread, so that the units of the axes do not matter."""
-    mean, whitening = whiten(x, True)
-    return nearest(dot(x - mean[None], whitening.T), dot(queries - mean[None], whitening.T), count)
+    mean, whitening = whiten(x, mix=True)
+    points = dot(x - mean[None], whitening.T)
+    targets = dot(queries - mean[None], whitening.T)
+    return nearest(points, targets, count)
 
 
 def scattered(
-    degree: int = 4, *, coupling: int | None = None, neighbours: int | None = None, weights: Any = None
+    degree: int = 4, *, coupling: int | None = None, neighbours: int | None = None, weights: Weights = None
 ) -> Scattered:
     """The method for many dimensions: trajectories distributed as |ψ|², for smooth waves without nodes.
 
@@ -214,6 +304,6 @@ def scattered(
         raise ValueError("weights belong to local fits: give neighbours too")
     if weights is not None and not callable(weights):
         weights = checks.finite("weights", weights)
-        if weights.shape != (neighbours,):
-            raise ValueError(f"weights must have shape ({neighbours},), one a neighbour, not {weights.shape}")
+        if np.shape(weights) != (neighbours,):
+            raise ValueError(f"weights must have shape ({neighbours},), one a neighbour, not {np.shape(weights)}")
     return Scattered(weights, checks.count("degree", degree, minimum=2), coupling, neighbours)
