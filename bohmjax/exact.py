@@ -1,109 +1,140 @@
 """Waves known in closed form. Each is a pytree and a function `psi(x, t=0)` of one point."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Complex, Float, Num
 
+from bohmjax._fitting.regression import dot
 from bohmjax._support import checks
+from bohmjax._support.checks import Numbers, Reals
+from bohmjax._support.shapes import Integer, PerAxis, Scalar, ScalarLike
 from bohmjax._support.struct import Struct
 
 __all__ = ["Wave", "coupled_oscillators", "free_gaussians", "harmonic", "paper_wave"]
+
+Value: TypeAlias = Complex[Array, ""]
+Matrix: TypeAlias = Complex[Array, "d d"]
 
 
 class Wave(Struct):
     """An exact solution. Call it as `wave(x, t)`, or as `wave(x)` for t = 0 to give it to `init`."""
 
-    def log(self, x: Any, t: Any = 0.0) -> Array:
+    def log(self, x: Reals, t: ScalarLike = 0.0) -> Value:
         """log ψ at one point, which does not underflow."""
         raise NotImplementedError
 
-    def __call__(self, x: Any, t: Any = 0.0) -> Array:
+    def __call__(self, x: Reals, t: ScalarLike = 0.0) -> Value:
         return jnp.exp(self.log(x, t))
 
-    def at(self, t: Any, *, log: bool = False) -> Callable[[Any], Array]:
+    def at(self, t: ScalarLike, *, log: bool = False) -> Callable[[Reals], Value]:
         """The wave at time t as a function of x alone, for `l2_error`."""
         return jax.tree_util.Partial(_log_psi if log else _psi, self, t=t)
 
 
 # A jitted method does not pickle, so `Wave.at` goes through plain functions.
-def _psi(wave: Wave, x: Any, t: Any) -> Array:
+def _psi(wave: Wave, x: Reals, t: ScalarLike) -> Value:
     return wave(x, t)
 
 
-def _log_psi(wave: Wave, x: Any, t: Any) -> Array:
+def _log_psi(wave: Wave, x: Reals, t: ScalarLike) -> Value:
     return wave.log(x, t)
 
 
-def _log_packet(x: Any, t: Any, centre: Any, width: Any, momentum: Any, omega: Any, mass: Any) -> Array:
-    """A normalised Gaussian in the well m ω² x² / 2, where ω may be zero."""
-    cos, sin_over_omega = jnp.cos(omega * t), t * jnp.sinc(omega * t / jnp.pi)
+def _log_packet(
+    x: Array, t: ScalarLike, centre: Array, width: Array, momentum: Array, omega: Array, mass: Array
+) -> Complex[Array, " *d"]:
+    """A normalised Gaussian in the well m ω² x² / 2, where ω may be zero. Each axis is a packet of its own."""
+    cos = jnp.cos(omega * t)
+    sin_over_omega = t * jnp.sinc(omega * t / jnp.pi)
+
+    # The centre follows the classical path.
     q = centre * cos + momentum / mass * sin_over_omega
     p = momentum * cos - mass * omega**2 * centre * sin_over_omega
+    action = (p * q - momentum * centre) / 2
+
+    # The shape follows a complex path, which starts at 1 with this speed.
     rate = 1j / (2 * mass * width**2)
     spread = cos + rate * sin_over_omega
     curvature = mass * (rate * cos - omega**2 * sin_over_omega) / spread
     # `spread` circles the origin with the oscillator; taking that turn out keeps its logarithm continuous.
     log_spread = jnp.log(spread * jnp.exp(-1j * omega * t)) + 1j * omega * t
-    phase = curvature * (x - q) ** 2 / 2 + p * (x - q) + (p * q - momentum * centre) / 2
-    return 1j * phase - log_spread / 2 - jnp.log(2 * jnp.pi * width**2) / 4
+
+    phase = curvature * (x - q) ** 2 / 2 + p * (x - q) + action
+    log_peak = -jnp.log(2 * jnp.pi * width**2) / 4
+    return 1j * phase - log_spread / 2 + log_peak
 
 
 class _Gaussians(Wave):
-    centres: Any
-    widths: Any
-    momenta: Any
-    amplitudes: Any
-    omega: Any
-    mass: Any
+    centres: Float[Array, " packets *d"]
+    widths: Float[Array, " packets *d"]
+    momenta: Float[Array, " packets *d"]
+    amplitudes: Num[Array, " packets"]
+    omega: Float[Array, " *d"]
+    mass: Float[Array, " *d"]
 
-    def _packet_logs(self, x: Any, t: Any) -> Array:
-        def one(centre: Array, width: Array, momentum: Array) -> Array:
-            packet = _log_packet(jnp.asarray(x), t, centre, width, momentum, self.omega, self.mass)
-            return packet.sum(-1) if centre.ndim else packet
+    def _packet_logs(self, x: Reals, t: ScalarLike) -> Complex[Array, " packets"]:
+        def one(centre: Array, width: Array, momentum: Array) -> Value:
+            by_axis = _log_packet(jnp.asarray(x), t, centre, width, momentum, self.omega, self.mass)
+            return by_axis.sum(axis=-1) if centre.ndim else by_axis
 
-        return jnp.moveaxis(jax.vmap(one)(self.centres, self.widths, self.momenta), 0, -1)
+        return jax.vmap(one, out_axes=-1)(self.centres, self.widths, self.momenta)
 
     @jax.jit
-    def __call__(self, x: Any, t: Any = 0.0) -> Array:
+    def __call__(self, x: Reals, t: ScalarLike = 0.0) -> Value:
         packets = jnp.exp(self._packet_logs(x, t))  # This compiles faster than the way through log ψ.
-        return jnp.sum(jnp.broadcast_to(self.amplitudes, packets.shape) * packets, -1)
+        amplitudes = jnp.broadcast_to(self.amplitudes, packets.shape)
+        return jnp.sum(amplitudes * packets, axis=-1)
 
     @jax.jit
-    def log(self, x: Any, t: Any = 0.0) -> Array:
+    def log(self, x: Reals, t: ScalarLike = 0.0) -> Value:
         logs = self._packet_logs(x, t)
-        largest = jnp.take_along_axis(logs, jnp.argmax(logs.real, -1, keepdims=True), -1)
         amplitudes = jnp.broadcast_to(self.amplitudes, logs.shape)
-        return largest[..., 0] + jnp.log(jnp.sum(amplitudes * jnp.exp(logs - largest), -1))
+        # Taking out the largest packet avoids underflow, and keeps its phase unwrapped.
+        leader = jnp.argmax(logs.real, axis=-1, keepdims=True)
+        largest = jnp.take_along_axis(logs, leader, axis=-1)
+        relative = jnp.sum(amplitudes * jnp.exp(logs - largest), axis=-1)
+        return largest[..., 0] + jnp.log(relative)
 
 
 def harmonic(
-    centres: Any, widths: Any = None, momenta: Any = 0.0, amplitudes: Any = 1.0, *, omega: Any = 1.0, mass: Any = 1.0
+    centres: Reals,
+    widths: Reals | None = None,
+    momenta: Reals = 0.0,
+    amplitudes: Numbers = 1.0,
+    *,
+    omega: Reals = 1.0,
+    mass: Reals = 1.0,
 ) -> Wave:
     """A sum of packets in the well m ω² x² / 2. The arguments are those of `free_gaussians`.
 
     `widths=None` is the ground state's width, which makes coherent states.
     """
-    mass, omega = checks.positive("mass", mass), checks.finite("omega", omega)
-    widths = (2 * mass * checks.positive("omega", omega)) ** -0.5 if widths is None else widths
+    masses = checks.positive("mass", mass)
+    frequencies = checks.finite("omega", omega)
+    if widths is None:
+        widths = (2 * masses * checks.positive("omega", omega)) ** -0.5
     given = (checks.finite("centres", centres), checks.positive("widths", widths), checks.finite("momenta", momenta))
     try:
-        centres, widths, momenta = (jnp.atleast_1d(a) for a in _broadcast(*given))
+        centres, widths, momenta = map(jnp.atleast_1d, _broadcast(*given))
         amplitudes = jnp.broadcast_to(jnp.asarray(amplitudes), centres.shape[:1])
     except ValueError:
         shapes = ", ".join(str(jnp.shape(jnp.asarray(a))) for a in (*given, amplitudes))
         raise ValueError(f"centres, widths, momenta and amplitudes need one entry a packet, not {shapes}") from None
-    return _Gaussians(centres, widths, momenta, amplitudes, omega, mass)
+    return _Gaussians(centres, widths, momenta, amplitudes, frequencies, masses)
 
 
-def _broadcast(*arrays: Any) -> list[Array]:
-    return list(map(partial(jnp.broadcast_to, shape=jnp.broadcast_shapes(*(a.shape for a in arrays))), arrays))
+def _broadcast(*arrays: Array) -> list[Array]:
+    shape = jnp.broadcast_shapes(*(array.shape for array in arrays))
+    return [jnp.broadcast_to(array, shape) for array in arrays]
 
 
-def free_gaussians(centres: Any, widths: Any, momenta: Any = 0.0, amplitudes: Any = 1.0, *, mass: Any = 1.0) -> Wave:
+def free_gaussians(
+    centres: Reals, widths: Reals, momenta: Reals = 0.0, amplitudes: Numbers = 1.0, *, mass: Reals = 1.0
+) -> Wave:
     """A sum of free packets, each a normalised exp(−(x − x₀)²/(4σ²) + ip(x − x₀)) at t = 0.
 
     Args:
@@ -120,14 +151,14 @@ def paper_wave() -> Wave:
     return free_gaussians([3.0, -3.0], 2**0.5, amplitudes=2**-0.5)
 
 
-def _log_determinant(matrix: Array) -> Array:
+def _log_determinant(matrix: Matrix) -> Value:
     """log det of a matrix whose Hermitian part is positive definite, on the branch that is continuous in it.
 
     Elimination without row swaps keeps that property, so every pivot has a positive real part and its
     logarithm never meets the cut. Eigenvalues would do as well, but a TPU cannot find them.
     """
 
-    def eliminate(rest: Array, k: Array) -> tuple[Array, Array]:
+    def eliminate(rest: Matrix, k: Integer) -> tuple[Matrix, Value]:
         pivot = rest[k, k]
         return rest - jnp.outer(rest[:, k], rest[k]) / pivot, pivot
 
@@ -136,34 +167,51 @@ def _log_determinant(matrix: Array) -> Array:
 
 
 class _CoupledOscillators(Wave):
-    modes: Array
-    omega: Array
-    centre: Array
-    momentum: Array
-    curvature: Array
-    log_peak: Array
+    """A Gaussian in the normal modes, which have unit mass. The fields are those of t = 0."""
+
+    modes: Float[Array, "d d"]  # x · modes is the position in them.
+    omega: PerAxis
+    centre: PerAxis
+    momentum: PerAxis
+    curvature: Matrix  # Of the complex phase.
+    log_peak: Scalar
 
     @jax.jit
-    def log(self, x: Any, t: Any = 0.0) -> Array:
-        dot = partial(jnp.matmul, precision="highest")
-        cos, sin = jnp.cos(self.omega * t), jnp.sin(self.omega * t)
+    def log(self, x: Reals, t: ScalarLike = 0.0) -> Value:
+        cos = jnp.cos(self.omega * t)
+        sin = jnp.sin(self.omega * t)
+
+        # The centre follows the classical path.
         q = self.centre * cos + self.momentum * sin / self.omega
         p = self.momentum * cos - self.centre * sin * self.omega
+        action = (dot(p, q) - dot(self.momentum, self.centre)) / 2
+
+        # The shape follows a matrix of complex paths, and the curvature is spread_rate · spread⁻¹.
         spread = jnp.diag(cos) + (sin / self.omega)[:, None] * self.curvature
-        change = cos[:, None] * self.curvature - jnp.diag(sin * self.omega)
-        # det(spread) in factors whose Hermitian parts are positive definite, so that no branch is crossed.
-        scaled = -1j * self.curvature / jnp.sqrt(jnp.outer(self.omega, self.omega))
-        one = jnp.eye(len(q))
-        squeeze = jnp.linalg.solve(one + scaled, one - scaled)
-        turning, resting = one + jnp.exp(-2j * self.omega * t)[:, None] * squeeze, one + squeeze
-        log_spread = _log_determinant(turning) - _log_determinant(resting) + 1j * jnp.sum(self.omega * t)
+        spread_rate = cos[:, None] * self.curvature - jnp.diag(sin * self.omega)
         u = dot(jnp.asarray(x), self.modes) - q
-        bend = dot(u, dot(change, dot(jnp.linalg.inv(spread), u)))
-        phase = bend / 2 + dot(p, u) + (dot(p, q) - dot(self.momentum, self.centre)) / 2
-        return self.log_peak + 1j * phase - log_spread / 2
+        bend = dot(u, dot(spread_rate, dot(jnp.linalg.inv(spread), u)))
+
+        phase = bend / 2 + dot(p, u) + action
+        return self.log_peak + 1j * phase - self._log_spread(t) / 2
+
+    def _log_spread(self, t: ScalarLike) -> Value:
+        """log det(spread), continuous in time.
+
+        Up to a change of scale, spread = exp(iωt) (1 + exp(−2iωt) Z) (1 + Z)⁻¹. The squeeze Z has a norm
+        below 1, so both brackets have positive definite Hermitian parts.
+        """
+        one = jnp.eye(len(self.omega))
+        # This is 1 for the ground state, whose squeeze is zero.
+        narrowness = -1j * self.curvature / jnp.sqrt(jnp.outer(self.omega, self.omega))
+        squeeze = jnp.linalg.solve(one + narrowness, one - narrowness)
+        turned = jnp.exp(-2j * self.omega * t)[:, None] * squeeze
+        return _log_determinant(one + turned) - _log_determinant(one + squeeze) + 1j * jnp.sum(self.omega * t)
 
 
-def coupled_oscillators(stiffness: Any, centre: Any, width: Any, momentum: Any = 0.0, *, mass: Any = 1.0) -> Wave:
+def coupled_oscillators(
+    stiffness: Reals, centre: Reals, width: Reals, momentum: Reals = 0.0, *, mass: Reals = 1.0
+) -> Wave:
     """One packet in V = xᵀ K x / 2, in any dimension.
 
     It has no gradient in K or the mass where two frequencies are equal.
@@ -182,10 +230,15 @@ def coupled_oscillators(stiffness: Any, centre: Any, width: Any, momentum: Any =
         checks.positive("mass", mass),
         stiffness[0],
     )
-    root = jnp.sqrt(mass)
-    squares, axes = jnp.linalg.eigh(stiffness / jnp.outer(root, root))
-    omega = jnp.sqrt(checks.positive("each eigenvalue of stiffness", squares))
-    dot = partial(jnp.matmul, precision="highest")
-    curvature = dot(axes.T, (0.5j / (mass * width**2))[:, None] * axes)
-    modes, log_peak = root[:, None] * axes, -jnp.sum(jnp.log(2 * jnp.pi * width**2)) / 4
-    return _CoupledOscillators(modes, omega, dot(centre, modes), dot(momentum / root, axes), curvature, log_peak)
+    root_mass = jnp.sqrt(mass)
+    omega_squared, axes = jnp.linalg.eigh(stiffness / jnp.outer(root_mass, root_mass))
+    modes = root_mass[:, None] * axes
+    curvature_by_axis = 0.5j / (mass * width**2)
+    return _CoupledOscillators(
+        modes=modes,
+        omega=jnp.sqrt(checks.positive("each eigenvalue of stiffness", omega_squared)),
+        centre=dot(centre, modes),
+        momentum=dot(momentum / root_mass, axes),
+        curvature=dot(axes.T, curvature_by_axis[:, None] * axes),
+        log_peak=-jnp.sum(jnp.log(2 * jnp.pi * width**2)) / 4,
+    )

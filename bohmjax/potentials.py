@@ -4,26 +4,34 @@ In several dimensions they are summed over the axes, and each parameter may have
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from bohmjax._fitting.hermite import hermite
 from bohmjax._support import checks
+from bohmjax._support.checks import Reals
+from bohmjax._support.shapes import Scalar
 from bohmjax._support.struct import Struct, static
 
 __all__ = ["double_well", "eckart", "gaussian", "harmonic", "morse", "tabulated"]
 
+Potential: TypeAlias = Callable[[Reals], Scalar]
+ByAxis: TypeAlias = Float[Array, " *d"]
+Shape: TypeAlias = Callable[[ByAxis], ByAxis]
+Column: TypeAlias = Float[Array, " m"]
+
 
 class _Formula(Struct):
-    shape: Callable[[Array], Array] = static()
-    height: Any
-    width: Any
-    centre: Any
+    shape: Shape = static()
+    height: ByAxis
+    width: ByAxis | float
+    centre: ByAxis
 
-    def __call__(self, x: Any) -> Array:
+    def __call__(self, x: Reals) -> Scalar:
         x = jnp.asarray(x)
         values = self.height * self.shape((x - self.centre) / self.width)
         if values.size != x.size:
@@ -34,66 +42,67 @@ class _Formula(Struct):
         return values.sum()
 
 
-def _formula(shape: Callable[[Array], Array], height: Any, width: Any, centre: Any) -> _Formula:
+def _formula(shape: Shape, height: ByAxis, width: ByAxis | float, centre: Reals) -> _Formula:
     return _Formula(shape, height, width, checks.finite("centre", centre))
 
 
 # Shapes are plain functions of this module, because a pickle stores them by name.
-def _parabola(u: Array) -> Array:
+def _parabola(u: ByAxis) -> ByAxis:
     return jnp.square(u)
 
 
-def _sech_squared(u: Array) -> Array:
+def _sech_squared(u: ByAxis) -> ByAxis:
     return 1 - jnp.tanh(u) ** 2
 
 
-def _bell(u: Array) -> Array:
+def _bell(u: ByAxis) -> ByAxis:
     return jnp.exp(-(u**2) / 2)
 
 
-def _morse(u: Array) -> Array:
+def _morse(u: ByAxis) -> ByAxis:
     return jnp.expm1(-u) ** 2
 
 
-def _two_wells(u: Array) -> Array:
+def _two_wells(u: ByAxis) -> ByAxis:
     return (u**2 - 1) ** 2
 
 
-def harmonic(omega: Any = 1.0, centre: Any = 0.0, *, mass: Any = 1.0) -> Callable[[Any], Array]:
+def harmonic(omega: Reals = 1.0, centre: Reals = 0.0, *, mass: Reals = 1.0) -> Potential:
     """m ω² (x − centre)² / 2."""
-    return _formula(_parabola, checks.positive("mass", mass) * checks.finite("omega", omega) ** 2 / 2, 1.0, centre)
+    stiffness = checks.positive("mass", mass) * checks.finite("omega", omega) ** 2
+    return _formula(_parabola, stiffness / 2, 1.0, centre)
 
 
-def morse(depth: Any, decay: Any, centre: Any = 0.0) -> Callable[[Any], Array]:
+def morse(depth: Reals, decay: Reals, centre: Reals = 0.0) -> Potential:
     """depth · (1 − exp(−decay · (x − centre)))²."""
     return _formula(_morse, checks.finite("depth", depth), 1 / checks.positive("decay", decay), centre)
 
 
-def eckart(height: Any = 1.0, width: Any = 1.0, centre: Any = 0.0) -> Callable[[Any], Array]:
+def eckart(height: Reals = 1.0, width: Reals = 1.0, centre: Reals = 0.0) -> Potential:
     """height · sech²((x − centre) / width)."""
     return _formula(_sech_squared, checks.finite("height", height), checks.positive("width", width), centre)
 
 
-def gaussian(height: Any = 1.0, width: Any = 1.0, centre: Any = 0.0) -> Callable[[Any], Array]:
+def gaussian(height: Reals = 1.0, width: Reals = 1.0, centre: Reals = 0.0) -> Potential:
     """height · exp(−(x − centre)² / (2 width²))."""
     return _formula(_bell, checks.finite("height", height), checks.positive("width", width), centre)
 
 
-def double_well(height: Any = 1.0, minimum: Any = 2.0, centre: Any = 0.0) -> Callable[[Any], Array]:
+def double_well(height: Reals = 1.0, minimum: Reals = 2.0, centre: Reals = 0.0) -> Potential:
     """height · (((x − centre) / minimum)² − 1)², with its wells at centre ± minimum."""
     return _formula(_two_wells, checks.finite("height", height), checks.positive("minimum", minimum), centre)
 
 
 class _Spline(Struct):
-    knots: Array
-    values: Array
-    slopes: Array
+    knots: Column
+    values: Column
+    slopes: Column
 
-    def __call__(self, x: Any) -> Array:
-        return hermite(self.knots, self.values, self.slopes, x)
+    def __call__(self, x: Reals) -> Scalar:
+        return hermite(self.knots, self.values, self.slopes, jnp.asarray(x))
 
 
-def tabulated(x: Any, values: Any) -> Callable[[Any], Array]:
+def tabulated(x: Reals, values: Reals) -> Potential:
     """The natural cubic spline through a 1D table. Differentiable in `values`.
 
     Outside the table it goes on in a straight line, so V and its first two derivatives are
@@ -103,14 +112,27 @@ def tabulated(x: Any, values: Any) -> Callable[[Any], Array]:
         x: `(m,)` positions, at least three, ascending or descending.
         values: `(m,)`, V at each.
     """
-    x, values = checks.finite("the table's x", x), checks.finite("the table's values", values)
-    if x.ndim != 1 or values.shape != x.shape or len(x) < 3:
-        raise ValueError(f"a table needs two arrays of one shape (m,) with m ≥ 3, not {x.shape} and {values.shape}")
-    if (points := checks.known(x)) is not None:
+    knots = checks.finite("the table's x", x)
+    heights = checks.finite("the table's values", values)
+    if knots.ndim != 1 or heights.shape != knots.shape or len(knots) < 3:
+        raise ValueError(
+            f"a table needs two arrays of one shape (m,) with m ≥ 3, not {knots.shape} and {heights.shape}"
+        )
+    if (points := checks.known(knots)) is not None:
         checks.ascending("the table's x", points if points[0] < points[-1] else np.flip(points))
-    x, values = (jnp.where(x[0] < x[-1], a, a[::-1]).astype(jnp.result_type(x, values)) for a in (x, values))
-    inverse = 1 / jnp.diff(x)
-    pull = 3 * jnp.diff(values) * inverse**2
-    below, above = jnp.pad(inverse, (1, 0)), jnp.pad(inverse, (0, 1))
-    right = jnp.pad(pull, (1, 0)) + jnp.pad(pull, (0, 1))
-    return _Spline(x, values, lax.linalg.tridiagonal_solve(below, 2 * (below + above), above, right[:, None])[:, 0])
+    is_ascending = knots[0] < knots[-1]
+    dtype = jnp.result_type(knots, heights)
+    knots = jnp.where(is_ascending, knots, knots[::-1]).astype(dtype)
+    heights = jnp.where(is_ascending, heights, heights[::-1]).astype(dtype)
+    return _Spline(knots, heights, _natural_slopes(knots, heights))
+
+
+def _natural_slopes(knots: Column, values: Column) -> Column:
+    """The slopes that make the curvature continuous at each knot, and zero at the ends."""
+    inverse_gap = 1 / jnp.diff(knots)
+    pull = 3 * jnp.diff(values) * inverse_gap**2
+    # A knot's equation has a term from the gap below it and one from the gap above. The ends lack one.
+    below = jnp.pad(inverse_gap, (1, 0))
+    above = jnp.pad(inverse_gap, (0, 1))
+    pulls = jnp.pad(pull, (1, 0)) + jnp.pad(pull, (0, 1))
+    return lax.linalg.tridiagonal_solve(below, 2 * (below + above), above, pulls[:, None])[:, 0]
