@@ -3,16 +3,18 @@
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Inexact
 
 
 @jax.custom_jvp
-def sums(*arrays: Array) -> tuple[Array, ...]:
+def sums(*arrays: Inexact[Array, " *shape"]) -> tuple[Inexact[Array, ""], ...]:
     """The sum of each of several arrays of one shape.
 
     One `jnp.sum` costs XLA up to three kernels, and small loops run and compile in proportion to those.
     """
     zeros = tuple(jnp.zeros((), array.dtype) for array in arrays)
-    return lax.reduce(arrays, zeros, lambda a, b: tuple(map(jnp.add, a, b)), tuple(range(arrays[0].ndim)))
+    every_axis = tuple(range(arrays[0].ndim))
+    return lax.reduce(arrays, zeros, lambda a, b: tuple(map(jnp.add, a, b)), every_axis)
 
 
 @sums.defjvp
