@@ -2,21 +2,32 @@
 
 import bisect
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 from scipy.special import ndtri
 
 from bohmjax._model import search
+from bohmjax._model.search import Wave
 from bohmjax._model.state import State, check_shapes
 from bohmjax._support import checks
+from bohmjax._support.checks import Reals
+from bohmjax._support.shapes import PerAxis, Scalar
 
 __all__ = ["crossing_time", "gaussian", "lattice", "outward", "product", "quantiles", "random", "sample", "window"]
 
-Wave = Callable[..., Any]
+Line: TypeAlias = Float[np.ndarray, " n"]
+Cloud: TypeAlias = Float[np.ndarray, "n d"]
+
+STARTS = 64  # That `outward` tries.
+GOLDEN = 0.618034  # Its multiples spread most evenly over a gap, however few are used.
+LAST_SHARE = 0.1  # Of one point's probability. An outward grid ends where less than this lies beyond.
+JAMMING = 0.7  # Random rods jam when they cover 0.748 of a line, and take ever longer to place near that.
+DRAWS_PER_POINT = 10_000  # Far more than that thinning needs.
 
 
 def window(psi: Wave, cut: float = 1e-7, *, near: float = 0.0) -> tuple[float, float]:
@@ -34,7 +45,7 @@ def window(psi: Wave, cut: float = 1e-7, *, near: float = 0.0) -> tuple[float, f
     return search.window(search.amplitude(psi), cut, near)
 
 
-def lattice(windows: Any, points: Any) -> np.ndarray:
+def lattice(windows: Reals, points: int | Sequence[int]) -> Float[np.ndarray, "..."]:
     """Even points for `methods.carried`: `(n_1, ..., n_d, d)`, or `(n,)` for one window.
 
     Args:
@@ -42,12 +53,8 @@ def lattice(windows: Any, points: Any) -> np.ndarray:
         points: how many, one number for all axes or one for each.
     """
     bounds = np.atleast_2d(checks.finite("windows", windows))
-    if (
-        bounds.ndim != 2
-        or bounds.shape[1] != 2
-        or np.size(points) not in (1, len(bounds))
-        or (np.diff(bounds) <= 0).any()
-    ):
+    are_pairs = bounds.shape[1:] == (2,) and (np.diff(bounds) > 0).all()
+    if not are_pairs or np.size(points) not in (1, len(bounds)):
         raise ValueError(f"give a (low, high) pair and a number of points for each axis, not {windows} and {points}")
     counts = [checks.count("points", n, minimum=2) for n in np.broadcast_to(points, len(bounds))]
     size = 16 * len(counts) * math.prod(counts)  # Each coordinate in float64, in the mesh and in its stacked copy.
@@ -64,13 +71,14 @@ def _count(points: int, dimensions: int = 1, minimum: int = 1) -> int:
     return points
 
 
-def quantiles(psi: Wave, points: int, *, near: float = 0.0) -> np.ndarray:
+def quantiles(psi: Wave, points: int, *, near: float = 0.0) -> Line:
     """The 1D points `(points,)` with a share (j + ½) / points of |ψ|² to their left."""
     points = _count(points)
-    return search.inverse_cumulative(*search.density_table(psi, near), (np.arange(points) + 0.5) / points)
+    shares = (np.arange(points) + 0.5) / points
+    return search.inverse_cumulative(*search.density_table(psi, near), shares)
 
 
-def outward(psi: Wave, points: int, *, near: float = 0.0) -> np.ndarray:
+def outward(psi: Wave, points: int, *, near: float = 0.0) -> Line:
     """The paper's 1D grid, built outward from the peak so that |ψ(x_j)|² (x[j+1] − x[j−1]) / 2 = 1 / points.
 
     ψ is normalised for this. Each side ends where the next point would leave the wave, so the result has
@@ -78,25 +86,29 @@ def outward(psi: Wave, points: int, *, near: float = 0.0) -> np.ndarray:
     """
     points = _count(points, minimum=4)
     x, density = search.density_table(psi, near)
-    low, high = search.inverse_cumulative(x, density, [0.1 / points, 1 - 0.1 / points])
-    peak, gap = x[np.argmax(density)], 1 / (points * density.max())
+    low, high = search.inverse_cumulative(x, density, [LAST_SHARE / points, 1 - LAST_SHARE / points])
+    peak = x[np.argmax(density)]
+    gap = 1 / (points * density.max())
 
     def march(behind: float, here: float) -> list[float]:
         side: list[float] = []
         while low <= here <= high and len(side) < 2 * points:
             side.append(here)
-            ahead = behind + np.sign(here - behind) * 2 / (points * max(np.interp(here, x, density), 1e-300))
-            if (ahead - here) * (here - behind) <= 0:
+            density_here = max(np.interp(here, x, density), 1e-300)  # At a node the step is long, but finite.
+            ahead = behind + np.sign(here - behind) * 2 / (points * density_here)
+            if (ahead - here) * (here - behind) <= 0:  # It turned back.
                 return [np.nan]
             behind, here = here, ahead
         return side
 
-    best, fewest_lost = np.empty(0), points / 4
-    for shift in (np.arange(64) * 0.618034 + 0.5) % 1:
+    best = np.empty(0)
+    fewest_lost = points / 4  # A grid further than this from the count is no answer.
+    for shift in (np.arange(STARTS) * GOLDEN + 0.5) % 1:
         left, right = peak - shift * gap, peak + (1 - shift) * gap
         grid = np.array([*march(right, left)[::-1], *march(left, right)])
-        if np.isfinite(grid).all() and abs(len(grid) - points) < fewest_lost:
-            best, fewest_lost = grid, abs(len(grid) - points)
+        lost = abs(len(grid) - points)
+        if np.isfinite(grid).all() and lost < fewest_lost:
+            best, fewest_lost = grid, lost
         if fewest_lost <= 1:
             break
     if not len(best):
@@ -104,7 +116,7 @@ def outward(psi: Wave, points: int, *, near: float = 0.0) -> np.ndarray:
     return best
 
 
-def random(psi: Wave, points: int, *, seed: int = 0, thinning: float = 0.5, near: float = 0.0) -> np.ndarray:
+def random(psi: Wave, points: int, *, seed: int = 0, thinning: float = 0.5, near: float = 0.0) -> Line:
     """1D points `(points,)` drawn at random from |ψ|², then thinned.
 
     A draw is dropped if it lies closer to a kept one than `thinning` times the mean gap at that
@@ -112,20 +124,21 @@ def random(psi: Wave, points: int, *, seed: int = 0, thinning: float = 0.5, near
     """
     points = _count(points)
     generator = np.random.default_rng(seed)
-    if not 0 <= thinning <= 0.7:
-        raise ValueError(f"thinning must lie between 0 and 0.7, past which the points jam, not {thinning}")
+    if not 0 <= thinning <= JAMMING:
+        raise ValueError(f"thinning must lie between 0 and {JAMMING}, past which the points jam, not {thinning}")
     kept: list[float] = []
-    for _ in range(10_000 * points):
+    for _ in range(DRAWS_PER_POINT * points):
         share = generator.random()
         place = bisect.bisect(kept, share)
-        if all(abs(share - other) * points > thinning for other in kept[max(place - 1, 0) : place + 1]):
+        neighbours = kept[max(place - 1, 0) : place + 1]
+        if all(abs(share - other) * points > thinning for other in neighbours):
             kept.insert(place, share)
         if len(kept) == points:
             return search.inverse_cumulative(*search.density_table(psi, near), kept)
     raise ValueError(f"only {len(kept)} of {points} points fit at thinning={thinning}: lower it")
 
 
-def crossing_time(state: State) -> jax.Array:
+def crossing_time(state: State) -> Scalar:
     """The paper's time-step rule: keep dt far below this, the least gap / closing speed of 1D neighbours.
 
     It is infinite if no pair is closing. It works under `jit` and `vmap`.
@@ -133,19 +146,21 @@ def crossing_time(state: State) -> jax.Array:
     check_shapes(state)
     if state.x.ndim != 1:
         raise ValueError(f"neighbours are defined in 1D only, not for points of shape {state.x.shape}")
-    return 1 / jnp.abs(jnp.min(jnp.diff(state.v) / jnp.diff(state.x), initial=0))
+    stretching = jnp.diff(state.v) / jnp.diff(state.x)
+    return 1 / jnp.abs(jnp.min(stretching, initial=0))
 
 
-def _sobol(points: int, dimensions: int, seed: int) -> np.ndarray:
+def _sobol(points: int, dimensions: int, seed: int) -> Cloud:
     """Quasi-random points in the unit cube, in pairs mirrored through its centre."""
     from scipy.stats import qmc  # Slow to import, and only needed here.
 
     pairs = (_count(points, dimensions, minimum=2) + 1) // 2
-    half = qmc.Sobol(dimensions, rng=seed).random_base2((pairs - 1).bit_length())[:pairs] + 2.0**-31
+    drawn = qmc.Sobol(dimensions, rng=seed).random_base2((pairs - 1).bit_length())
+    half = drawn[:pairs] + 2.0**-31  # They are multiples of 2⁻³⁰. Half of that keeps them off 0, whose quantile is −∞.
     return np.concatenate([half, 1 - half])[:points]
 
 
-def gaussian(centre: Any, spread: Any, points: int, *, seed: int = 0) -> np.ndarray:
+def gaussian(centre: Reals, spread: Reals, points: int, *, seed: int = 0) -> Cloud:
     """Quasi-random points `(points, d)` for a Gaussian |ψ|², with its mean and covariance exact.
 
     Args:
@@ -154,7 +169,8 @@ def gaussian(centre: Any, spread: Any, points: int, *, seed: int = 0) -> np.ndar
         points: best a power of two.
     """
     centre = np.atleast_1d(checks.finite("centre", centre))
-    spread, d = np.asarray(checks.finite("spread", spread)), len(centre)
+    spread = np.asarray(checks.finite("spread", spread))
+    d = len(centre)
     if centre.ndim != 1 or spread.shape not in ((), (d,), (d, d)):
         raise ValueError(
             f"centre must have shape (d,) and spread (), (d,) or (d, d), not {centre.shape} and {spread.shape}"
@@ -166,16 +182,17 @@ def gaussian(centre: Any, spread: Any, points: int, *, seed: int = 0) -> np.ndar
     return centre[None] + u @ np.linalg.cholesky(covariance).T
 
 
-def product(factors: Any, points: int, *, seed: int = 0, near: float = 0.0) -> np.ndarray:
+def product(factors: Sequence[Wave], points: int, *, seed: int = 0, near: float = 0.0) -> Cloud:
     """Quasi-random points `(points, d)` for a product ψ with one 1D factor an axis, with means and covariance exact."""
-    tables, shares = ([search.density_table(factor, near) for factor in factors], _sobol(points, len(factors), seed))
+    tables = [search.density_table(factor, near) for factor in factors]
+    shares = _sobol(points, len(factors), seed)
     columns = [search.inverse_cumulative(*table, share) for table, share in zip(tables, shares.T, strict=True)]
     means = np.array([np.average(x, weights=density) for x, density in tables])
     widths = np.sqrt([np.cov(x, aweights=density, ddof=0) for x, density in tables])
     return means + widths * _standardised(np.stack(columns, 1))
 
 
-def _standardised(x: np.ndarray) -> np.ndarray:
+def _standardised(x: Cloud) -> Cloud:
     """The nearest points with zero mean and unit covariance."""
     if len(x) < 2 * x.shape[1] + 2:
         raise ValueError(f"too few points: {x.shape[1]} dimensions need at least {2 * x.shape[1] + 2}, not {len(x)}")
@@ -184,7 +201,7 @@ def _standardised(x: np.ndarray) -> np.ndarray:
     return u @ (axes / np.sqrt(spreads)) @ axes.T
 
 
-def sample(psi: Wave, start: Any, *, log: bool = False, moves: int = 300, seed: int = 0) -> np.ndarray:
+def sample(psi: Wave, start: Reals, *, log: bool = False, moves: int = 300, seed: int = 0) -> Cloud:
     """Points `(n, d)` distributed as |ψ|² for any wave, by Hamiltonian Monte Carlo with a chain a point.
 
     Averages over them have the random error of n independent draws. Chains do not cross a wide empty
@@ -200,7 +217,7 @@ def sample(psi: Wave, start: Any, *, log: bool = False, moves: int = 300, seed: 
     if start.ndim != 2 or not (start.std(0) > 0).all():
         raise ValueError(f"start must be points of shape (n, d) that spread along every axis, not shape {start.shape}")
 
-    def log_density(x: jax.Array) -> jax.Array:
+    def log_density(x: PerAxis) -> Scalar:
         value = checks.call_at_point("psi", psi, x)
         return 2 * (value.real if log else jnp.log(jnp.abs(value)))
 
