@@ -18,7 +18,8 @@ def figure(path: Path, title: str, rows: int = 1, columns: int = 1, **options: A
     yield canvas.subplots(rows, columns, **options)
     canvas.suptitle(title, fontweight="bold", y=1 - 0.12 / height, va="top")
     # Fixed margins, in inches, draw in half the time that an automatic layout takes.
-    canvas.subplots_adjust(0.95 / width, 0.6 / height, 1 - 0.25 / width, 1 - 0.78 / height, wspace=0.3, hspace=0.42)
+    canvas.subplots_adjust(left=0.95 / width, right=1 - 0.25 / width, wspace=0.3)
+    canvas.subplots_adjust(bottom=0.6 / height, top=1 - 0.78 / height, hspace=0.42)
     with files.replacing(path) as draft:
         canvas.savefig(draft, dpi=180, pil_kwargs={"compress_level": 3})
 

@@ -1,14 +1,15 @@
 """The standard problems that `bohmjax run` knows by name."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Float
 
 from bohmjax import exact, grids, potentials
 from bohmjax._model.system import System
+from bohmjax._support.shapes import PerAxis, Scalar
 
 
 class Standard(NamedTuple):
@@ -17,12 +18,12 @@ class Standard(NamedTuple):
     time: float
     method: str
     points: int  # On each axis of a lattice, or in all.
-    windows: Any = None  # Of a lattice. None finds it in 1D.
+    windows: Sequence[tuple[float, float]] | None = None  # Of a lattice. None finds it in 1D.
     is_exact: bool = False  # Whether `wave` solves the problem at every time.
     barrier: float | None = None  # Where the transmission is counted.
-    tracers: Callable[[], np.ndarray] | None = None
+    tracers: Callable[[], Float[np.ndarray, "m d"]] | None = None
     degree: int = 4  # Of the scattered method.
-    cloud: tuple[Any, Any] | None = None  # The centre and spread of a Gaussian |ψ|².
+    cloud: tuple[Sequence[float], float] | None = None  # The centre and spread of a Gaussian |ψ|².
 
     @property
     def dimensions(self) -> int:
@@ -35,15 +36,17 @@ def _double_slit() -> Standard:
     wave = exact.free_gaussians([[0, 3], [0, -3]], 0.7, [2, 0], 2**-0.5)
     across = exact.free_gaussians([3, -3], 0.7)
 
-    def tracers() -> np.ndarray:
+    def tracers() -> Float[np.ndarray, "m 2"]:
         return np.stack([np.zeros(48), grids.quantiles(across, 48)], 1)
 
-    return Standard(wave, System(), 6.0, "carried", 64, [(-5.5, 5.5), (-8.5, 8.5)], True, tracers=tracers)
+    return Standard(wave, System(), 6.0, "carried", 64, [(-5.5, 5.5), (-8.5, 8.5)], is_exact=True, tracers=tracers)
 
 
 def _reaction(bend: float, momentum: float) -> Standard:
-    def potential(x: Array) -> Array:
-        return 0.00625 / jnp.cosh(2 * x[0]) ** 2 + 0.0053 * (x[1] + bend * (x[0] ** 2 - 1)) ** 2
+    def potential(x: PerAxis) -> Scalar:
+        barrier = 0.00625 / jnp.cosh(2 * x[0]) ** 2
+        off_path = x[1] + bend * (x[0] ** 2 - 1)
+        return barrier + 0.0053 * off_path**2
 
     wave = exact.free_gaussians([[-1, 0]], 0.25, [momentum, 0], mass=2000)
     windows, cloud = [(-3, 1), (-2, 2)], ([-1, 0], 0.25)

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float, Shaped
 
 from bohmjax import grids, methods, observe, plot
 from bohmjax._cli.output import figure
@@ -18,7 +19,7 @@ from bohmjax._run.store import save
 from bohmjax._support import checks, files
 from bohmjax._support.progress import progress_bar
 
-CHUNKS, ROWS_PER_CHUNK = 20, 6
+CHUNKS, ROWS_PER_CHUNK = 20, 6  # An interrupt loses a twentieth at most, and 120 rows draw a smooth line.
 HISTORY_COPIES = 3  # The chunks, the joined history, and the rows that a picture takes from it.
 FROZE, UNTRUSTED = 1, 3  # Exit statuses.
 
@@ -30,7 +31,8 @@ def main(
     if key not in PROBLEMS:
         raise ValueError(f"unknown problem {name!r}: choose from {', '.join(PROBLEMS)}")
     problem = PROBLEMS[key]()
-    method, time = (method or problem.method, problem.time if time is None else float(checks.positive("--time", time)))
+    method = method or problem.method
+    time = problem.time if time is None else float(checks.positive("--time", time))
     if points is not None:
         _check_points(problem, method, points)
     x, scheme, tolerance = _setup(problem, method, points)
@@ -72,12 +74,15 @@ def _check_points(problem: Standard, method: str, points: int) -> None:
     checks.fits_in_memory(f"the history of a run with --points {points:,}", size, "use fewer points", host=True)
 
 
-def _setup(problem: Standard, method: str, points: int | None) -> tuple[np.ndarray, methods.Method, float]:
+def _setup(
+    problem: Standard, method: str, points: int | None
+) -> tuple[Float[np.ndarray, "..."], methods.Method, float]:
     """The starting points, the method and its tolerance."""
     flat = problem.windows is None and problem.cloud is None
     if method == "scattered" and problem.cloud is not None:
         return grids.gaussian(*problem.cloud, points or 4096), methods.scattered(problem.degree), 1e-3
     if method in ("bohmian", "paper") and flat:
+        # The log form is unstable in deep tails.
         x = np.linspace(*grids.window(problem.wave, 3e-2), points or 52)
         return (x, methods.bohmian(), 1e-7) if method == "bohmian" else (x, methods.paper(), 1e-5)
     if method in ("carried", "split-operator") and (flat or problem.windows is not None):
@@ -85,23 +90,26 @@ def _setup(problem: Standard, method: str, points: int | None) -> tuple[np.ndarr
         if method == "carried":
             return grids.lattice(windows, points or problem.points), methods.carried(), 1e-9 if flat else 1e-6
         # A fixed grid must hold the whole run.
-        wide = windows.mean(1, keepdims=True) + (8 if flat else 2.5) * (windows - windows.mean(1, keepdims=True))
+        middle = windows.mean(axis=1, keepdims=True)
+        wide = middle + (8 if flat else 2.5) * (windows - middle)
         return grids.lattice(wide, points or (2048 if flat else 256)), methods.split_operator(), 1e-6
     raise ValueError(f"--method {method} does not suit this problem's dimensions or wave: use {problem.method}")
 
 
-def _tracers(problem: Standard) -> np.ndarray:
+def _tracers(problem: Standard) -> Float[np.ndarray, " m *d"]:
     if problem.tracers is not None:
         return problem.tracers()
     return grids.quantiles(problem.wave, 24) if problem.cloud is None else grids.gaussian(*problem.cloud, 16)
 
 
 def _joined(chunks: list[Solution]) -> Solution:
-    def rows(*histories: Any) -> np.ndarray:
+    def rows(*histories: Shaped[jax.Array, "rows ..."]) -> Shaped[np.ndarray, "all_rows ..."]:
+        """Each chunk starts with the last row of the one before."""
         return np.concatenate([histories[0][:1], *(np.asarray(history)[1:] for history in histories)])
 
     states, t, tracers = jax.tree.map(rows, *((chunk.states, chunk.t, chunk.tracers) for chunk in chunks))
-    steps, log = (np.sum([chunk.steps_taken for chunk in chunks]), np.concatenate([chunk._log for chunk in chunks]))
+    steps = np.sum([chunk.steps_taken for chunk in chunks])
+    log = np.concatenate([chunk._log for chunk in chunks])
     return dataclasses.replace(chunks[-1], states=states, t=t, tracers=tracers, steps_taken=steps, _log=log)  # type: ignore[arg-type]
 
 

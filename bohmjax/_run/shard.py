@@ -5,6 +5,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from bohmjax._model.state import State, check_shapes
+from bohmjax._support.shapes import Points
 
 
 def shard(state: State) -> State:
@@ -16,5 +17,11 @@ def shard(state: State) -> State:
     check_shapes(state)
     if len(state.x) % jax.device_count():
         raise ValueError(f"{len(state.x)} points do not split evenly over {jax.device_count()} devices: use a multiple")
-    split = NamedSharding(Mesh(np.array(jax.devices()), "points"), PartitionSpec("points"))
-    return jax.tree.map(lambda a: jax.make_array_from_callback(a.shape, split, np.asarray(a).__getitem__), state)
+    mesh = Mesh(np.array(jax.devices()), "points")
+    sharding = NamedSharding(mesh, PartitionSpec("points"))
+
+    def split(array: Points) -> Points:
+        whole = np.asarray(array)
+        return jax.make_array_from_callback(whole.shape, sharding, lambda rows: whole[rows])
+
+    return jax.tree.map(split, state)

@@ -1,22 +1,25 @@
 """What the pictures share: colours, axes and the choice of rows."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike, Float, Int, Num
 
 from bohmjax._model.state import State
 from bohmjax._run.solution import Solution, check_single
+from bohmjax._support.shapes import Scalar
 from bohmjax._support.struct import Struct
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Exact = Callable[[Any, Any], Any]
+Exact: TypeAlias = Callable[[Float[jax.Array, " *d"], Scalar], Num[ArrayLike, ""]]  # ψ(x, t)
 BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#b8b8b8"  # Distinct with any colour vision.
 SHADES = "magma"
 MOMENTS = "mean (solid) and width (dashed)"
+VISIBLE = 3.5  # logR below its peak, where the density is a thousandth: under a pixel.
 
 
 class Traceable(Struct):
@@ -34,12 +37,12 @@ def axes(solution: Solution, ax: "Axes | None") -> "Axes":
     return plt.subplots(layout="constrained")[1]
 
 
-def good_rows(solution: Solution) -> np.ndarray:
+def good_rows(solution: Solution) -> Int[np.ndarray, " rows"]:
     """The rows of a frozen run repeat."""
     return np.unique(np.asarray(solution.t), return_index=True)[1]
 
 
-def rows_of(solution: Solution, index: Any) -> State:
+def rows_of(solution: Solution, index: int | Int[np.ndarray, " rows"]) -> State:
     return jax.tree.map(lambda rows: np.asarray(rows)[index], solution.states)
 
 
@@ -61,8 +64,8 @@ def need_history(solution: Solution) -> None:
         raise ValueError("this run saved only its start and its end: give simulate save_every=, and enough steps")
 
 
-def occupied(x: np.ndarray, logR: np.ndarray) -> tuple[float, float]:
+def occupied(x: Float[np.ndarray, "*rows n"], logR: Float[np.ndarray, "*rows n"]) -> tuple[float, float]:
     """The span of the points at which the density can be seen, with a margin."""
-    seen = x[logR > logR.max(-1, keepdims=True) - 3.5]
+    seen = x[logR > logR.max(-1, keepdims=True) - VISIBLE]
     margin = np.ptp(seen) / 20
     return seen.min() - margin, seen.max() + margin

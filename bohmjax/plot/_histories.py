@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from bohmjax import observe
 from bohmjax._model.state import State
@@ -36,12 +37,14 @@ def trajectories(solution: Solution, ax: "Axes | None" = None, *, shade: bool = 
     if solution.final.x.ndim > 1:
         return density(solution, ax)
     rows = good_rows(solution)
-    t, states = np.asarray(solution.t)[rows], rows_of(solution, rows)
+    t = np.asarray(solution.t)[rows]
+    states = rows_of(solution, rows)
     if shade and len(t) > 1:
+        # |ψ|^1.2 in place of |ψ|², so that faint fringes show.
         height = np.exp(1.2 * (states.logR - states.logR.max(1, keepdims=True)))
         times = np.broadcast_to(t[:, None], height.shape)
         ax.pcolormesh(times, states.x, height, cmap=SHADES, shading="gouraud", vmin=0, rasterized=True)
-        ax.set_facecolor("#000004")
+        ax.set_facecolor("#000004")  # The darkest of the shades.
         ax.set_ylim(*occupied(states.x, states.logR))
     if solution.tracers is not None or kind_of(solution).points_are_trajectories:
         paths = states.x if solution.tracers is None else np.asarray(solution.tracers)[rows]
@@ -52,17 +55,18 @@ def trajectories(solution: Solution, ax: "Axes | None" = None, *, shade: bool = 
 
 
 @jax.jit
-def _errors(states: State, times: Any, exact: Traceable) -> Any:
+def _errors(states: State, times: Float[jax.Array, " rows"], exact: Traceable) -> Float[jax.Array, " rows"]:
     return jax.vmap(lambda state, t: observe.l2_error(state, lambda x: exact.psi(x, t)))(states, times)
 
 
-def row_errors(solution: Solution, exact: Exact) -> np.ndarray:
+def row_errors(solution: Solution, exact: Exact) -> Float[np.ndarray, " rows"]:
     return np.asarray(_errors(solution.states, solution.t, Traceable(exact)))
 
 
 def error(solution: Solution, ax: "Axes | None" = None, *, exact: Exact, **style: Any) -> "Axes":
     """The L² error against time, on a log scale. `style` goes to matplotlib's `plot`."""
-    ax, rows = axes(solution, ax), good_rows(solution)[1:]
+    ax = axes(solution, ax)
+    rows = good_rows(solution)[1:]  # The start has no error to show on a log scale.
     ax.semilogy(np.asarray(solution.t)[rows], row_errors(solution, exact)[rows], **{"color": BLUE, **style})
     ax.set(xlabel="$t$", ylabel="$L^2$ error")
     return ax
@@ -71,13 +75,16 @@ def error(solution: Solution, ax: "Axes | None" = None, *, exact: Exact, **style
 def moments(solution: Solution, ax: "Axes | None" = None) -> "Axes":
     """The mean of each axis against time as a solid line, and its width as a dashed one."""
     need_history(solution)
-    ax, rows = axes(solution, ax), good_rows(solution)
-    t, states = np.asarray(solution.t)[rows], rows_of(solution, rows)
-    means, widths = (np.reshape(jax.lax.map(f, states), (len(t), -1)).T for f in (observe.mean, observe.width))
+    ax = axes(solution, ax)
+    rows = good_rows(solution)
+    t = np.asarray(solution.t)[rows]
+    states = rows_of(solution, rows)
+    means = np.reshape(jax.lax.map(observe.mean, states), (len(t), -1)).T
+    widths = np.reshape(jax.lax.map(observe.width, states), (len(t), -1)).T
     for axis, (mean, width) in enumerate(zip(means, widths, strict=True)):
         (line,) = ax.plot(t, mean, label=f"$x_{{{axis + 1}}}$" if len(means) > 1 else "$x$")
         ax.plot(t, width, "--", color=line.get_color())
     ax.set(xlabel="$t$", ylabel=MOMENTS)
-    if len(means) <= 10:
+    if len(means) <= 10:  # Past ten, the colours repeat.
         ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=len(means), borderaxespad=0)
     return ax

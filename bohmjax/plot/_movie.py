@@ -21,7 +21,7 @@ from bohmjax.plot._snapshots import density
 def movie(
     solution: Solution,
     path: files.PathLike,
-    draw: Callable[..., Any] = density,
+    draw: Callable[..., object] = density,
     *,
     frames: int = 80,
     progress: bool = True,
@@ -39,9 +39,12 @@ def movie(
     if Path(path).suffix.lower() != ".gif":
         raise ValueError(f"a movie is a GIF: end its name in .gif, not {Path(path).name!r}")
     rows = good_rows(solution)
-    rows = rows[np.unique(np.linspace(0, len(rows) - 1, checks.count("frames", frames)).round().astype(int))]
+    evenly = np.linspace(0, len(rows) - 1, checks.count("frames", frames))
+    rows = rows[np.unique(evenly.round().astype(int))]
     figure = Figure(figsize=(6.4, 4.2), dpi=90)
-    canvas, ax, images = FigureCanvasAgg(figure), figure.add_axes((0.14, 0.13, 0.83, 0.78)), []
+    canvas = FigureCanvasAgg(figure)
+    ax = figure.add_axes((0.14, 0.13, 0.83, 0.78))  # Fixed, so that the frame does not jump as the ticks change.
+    images = []
     states = rows_of(solution, rows)
     with files.replacing(path) as draft, progress_bar(len(rows), Path(path).name, progress) as bar:
         for row in rows:

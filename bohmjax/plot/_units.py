@@ -6,14 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bohmjax import units
-from bohmjax.plot._common import (
-    MOMENTS,
-)
+from bohmjax.plot._common import MOMENTS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_LENGTHS, _TIMES = {"angstrom": "Å", "nm": "nm"}, ("fs", "ps")
+_LENGTHS = {"angstrom": "Å", "nm": "nm"}
+_TIMES = ("fs", "ps")
 
 
 def in_units(ax: "Axes", length: str = "angstrom", time: str = "fs") -> "Axes":
@@ -29,7 +28,8 @@ def in_units(ax: "Axes", length: str = "angstrom", time: str = "fs") -> "Axes":
     if length not in _LENGTHS or time not in _TIMES:
         raise ValueError(f"length must be one of {list(_LENGTHS)} and time of {list(_TIMES)}, not {length}, {time}")
     for axis in (ax.xaxis, ax.yaxis):
-        label, ticks = axis.get_label_text(), Ticks()
+        label = axis.get_label_text()
+        ticks = Ticks()
         if label == "$t$" or re.fullmatch(rf"\$x(_\d)?\$|{re.escape(MOMENTS)}", label):
             ticks.size = getattr(units, time if label == "$t$" else length)
             axis.set_major_locator(ticks)
