@@ -332,9 +332,9 @@ def test_the_phase_of_coupled_oscillators_is_continuous(seed):
 def test_strict_fails_an_untrusted_run_and_keeps_its_files(tmp_path):
     command = ["run", "two-packets", "--time", "10", "--out", str(tmp_path)]
     assert main([*command, "--strict"]) == 0
-    assert main([*command, "--points", "26"]) == 0
+    assert main([*command, "--points", "16"]) == 0
     (tmp_path / "solution.npz").unlink()
-    assert main([*command, "--points", "26", "--strict"]) == 3
+    assert main([*command, "--points", "16", "--strict"]) == 3
     assert not bj.diagnose(bj.load(tmp_path / "solution.npz")).trusted
 
 
