@@ -101,7 +101,7 @@ def energy(state: State, system: System, t: ScalarLike | None = None) -> Scalar:
         root_volume = _quadrature(state).root_volume
         p_squared = _square(root_volume[:, None] * sample.slope) / _square(root_volume * sample.psi).sum()
     kinetic = jnp.sum(p_squared / (2 * mass))
-    potential = _average(probability, system.potential_at(x, t))
+    potential = _average(probability, system.potential_at(x, 0.0 if t is None else t))
     return kinetic + potential
 
 
