@@ -1,5 +1,7 @@
 """A few numbers that tell one system from another, since a potential is code and cannot be stored."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -50,6 +52,6 @@ def same(found: Array, recorded: Array) -> Flag:
     return ~jnp.any(jnp.abs(found - recorded) > slack * jnp.abs(scale), -1)
 
 
-def padded(stored: np.ndarray) -> np.ndarray:
+def padded(stored: np.ndarray) -> Any:
     """A stored fingerprint, or a batch of them, in today's size."""
     return np.pad(stored, [(0, 0)] * (stored.ndim - 1) + [(0, SIZE - stored.shape[-1])], constant_values=np.nan)

@@ -86,7 +86,8 @@ def run(stepper: Stepper, state: State, tracers: Tracers | None, earlier: probes
 
         moved, leaves = guarded(current)
         given, structure = jax.tree.flatten((state, tracers))
-        return Row(*jax.tree.unflatten(structure, select(moved, leaves, given)), stepper.time(progress))
+        now, followed = jax.tree.unflatten(structure, select(moved, leaves, given))
+        return Row(now, followed, stepper.time(progress))
 
     @jax.jit
     def probe(progress: Progress, index: Integer) -> probes.Probe:

@@ -26,7 +26,7 @@ WITNESSES = 256, 4096  # At each probe: one for every other point of an axis, wi
 class Earlier(NamedTuple):
     """What a run takes over from its start, or from the run that it goes on from."""
 
-    status: Integer
+    status: Integer | np.int32
     doubts: Array  # A row of a log.
 
 
@@ -47,7 +47,8 @@ def probe(stepper: Stepper, start: State, progress: Progress, first: Any, index:
     if system.potential is not None and not is_cloud(start):  # A cloud has no gaps: its points fall anywhere.
         shape = shape_of(start)
         count = int(np.clip(max(shape) // 2, *WITNESSES))
-        seen = witnesses(*method.probabilities(carry, system), shape, count, (index + 1).astype(t.dtype) * GOLDEN % 1)
+        x, probability = method.probabilities(carry, system)
+        seen = witnesses(x, probability, shape, count, (index + 1).astype(t.dtype) * GOLDEN % 1)
     found = Probe(
         t=t,
         work=progress.work,

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import ArrayLike, Int
 
 from bohmjax._model.state import State
 from bohmjax._model.system import System, is_driven
@@ -62,7 +63,7 @@ class Stepper(Struct):
     def time(self, progress: Progress) -> Scalar:
         return self.t0 + (progress.steps.astype(self.dt.dtype) + progress.elapsed) * self.dt
 
-    def begin(self, state: State, tracers: Tracers | None, earlier: Integer) -> Progress:
+    def begin(self, state: State, tracers: Tracers | None, earlier: Int[ArrayLike, ""]) -> Progress:
         """`earlier` is the status of the run that this one goes on from: a failure stays."""
         method, system = self.method, self.system
 
@@ -82,7 +83,7 @@ class Stepper(Struct):
         return alike(Progress(carry, jnp.int32(0), status, zero, zero, zero, substep))
 
     def advance(self, progress: Progress, stop: Stop, longest: float) -> Progress:
-        """Go on to `stop`, which is at most `longest` steps away. Under a tolerance a static V may overshoot a share."""
+        """Go on to `stop`, at most `longest` steps away. Under a tolerance a static V may overshoot a share."""
 
         def wanted(p: Progress) -> Flag:
             before = (p.steps < stop.steps) | ((p.steps == stop.steps) & (p.elapsed < stop.share))

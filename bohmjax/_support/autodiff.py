@@ -48,6 +48,7 @@ def _opened(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[...
 
 def _of_moving(function: Callable[..., Any], inputs: Any, tangents: Any) -> tuple[Callable[..., Any], Any, Any]:
     """The function of only those leaves of its inputs that have tangents; those leaves; and their tangents."""
+    structure: Any
     leaves, structure = jax.tree.flatten(inputs)
     moving = {i: t for i, t in enumerate(structure.flatten_up_to(tangents)) if not isinstance(t, SymbolicZero)}
 

@@ -27,6 +27,11 @@ LIMITS = {
     "potential": 2e-3,
     "pulse": 5e-3,
     "tracers": 3e-3,
+    "step": 1e-2,
+    "absorber": 1e-2,
+    "rank": 1e-2,
+    "capture": 1e-2,
+    "accuracy": 1.0,
 }
 """A doubt past its limit ends trust. Each stands between what relative errors of 1e-4 and 0.05 give."""
 
@@ -75,7 +80,7 @@ def column(log: Any, name: str) -> Any:
     return log[..., COLUMNS.index(name)]
 
 
-def with_all_columns(log: np.ndarray, names: Sequence[str]) -> np.ndarray:
+def with_all_columns(log: np.ndarray, names: Sequence[str]) -> Any:
     """A stored log with these columns, in today's. What was not measured then is zero."""
     stored = dict(zip(names, np.moveaxis(log, -1, 0), strict=True))
     return np.stack([stored.get(name, np.zeros_like(stored["t"])) for name in COLUMNS], -1)

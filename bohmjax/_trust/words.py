@@ -33,6 +33,11 @@ _CAUSES = {
     "potential": "V has detail between the points, such as a jump, a thin wall or a fine grating ({})",
     "pulse": "V changes between the steps, as a short pulse does ({})",
     "tracers": "the tracers left the flow, as happens near a node or a vortex ({})",
+    "step": "the steps are too long for this wave ({})",
+    "absorber": "the absorber reflects part of the wave ({})",
+    "rank": "the wave is more entangled than the tensor train can hold ({})",
+    "capture": "the tensor train does not capture V or the start where the wave is ({})",
+    "accuracy": "the estimated error is above the accuracy that was asked for (by a factor of {})",
 }
 _CURES = {
     "norm": "try a smaller dt or tolerance, or {finer}",
@@ -45,6 +50,11 @@ _CURES = {
     "potential": "use about {points} points an axis",
     "pulse": "give tolerance=, or a dt far below the length of the pulse",
     "tracers": "give a smaller dt or tolerance, and use more points",
+    "step": "give tolerance=, or a smaller dt",
+    "absorber": "make it wider and gentler: several wavelengths, with a strength near the kinetic energy",
+    "rank": "raise the rank, or shorten the run",
+    "capture": "raise the rank of V, or choose axes along which it couples less",
+    "accuracy": "ask for less",
 }
 _ROOT_CAUSES = ("start", "potential", "pulse")  # The other doubts often follow from these.
 PAST_STABLE = 1.5  # The stability limit is a bound, and runs somewhat past it can be sound.
