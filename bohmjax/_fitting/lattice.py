@@ -1,7 +1,8 @@
-"""Local fits on evenly spaced points, where they are constant stencils. Past the ends all is zero."""
+"""Local fits on evenly spaced points, where they are constant stencils."""
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -14,6 +15,8 @@ from bohmjax._support.autodiff import barrier
 from bohmjax._support.shapes import Scalar
 
 Field: TypeAlias = Inexact[Array, " *lattice"]
+OPEN, WALLS, PERIODIC = "open", "walls", "periodic"
+"""Past its ends a field is zero, its own negative mirror image, or itself again."""
 
 
 class _Pair(NamedTuple):
@@ -31,25 +34,32 @@ def _binomials(reach: int) -> dict[int, float]:
     return {k: (-1) ** k * math.comb(2 * reach, reach + k) / middle for k in range(1, reach + 1)}
 
 
-def _pairs(values: Field, axis: int, reach: int) -> list[_Pair]:
-    widths = [(reach, reach) if a == axis else (0, 0) for a in range(values.ndim)]
-    padded = barrier(jnp.pad(values, widths))  # Or XLA would compute the values again for each shift.
+def padded(values: Field, axis: int, count: int, end: str) -> Field:
+    """With `count` more values past each end of one axis."""
+    widths = [(count, count) if a == axis else (0, 0) for a in range(values.ndim)]
+    if end == WALLS:
+        return jnp.pad(values, widths, "reflect", reflect_type="odd")
+    return jnp.pad(values, widths, "wrap" if end == PERIODIC else "constant")
+
+
+def _pairs(values: Field, axis: int, reach: int, end: str) -> list[_Pair]:
+    longer = barrier(padded(values, axis, reach, end))  # Or XLA would compute the values again for each shift.
 
     def shifted(k: int) -> Field:
-        return lax.slice_in_dim(padded, reach + k, reach + k + values.shape[axis], axis=axis)
+        return lax.slice_in_dim(longer, reach + k, reach + k + values.shape[axis], axis=axis)
 
     return [_Pair(k, weight, shifted(k), shifted(-k)) for k, weight in _binomials(reach).items()]
 
 
-def slope(values: Field, axis: int, reach: int) -> Field:
+def slope(values: Field, axis: int, reach: int, end: str = OPEN) -> Field:
     """The slope, per point, of the polynomial through 2·reach + 1 points."""
     total = jnp.zeros_like(values)
-    for pair in _pairs(values, axis, reach):
+    for pair in _pairs(values, axis, reach, end):
         total += pair.weight / pair.k * (pair.behind - pair.ahead)
     return total
 
 
-def curvature_and_ripple(values: Field, axis: int, reach: int) -> tuple[Field, Field]:
+def curvature_and_ripple(values: Field, axis: int, reach: int, end: str = OPEN) -> tuple[Field, Field]:
     """The curvature of that polynomial, and the part of the values that it does not resolve.
 
     The ripple of a wave exp(ikj) is sin(k/2)^(2·reach) of it, the shape of the curvature's own error.
@@ -57,15 +67,10 @@ def curvature_and_ripple(values: Field, axis: int, reach: int) -> tuple[Field, F
     own_weight = 4 * sum(weight / k**2 for k, weight in _binomials(reach).items())  # A constant has no curvature.
     curvature = own_weight * values
     ripple = values
-    for pair in _pairs(values, axis, reach):
+    for pair in _pairs(values, axis, reach, end):
         curvature = curvature - 2 * pair.weight / pair.k**2 * (pair.ahead + pair.behind)
         ripple = ripple + pair.weight * (pair.ahead + pair.behind)
     return curvature, ripple * (math.comb(2 * reach, reach) / 4**reach)
-
-
-def largest_curvature(reach: int) -> float:
-    """The spectral radius of the curvature stencil, which the wave (−1)^j reaches."""
-    return -8 * sum(weight / k**2 for k, weight in _binomials(reach).items() if k % 2)
 
 
 def interpolate(
@@ -73,17 +78,39 @@ def interpolate(
 ) -> Inexact[Array, "..."]:
     """The polynomial through 2·reach points an axis, at one fractional index into the leading axes."""
     stencils = [_lagrange(position, n, reach) for position, n in zip(index, values.shape, strict=False)]
-    block = values[jnp.ix_(*(rows for rows, _ in stencils))]
-    for _, weights in stencils:
-        block = jnp.sum(block * along(weights, 0, block.ndim), axis=0)
+    return _contracted(values[jnp.ix_(*(rows for rows, _ in stencils))], [weights for _, weights in stencils])
+
+
+def interpolate_with_slope(
+    values: Inexact[Array, "..."], index: Float[Array, " d"], reach: int, lean: Scalar
+) -> tuple[Inexact[Array, "..."], Inexact[Array, "d ..."]]:
+    """As `interpolate`, with the slope along each axis. A `lean` of one takes the points one further on."""
+
+    def stencil(position: Scalar, n: int) -> tuple[Array, Array, Array]:
+        (rows, weights), (_, slopes) = jax.jvp(
+            partial(_lagrange, n=n, reach=reach, lean=lean), (position,), (jnp.ones_like(position),)
+        )
+        return rows, weights, slopes
+
+    rows, weights, slopes = zip(*map(stencil, index, values.shape), strict=True)
+    block = values[jnp.ix_(*rows)]
+    by_axis = [_contracted(block, [*weights[:axis], slope, *weights[axis + 1 :]]) for axis, slope in enumerate(slopes)]
+    return _contracted(block, weights), jnp.stack(by_axis)
+
+
+def _contracted(block: Array, weights: Sequence[Array]) -> Array:
+    for weight in weights:
+        block = jnp.sum(block * along(weight, 0, block.ndim), axis=0)
     return block
 
 
-def _lagrange(position: Scalar, n: int, reach: int) -> tuple[Int[Array, " nodes"], Float[Array, " nodes"]]:
+def _lagrange(
+    position: Scalar, n: int, reach: int, lean: Scalar | int = 0
+) -> tuple[Int[Array, " nodes"], Float[Array, " nodes"]]:
     """The rows around a fractional index into n points, and their weights."""
     # Far outside, all weights end as zero. The clips keep the indices and the products finite on the way.
-    cell = jnp.clip(jnp.floor(lax.stop_gradient(position)), -reach - 1, n + reach)
-    offset = jnp.clip(position - cell, -1, 2)
+    cell = jnp.clip(jnp.floor(lax.stop_gradient(position + lean)), -reach - 1, n + reach)
+    offset = jnp.clip(position - cell, -2, 2)
 
     # Node j has the weight Π_k (offset − k) / (j − k) = Π_k [1 + (offset − j) / (j − k)], over k ≠ j.
     nodes = np.arange(1 - reach, reach + 1)
