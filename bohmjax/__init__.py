@@ -1,6 +1,6 @@
 """The Schrödinger equation on points that move with the probability flow, in JAX."""
 
-from bohmjax import _moved, boundary, exact, grids, methods, observe, plot, potentials, study, units
+from bohmjax import _moved, boundary, domains, exact, grids, methods, observe, plot, potentials, study, units
 from bohmjax._fitting.local import Fit
 from bohmjax._model.state import State
 from bohmjax._model.system import System
@@ -25,6 +25,7 @@ __all__ = [
     "System",
     "boundary",
     "diagnose",
+    "domains",
     "exact",
     "grids",
     "init",

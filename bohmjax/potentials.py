@@ -12,12 +12,13 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from bohmjax._fitting.hermite import hermite
+from bohmjax._model.system import Formula
 from bohmjax._support import checks
 from bohmjax._support.checks import Reals
 from bohmjax._support.shapes import Scalar
 from bohmjax._support.struct import Struct, static
 
-__all__ = ["double_well", "eckart", "gaussian", "harmonic", "morse", "tabulated"]
+__all__ = ["absorber", "double_well", "eckart", "gaussian", "harmonic", "morse", "tabulated"]
 
 Potential: TypeAlias = Callable[[Reals], Scalar]
 ByAxis: TypeAlias = Float[Array, " *d"]
@@ -25,7 +26,7 @@ Shape: TypeAlias = Callable[[ByAxis], ByAxis]
 Column: TypeAlias = Float[Array, " m"]
 
 
-class _Formula(Struct):
+class _Formula(Formula):
     shape: Shape = static()
     height: ByAxis
     width: ByAxis | float
@@ -93,7 +94,40 @@ def double_well(height: Reals = 1.0, minimum: Reals = 2.0, centre: Reals = 0.0) 
     return _formula(_two_wells, checks.finite("height", height), checks.positive("minimum", minimum), centre)
 
 
-class _Spline(Struct):
+class _Absorber(Struct):
+    low: ByAxis
+    high: ByAxis
+    width: ByAxis
+    strength: ByAxis
+
+    def __call__(self, x: Reals) -> Array:
+        x = jnp.asarray(x)
+        depth = jnp.maximum(jnp.maximum(self.low - x, x - self.high), 0) / self.width
+        u = jnp.minimum(depth, 1)
+        return -1j * jnp.sum(self.strength * u**3 * (10 - 15 * u + 6 * u**2))  # No kink in V′ or V″ to reflect from.
+
+
+def absorber(low: Reals, high: Reals, width: Reals, strength: Reals) -> Potential:
+    """Zero between `low` and `high`. Over `width` beyond each it grows smoothly to −i·strength, and stays there.
+
+    Add it to a potential. It reflects least if it is several wavelengths wide and about as strong as
+    the kinetic energy. An infinite `low` or `high` leaves that side free.
+
+    >>> edge = bj.potentials.absorber(-10, 10, width=5, strength=2)
+    >>> system = bj.System(lambda x: jnp.exp(-(x**2)) + edge(x))
+    >>> system.potential_at([9.0, 12.5, 20.0], 0).imag.tolist()
+    [0.0, -1.0, -2.0]
+    """
+    low, high = checks.real("low", low), checks.real("high", high)
+    if not checks.is_traced((low, high)) and not np.all(low <= high):
+        raise ValueError(f"low must not be above high, not {low} and {high}")
+    strength = checks.finite("strength", strength)
+    if not checks.is_traced(strength) and np.any(strength < 0):
+        raise ValueError(f"a negative strength would create probability: give a positive one, not {strength}")
+    return _Absorber(low, high, checks.positive("width", width), strength)
+
+
+class _Spline(Formula):
     knots: Column
     values: Column
     slopes: Column

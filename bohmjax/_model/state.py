@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import logsumexp
 
 from bohmjax._support import checks
 from bohmjax._support.struct import Struct, static
@@ -19,11 +20,12 @@ class State(Struct):
 
     Attributes:
         x: positions, `(n,)` and ascending in 1D, `(n, d)` otherwise.
-        v: Bohmian velocities ∇S / m, in the shape of `x`.
-        logR: log |ψ|, `(n,)`. It is −inf at a node.
-        S: the phase, `(n,)`.
+        v: Bohmian velocities ∇S / m, in the shape of `x`. With components, the whole current over the whole density.
+        logR: log |ψ|, `(n,)`, or `(n, c)` for c components. It is −inf at a node.
+        S: the phase, in the shape of `logR`.
         lattice: points per axis, if `(n, d)` points are the rows of an even grid. It is found
             from `x` when that is known. Points that are no lattice are taken to be distributed as |ψ|².
+        ends: "open", "walls" or "periodic" for each axis, if the points span a domain.
     """
 
     x: Any
@@ -31,10 +33,11 @@ class State(Struct):
     logR: Any
     S: Any
     lattice: tuple[int, ...] | None = static(default=None)
+    ends: tuple[str, ...] | None = static(default=None)
 
     def __post_init__(self) -> None:
         self._set(**{name: checks.real(name, getattr(self, name)) for name in ("x", "v", "logR", "S")})
-        if self.lattice is None and self.x.ndim == 2 and self.logR.ndim == 1:
+        if self.lattice is None and self.x.ndim == 2 and self.logR.shape[:1] == self.x.shape[:1]:
             self._set(lattice=find_lattice(self.x))
 
     def __iter__(self) -> Iterator[Array]:
@@ -74,15 +77,30 @@ def check_shapes(state: State) -> None:
     """Refuse anything but one state whose arrays agree."""
     checks.instance("state", state, State, "init(psi0, x) or solution.final")
     x, v, logR, S = (jnp.shape(array) for array in state)
-    if len(x) not in (1, 2) or v != x or logR != x[:1] or x[:1] != S:
+    if len(x) not in (1, 2) or v != x or logR[:1] != x[:1] or len(logR) > 2 or logR != S or _is_history(state):
         raise ValueError(
-            f"one state has x and v of shape (n,) or (n, d), and logR and S of shape (n,), but these have "
-            f"shapes {x}, {v}, {logR} and {S}: for a batch or a history of states use jax.vmap"
+            f"one state has x and v of shape (n,) or (n, d), and logR and S of shape (n,) or (n, c), but these "
+            f"have shapes {x}, {v}, {logR} and {S}: for a batch or a history of states use jax.vmap"
         )
 
 
+def _is_history(state: State) -> bool:
+    """Rows of 1D states have the shapes of one wave with as many components as axes, but no lattice."""
+    return state.lattice is None and state.x.ndim == 2 and state.logR.shape == state.x.shape
+
+
+def has_components(state: State) -> bool:
+    return state.logR.ndim == 2
+
+
+def log_amplitude(state: State) -> Array:
+    """log |ψ| over all components, `(n,)`. It is for choices and measurements, and has no derivative."""
+    logR = lax.stop_gradient(state.logR)
+    return logsumexp(2 * logR, axis=1) / 2 if has_components(state) else logR
+
+
 def wave(state: State) -> Array:
-    """ψ at the state's own points, `(n,)`."""
+    """ψ at the state's own points, in the shape of `logR`."""
     return jnp.exp(state.logR) * jnp.exp(1j * state.S)
 
 
@@ -96,6 +114,8 @@ def velocity_at_odds(state: State, mass: Any) -> Any:
 
     A mild difference passes, so that one state can be run with several masses. Takes NumPy arrays too.
     """
+    if has_components(state):  # Then v is no one phase's slope.
+        return np.False_
     shape, odd = state.lattice or state.x.shape, False
     x, momentum = (a.reshape(*shape, -1) for a in (state.x, state.v * mass.reshape(*(1,) * (state.v.ndim - 1), -1)))
     logR, S = state.logR.reshape(shape) - state.logR.max(), state.S.reshape(shape)
@@ -110,12 +130,30 @@ def velocity_at_odds(state: State, mass: Any) -> Any:
 
 
 def polar(psi: Array, gradient: Array) -> tuple[Array, Array, Array]:
-    """(∇S, logR, S) from ψ `(n,)` and ∇ψ. At a node they are (0, −inf, 0), with finite derivatives."""
+    """(m·v, logR, S) from ψ, `(n,)` or `(n, c)`, and ∇ψ with a last axis of d or without it."""
+    if psi.ndim == 1:
+        return _polar(psi, gradient)
+    size = lax.stop_gradient(jnp.abs(psi))
+    # exp(−inf) has no derivative, so a component that is zero is kept as one whose square underflows.
+    faintest = float(jnp.finfo(size.dtype).tiny) ** 0.65
+    _, logR, S = _polar(psi + jnp.where(size < faintest, 2 * faintest, 0), jnp.zeros_like(psi))
+
+    largest = size.max(1, keepdims=True)
+    node = largest < faintest
+    scale = 1 / jnp.where(node, 1, largest)
+    unit = jnp.where(node, 1, psi * scale)
+    spread = (..., *[None] * (gradient.ndim - 2))
+    current = jnp.sum((unit.conj()[spread] * gradient * scale[spread]).imag, 1)
+    return current / jnp.sum(unit.real**2 + unit.imag**2, 1)[spread], logR, S
+
+
+def _polar(psi: Array, gradient: Array) -> tuple[Array, Array, Array]:
+    """At a node they are (0, −inf, 0), with finite derivatives."""
     size = lax.stop_gradient(jnp.abs(psi))
     node = size < jnp.finfo(size.dtype).tiny ** 0.95
     size = jnp.where(node, 1, size)
     # Dividing by |ψ| first keeps |ψ|², which underflows far sooner, out of the derivatives.
     unit = jnp.where(node, 1, psi * (1 / size))
-    column = (slice(None), *[None] * (gradient.ndim - 1))
+    column = (..., *[None] * (gradient.ndim - psi.ndim))
     momentum = jnp.where(node[column], 0, (gradient * (1 / size)[column] / unit[column]).imag)
     return momentum, jnp.where(node, -jnp.inf, jnp.log(jnp.abs(unit)) + jnp.log(size)), jnp.angle(unit)

@@ -1,4 +1,4 @@
-"""The physical system: a potential and a mass."""
+"""The physical system: a potential, a mass and a domain."""
 
 import dataclasses
 import warnings
@@ -10,7 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Inexact
 
+from bohmjax._model import domain
 from bohmjax._model.timing import call_of
 from bohmjax._support import checks
 from bohmjax._support.shapes import PerPoint, PointsLike, ScalarLike
@@ -19,17 +21,24 @@ from bohmjax._support.tracing import Traced, trace_alike
 
 
 class System(Struct):
-    """A potential and a mass, in units with ħ = 1.
+    """A potential, a mass and a domain, in units with ħ = 1.
 
     Args:
         potential: `potential(x)` or `potential(x, t)` for one point, where `x` is a number in 1D and
             has shape `(d,)` otherwise. None is a free particle. A parameter named `t` or `time` gets
-            the time, wherever it stands.
+            the time, wherever it stands. A negative imaginary part absorbs. For a wave of c components
+            it may return a matrix `(c, c)`, Hermitian but for what its diagonal absorbs.
         mass: a positive number, or one per axis with shape `(d,)`.
+        domain: `domains.walls` or `domains.periodic`, or a tuple with one an axis. None leaves an axis open.
+
+    >>> system = bj.System(lambda x, t: x**2 / 2 - x * jnp.sin(t), mass=2.0)
+    >>> system.potential_at([1.0, 2.0], 0.0).tolist()
+    [0.5, 2.0]
     """
 
     potential: Callable[..., Any] | None = None
     mass: Any = 1.0
+    domain: Any = None
 
     def __post_init__(self) -> None:
         if self.potential is not None and not callable(self.potential):
@@ -43,28 +52,61 @@ class System(Struct):
                 f"If not, bind it: lambda x: potential(x, {name}=...) or functools.partial(potential, {name}=...)",
                 stacklevel=3,
             )
-        self._set(mass=checks.positive("mass", self.mass))
+        self._set(mass=checks.positive("mass", self.mass), domain=domain.checked(self.domain))
         if self.mass.ndim > 1:
             raise ValueError(f"mass must be a number or one per axis, not shape {self.mass.shape}")
 
-    def potential_at(self, x: PointsLike, t: ScalarLike) -> PerPoint:
-        """V at the points `x`, `(n,)` or `(n, d)`, and the time `t`. It has shape `(n,)` and their dtype."""
+    def potential_at(self, x: PointsLike, t: ScalarLike) -> Inexact[Array, " n *matrix"]:
+        """V at the points `x`, `(n,)` or `(n, d)`, and the time `t`: `(n,)` or `(n, c, c)`, in their precision."""
         x = jnp.asarray(checks.real("x", x))
         if self.potential is None:
             return jnp.zeros(len(x), x.dtype)
         values = jax.vmap(partial(_at_point, self.potential, t=t))(x)
-        if jnp.iscomplexobj(values):
-            raise TypeError("the potential must be real: trajectories cannot follow an absorbing potential")
-        return values.astype(x.dtype)
+        return values.astype(jnp.result_type(x.dtype, 1j) if jnp.iscomplexobj(values) else x.dtype)
 
 
 def _at_point(potential: Callable[..., Any], x: Array, t: Any) -> Array:
-    return checks.call_at_point("the potential", partial(call_of(potential).apply, potential), x, t)
+    return checks.call_for_components("the potential", partial(call_of(potential).apply, potential), 2, x, t)
+
+
+def value_type(system: System, x: Any) -> Any:
+    """The shape and dtype of V at one of the points `x`."""
+    if isinstance(system.potential, _Static | _Driven):
+        return system.potential.traced.shapes
+    if isinstance(system.potential, Formula | None):
+        return jax.ShapeDtypeStruct((), x.dtype)
+    point, time = jax.ShapeDtypeStruct(x.shape[1:], x.dtype), jax.ShapeDtypeStruct((), x.dtype)
+    return jax.eval_shape(partial(_at_point, system.potential), point, time)
+
+
+def may_absorb(system: System, x: Any) -> bool:
+    """Whether V is complex. Only its values can tell whether it does absorb."""
+    return value_type(system, x).dtype.kind == "c"
+
+
+def diagonal(potential: Inexact[Array, " n *matrix"]) -> Inexact[Array, "n c"]:
+    """What V does to each component by itself. A scalar V has one column."""
+    return potential[:, None] if potential.ndim == 1 else potential.diagonal(axis1=1, axis2=2)
+
+
+def expected(potential: Inexact[Array, " n *matrix"], probability: Inexact[Array, " n *matrix"]) -> PerPoint:
+    """Each point's part of ⟨V⟩, from its probability, or for components its matrix ψ̄ᵢψⱼ."""
+    if potential.ndim == 1:
+        return total(probability) * potential.real
+    return jnp.sum(probability * potential, (1, 2)).real
+
+
+def total(probability: Inexact[Array, " n *matrix"]) -> PerPoint:
+    return probability if probability.ndim == 1 else diagonal(probability).real.sum(1)
 
 
 def is_driven(system: System) -> bool:
     """Whether the potential takes the time."""
     return system.potential is not None and bool(call_of(system.potential).times)
+
+
+class Formula(Struct):
+    """A real, scalar potential whose numbers are all leaves, so that it need not be traced."""
 
 
 class _Static(Struct):
@@ -104,6 +146,7 @@ def check_system(system: System, x: Any) -> None:
         raise ValueError(
             f"mass has {system.mass.size} entries for points of shape {x.shape}: give one, or one per axis"
         )
+    domain.intervals(system.domain, x.shape[1] if x.ndim > 1 else 1)
 
 
 def mass_for(system: System, x: Any) -> Array:

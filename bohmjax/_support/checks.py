@@ -93,6 +93,14 @@ def positive(name: str, value: Any) -> Any:
     return array
 
 
+def nonzero(name: str, value: Any) -> Any:
+    array = real(name, value)
+    values = known(array)
+    if values is not None and not (np.isfinite(values) & (values != 0)).all():
+        raise ValueError(f"{name} must be positive and finite, or negative to run backward, not {values}")
+    return array
+
+
 def scalar(name: str, array: Any) -> Any:
     if array.ndim:
         raise ValueError(f"{name} must be one number, not shape {array.shape}: use vmap or sweep for several")
@@ -134,14 +142,18 @@ def _gigabytes(size: float) -> str:
     return f"{Decimal(size) / 10**9:.1e} GB"  # A Python integer may be too large for a float.
 
 
-def call_traced(name: str, function: Callable[..., Any], *arguments: Any) -> Array:
+class UntraceableError(TypeError):
+    """A user's function is not written in JAX."""
+
+
+def call_explained(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a user's function on traced arguments, and explain the usual reason that it fails."""
     if not callable(function):
         raise TypeError(f"{name} must be a function of one point, not {function!r:.80}")
     try:
         result = function(*arguments)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise TypeError(
+        raise UntraceableError(
             f"JAX cannot trace {name}: write it with jax.numpy in place of numpy, scipy or math, "
             "and with jnp.where in place of `if`"
         ) from error
@@ -149,7 +161,12 @@ def call_traced(name: str, function: Callable[..., Any], *arguments: Any) -> Arr
         raise TypeError(f"{name} returned None: it needs a return statement")
     if callable(result):
         raise TypeError(f"{name} returned a function: call it with its parameters first, as in potentials.eckart(1.0)")
-    return jnp.asarray(result)
+    return result
+
+
+def call_traced(name: str, function: Callable[..., Any], *arguments: Any) -> Array:
+    """As `call_explained`, for a function that returns one array."""
+    return jnp.asarray(call_explained(name, function, *arguments))
 
 
 def call_at_point(name: str, function: Callable[..., Any], *arguments: Any) -> Num[Array, ""]:
@@ -158,3 +175,16 @@ def call_at_point(name: str, function: Callable[..., Any], *arguments: Any) -> N
     if value.size != 1:
         raise ValueError(f"{name} must return one number for one point, but returned shape {value.shape}")
     return value.reshape(())
+
+
+def call_for_components(name: str, function: Callable[..., Any], axes: int, *arguments: Any) -> Num[Array, "..."]:
+    """As `call_at_point`, for a function that may also return this many axes of c components."""
+    value = call_traced(name, function, *arguments)
+    if value.size == 1:
+        return value.reshape(())
+    if value.shape != value.shape[:1] * axes or not value.size:
+        raise ValueError(
+            f"{name} must return one number for one point, or shape {'(c,)' if axes == 1 else '(c, c)'} "
+            f"for a wave of c components, but returned shape {value.shape}"
+        )
+    return value

@@ -15,7 +15,7 @@ PerPoint: TypeAlias = Float[Array, " n"]
 PerAxis: TypeAlias = Float[Array, " d"]
 Points: TypeAlias = Float[Array, " n *d"]  # (n,) in 1D and (n, d) otherwise.
 Tracers: TypeAlias = Float[Array, " m *d"]
-Envelope: TypeAlias = Complex[Array, " *lattice"]
+Envelope: TypeAlias = Complex[Array, " c *lattice"]  # c counts components.
 
 # What a user may pass: Python numbers, NumPy arrays and JAX arrays alike.
 ScalarLike: TypeAlias = Real[ArrayLike, ""]

@@ -31,10 +31,12 @@ class Struct:
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         fixed = [field.name for field in fields if field.metadata.get("static")]
         traced = [field.name for field in fields if field.name not in fixed]
+        # A pickle from before a field was added lacks it.
+        defaults = {field.name: field.default for field in fields if field.default is not dataclasses.MISSING}
         keys = [jax.tree_util.GetAttrKey(name) for name in traced]
 
         def flatten(self: Any) -> tuple[list[Any], Hashable]:
-            values = vars(self)
+            values = defaults | vars(self)
             return [_as_child(values[name]) for name in traced], tuple(values[name] for name in fixed)
 
         def flatten_with_keys(self: Any) -> tuple[list[Any], Hashable]:

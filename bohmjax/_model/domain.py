@@ -1,0 +1,92 @@
+"""Where an axis ends: nowhere, at hard walls, or back at its beginning."""
+
+from typing import Any, TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bohmjax._fitting.lattice import OPEN, PERIODIC, WALLS
+from bohmjax._support import checks
+from bohmjax._support.struct import Struct, static
+
+Ends: TypeAlias = tuple[str, ...]  # OPEN, WALLS or PERIODIC, for each axis.
+SLACK = 1e-5  # Of the length. Points this near to where they should be were only rounded.
+
+
+class Interval(Struct):
+    """One bounded axis, from `domains.walls` or `domains.periodic`."""
+
+    kind: str = static()
+    low: Any
+    high: Any
+
+
+Domain: TypeAlias = Interval | tuple[Interval | None, ...] | None
+
+
+def checked(domain: Any) -> Domain:
+    entries = domain if isinstance(domain, tuple | list) else [domain]
+    if not all(entry is None or isinstance(entry, Interval) for entry in entries):
+        raise TypeError(
+            "domain must be domains.walls(low, high), domains.periodic(low, high), or a tuple with one of them "
+            f"or None for each axis, not {domain!r:.80}"
+        )
+    if all(entry is None for entry in entries):
+        return None
+    return domain if isinstance(domain, Interval) else tuple(domain)
+
+
+def intervals(domain: Domain, dimensions: int) -> tuple[Interval | None, ...]:
+    """One entry an axis. A single interval bounds them all."""
+    if not isinstance(domain, tuple):
+        return (domain,) * dimensions
+    if len(domain) != dimensions:
+        raise ValueError(
+            f"the domain has {len(domain)} entries for points in {dimensions}D: give one an axis, None for an open one"
+        )
+    return domain
+
+
+def ends_of(domain: Domain, dimensions: int) -> Ends | None:
+    if domain is None:
+        return None
+    return tuple(OPEN if axis is None else axis.kind for axis in intervals(domain, dimensions))
+
+
+def last_point(interval: Interval, points: int) -> Any:
+    """A ring leaves out its seam, which is its first point again."""
+    return interval.high - (interval.high - interval.low) / points * (interval.kind == PERIODIC)
+
+
+def _is_spanned(interval: Interval, first: Any, last: Any, points: int) -> Any:
+    slack = min(SLACK, 0.01 / points) * (interval.high - interval.low)
+    slack = slack + 4 * float(jnp.finfo(first.dtype).eps) * (abs(interval.low) + abs(interval.high))
+    return (abs(first - interval.low) <= slack) & (abs(last - last_point(interval, points)) <= slack)
+
+
+def is_spanned(domain: Domain, x: Array, shape: tuple[int, ...]) -> Array:
+    """Whether the lattice `x` reaches exactly from end to end of each bounded axis."""
+    x, spanned = x.reshape(len(x), -1), jnp.ones((), bool)
+    for axis, interval in enumerate(intervals(domain, len(shape))):
+        if interval is not None:
+            spanned &= _is_spanned(interval, x[0, axis], x[-1, axis], shape[axis])
+    return spanned
+
+
+def check_spanned(domain: Domain, x: Any, shape: tuple[int, ...]) -> None:
+    points = checks.known(x)
+    if points is None or checks.is_traced(domain):
+        return
+    points = points.reshape(len(points), -1)
+    for axis, interval in enumerate(intervals(domain, len(shape))):
+        first, last = points[0, axis], points[-1, axis]
+        if interval is None or _is_spanned(interval, first, last, shape[axis]):
+            continue
+        low, high = float(np.asarray(interval.low)), float(np.asarray(interval.high))
+        fault = "lie outside" if first < low or last > high else "do not fit"
+        seam = "" if interval.kind == WALLS else ", endpoint=False"
+        raise ValueError(
+            f"the points from {first:g} to {last:g}{f' on axis {axis}' * (len(shape) > 1)} {fault} the domain: "
+            f"use numpy.linspace({low:g}, {high:g}, n{seam})"
+        )
