@@ -16,13 +16,14 @@ from bohmjax._fitting.newton import divided_differences, interpolate_at
 from bohmjax._fitting.quadrature import trapezoid_weights
 from bohmjax._fitting.regression import Polynomials, basis_size, coupling_limits, dot, regress
 from bohmjax._model import frames
-from bohmjax._model.state import State, is_cloud, wave
+from bohmjax._model.state import State, has_components, is_cloud
 from bohmjax._support.shapes import Envelope, PerAxis, PerPoint, Scalar
 
 SAME_STEP = 1e-4  # Steps this alike are a lattice's: far above rounding, and far below chance in a cloud.
 UNDERFLOW = 700  # exp(−700) is about the smallest float64, so a floor there changes no value of ψ.
 BORDER = 1e3  # In roundings. An end point must still count as inside after the change to ξ.
 TAIL_TILT, BULK_TILT = 12.0, 1.0  # Of exp(tilt·ξ), which draws the match of a carrier outward from the peak.
+FAINT = 100  # In roundings.
 SAMPLES_AT_ONCE = 512  # Each gathers (2·reach)^d values, so this bounds the memory.
 LOG_FORM_REACH = 3  # Seven points, as in the fits of the log-form methods.
 # Half a gap from the middle one, their polynomial errs by 12 times the next divided difference. This is rounded up.
@@ -33,11 +34,11 @@ POINTS_PER_FUNCTION = 4  # With fewer, a fit follows the points and swings betwe
 
 
 class Sample(NamedTuple):
-    """ψ, and its first and second derivatives along each axis."""
+    """ψ, and its first and second derivatives along each axis. A wave of one component has no axis c."""
 
-    psi: Complex[Array, " m"]
-    slope: Complex[Array, "m d"]
-    curvature: Complex[Array, "m d"]
+    psi: Complex[Array, " m *c"]
+    slope: Complex[Array, "m *c d"]
+    curvature: Complex[Array, "m *c d"]
 
 
 @jax.jit
@@ -69,71 +70,56 @@ def sample(state: State, x: Float[Array, "m d"]) -> Sample:
     if is_cloud(state):
         return _sample_cloud(_cloud_fit(state, CLOUD_DEGREE), x)
     frame, envelope, ripple = smoothest_envelope(state)
-    if state.lattice is not None:
-        return _inside(frame, x, _sample_envelope(frame, envelope, x))
+    x = frame.wrapped(x)
+
+    def by_envelope() -> Sample:
+        every = _sample_envelope(*frames.with_ghosts(frame, envelope, 2 * frame.reach + 1), x)
+        return every if has_components(state) else jax.tree.map(lambda values: values[:, 0], every)
+
+    if state.lattice is not None or state.ends is not None or has_components(state):
+        return _inside(frame, x, by_envelope())
 
     finite_logR = jnp.maximum(state.logR, state.logR.max() - UNDERFLOW)
     floored = State(state.x, state.v, finite_logR, state.S)
-    is_even = frames.is_even(state.x, state.x.shape)
-    smoother = lax.cond(
-        is_even & (ripple < _log_form_ripple(floored)),
-        lambda: _sample_envelope(frame, envelope, x),
-        lambda: _sample_log_form(floored, x),
-    )
-    return _inside(frame, x, smoother)
+    is_smoother = frames.is_even(state.x, state.x.shape) & (ripple < _log_form_ripple(floored))
+    return _inside(frame, x, lax.cond(is_smoother, by_envelope, lambda: _sample_log_form(floored, x)))
 
 
 def _inside(frame: frames.Frame, x: Float[Array, "m d"], sample: Sample) -> Sample:
     """The sample, with zeros outside the frame."""
-    xi = frame.coordinates(x)
-    inside = jnp.all(jnp.abs(xi) <= 1 + BORDER * jnp.finfo(x.dtype).eps, axis=1)
-    return Sample(
-        psi=jnp.where(inside, sample.psi, 0),
-        slope=jnp.where(inside[:, None], sample.slope, 0),
-        curvature=jnp.where(inside[:, None], sample.curvature, 0),
-    )
+    within = jnp.abs(frame.coordinates(x)) <= 1 + BORDER * jnp.finfo(x.dtype).eps
+    inside = jnp.all(within | (np.array(frame.ends) == lattice.PERIODIC)[None], axis=1)
+    return jax.tree.map(lambda values: jnp.where(lattice.along(inside, 0, values.ndim), values, 0), sample)
 
 
 @jax.jit
-def smoothest_envelope(state: State) -> tuple[frames.Frame, Envelope, Scalar]:
+def smoothest_envelope(state: State, mass: Array | None = None) -> tuple[frames.Frame, Envelope, Scalar]:
     """Of the carriers that follow the tails, follow the bulk or stand still, the one that leaves least ripple.
 
-    Returns its frame, the envelope under it, and that ripple.
+    Returns its frame, the envelope under it, and that ripple. With no `mass`, that which v implies is taken.
     """
-    shape = frames.shape_of(state)
-    mass = _apparent_mass(state)
-    at_rest = frames.at_rest(state)
-    options = [
-        frames.split(state, mass, partial(jnp.multiply, TAIL_TILT)),
-        frames.split(state, mass, partial(jnp.multiply, BULK_TILT)),
-        (at_rest, wave(state).reshape(shape)),
-    ]
     # The carrier is only a way to write ψ, so no derivative passes through its choice.
-    carriers, envelopes = jax.tree.map(lambda *parts: jnp.stack(parts), *lax.stop_gradient(options))
-    ripples = _ripples(envelopes)
-    best = jnp.argmin(jnp.where(jnp.isnan(ripples), jnp.inf, ripples))
+    still, mass = lax.stop_gradient((state, _apparent_mass(state) if mass is None else mass))
 
-    frame = at_rest._replace(drift=carriers.drift[best], chirp=carriers.chirp[best])
-    xi = frames.coordinates(shape, state.x.dtype)
-    envelope = wave(state) * jnp.exp(-1j * frame.phase(xi))
-    return frame, envelope.reshape(shape), ripples[best]
+    def option(tilt: Scalar) -> tuple[frames.Frame, Scalar]:
+        frame = frames.following(still, mass, partial(jnp.multiply, tilt))
+        frame = frame.replace(drift=jnp.where(tilt > 0, frame.drift, 0), chirp=jnp.where(tilt > 0, frame.chirp, 0))
+        return frame, frames.ripple(frame, frames.envelope_in(frame, still))
 
-
-def _ripples(envelopes: Complex[Array, " options *lattice"]) -> Float[Array, " options"]:
-    """The squared size of what the stencils do not resolve in each envelope."""
-    reach = frames.reach(envelopes.shape[1:])
-    by_axis = [lattice.curvature_and_ripple(envelopes, axis, reach)[1] for axis in range(1, envelopes.ndim)]
-    ripple = jnp.stack(by_axis, axis=1).reshape(len(envelopes), -1)
-    return jnp.sum(jnp.abs(ripple) ** 2, axis=1)
+    carriers, ripples = jax.vmap(option)(np.array([TAIL_TILT, BULK_TILT, 0], state.x.dtype))
+    # Where ripples are as faint as rounding, the first carrier must win whatever the rounding does.
+    noise = (FAINT * jnp.finfo(ripples.dtype).eps) ** 2 * jnp.exp(2 * still.logR).sum()
+    best = jnp.argmin(jnp.where(jnp.isnan(ripples), jnp.inf, jnp.maximum(ripples, noise)))
+    frame = frames.at_rest(state).replace(drift=carriers.drift[best], chirp=carriers.chirp[best])
+    return frame, frames.envelope_in(frame, state), ripples[best]
 
 
 def _apparent_mass(state: State) -> PerAxis:
     """The mass that v = ∇S / m implies on each axis, from the neighbours at which that is surest."""
     shape = frames.shape_of(state)
-    gaps = frames.at_rest(state).spacing(shape)
-    v = lax.stop_gradient(state.v).reshape(*shape, -1)
-    logR = lax.stop_gradient(state.logR).reshape(shape)
-    S = lax.stop_gradient(state.S).reshape(shape)
+    gaps = frames.at_rest(state).spacing
+    v = lax.stop_gradient(state.v).reshape(*shape, 1, -1)
+    logR, S = (lax.stop_gradient(field).reshape(*shape, -1) for field in (state.logR, state.S))
 
     masses = []
     for axis, gap in enumerate(gaps):
@@ -163,11 +149,11 @@ def _sample_envelope(frame: frames.Frame, envelope: Envelope, x: Float[Array, "m
     """ψ = exp(iθ) φ, where the carrier's phase θ is quadratic."""
     xi = frame.coordinates(x)
     phi, phi_x, phi_xx = _interpolated(frame, envelope, xi)
-    carrier = jnp.exp(1j * frame.phase(xi))[:, None]
-    i_theta_x = 1j * frame.momentum(xi)
-    i_theta_xx = 1j * (frame.chirp / frame.half_width)[None]
+    carrier = jnp.exp(1j * frame.phase(xi))[:, None, None]
+    i_theta_x = 1j * frame.momentum(xi)[:, None]
+    i_theta_xx = 1j * (frame.chirp / frame.half_width)[None, None]
     return Sample(
-        psi=(carrier * phi)[:, 0],
+        psi=(carrier * phi)[..., 0],
         slope=carrier * (phi_x + i_theta_x * phi),
         curvature=carrier * (phi_xx + 2 * i_theta_x * phi_x + (i_theta_x**2 + i_theta_xx) * phi),
     )
@@ -175,19 +161,16 @@ def _sample_envelope(frame: frames.Frame, envelope: Envelope, x: Float[Array, "m
 
 def _interpolated(
     frame: frames.Frame, envelope: Envelope, xi: Float[Array, "m d"]
-) -> tuple[Complex[Array, "m 1"], Complex[Array, "m d"], Complex[Array, "m d"]]:
+) -> tuple[Complex[Array, "m c 1"], Complex[Array, "m c d"], Complex[Array, "m c d"]]:
     """The envelope at ξ, and its first and second derivatives in x."""
-    shape, d = envelope.shape, envelope.ndim
-    reach = frames.reach(shape)
-    slopes = [lattice.slope(envelope, axis, reach) for axis in range(d)]
-    curvatures = [lattice.curvature_and_ripple(envelope, axis, reach)[0] for axis in range(d)]
-    fields = jnp.stack([envelope, *slopes, *curvatures], axis=-1)  # Stacked, they share the weights.
+    field, d, reach = jnp.moveaxis(envelope, 0, -1), len(frame.shape), frame.reach
+    slopes = [lattice.slope(field, axis, reach) for axis in range(d)]
+    curvatures = [lattice.curvature_and_ripple(field, axis, reach)[0] for axis in range(d)]
+    fields = jnp.stack([field, *slopes, *curvatures], axis=-1)  # Stacked, they share the weights.
 
-    last_index = np.array(shape, xi.dtype) - 1
-    indices = (xi + 1) / 2 * last_index[None]
-    values = lax.map(partial(lattice.interpolate, fields, reach=reach), indices, batch_size=SAMPLES_AT_ONCE)
-    value, slope, curvature = jnp.split(values, [1, 1 + d], axis=1)
-    gaps = frame.spacing(shape)[None]
+    values = lax.map(partial(lattice.interpolate, fields, reach=reach), frame.indices(xi), batch_size=SAMPLES_AT_ONCE)
+    value, slope, curvature = jnp.split(values, [1, 1 + d], axis=2)
+    gaps = frame.spacing[None, None]
     return value, slope / gaps, curvature / gaps**2
 
 
@@ -271,10 +254,10 @@ def cloud_log_norm(state: State) -> Scalar:
 @jax.jit
 def log_volumes(state: State) -> PerPoint:
     """The logarithm of the volume that each point stands for. In 1D it is the trapezoid rule."""
-    if state.x.ndim == 1:
+    if state.x.ndim == 1 and state.ends is None:
         return jnp.log(trapezoid_weights(state.x))
-    if state.lattice is None:
+    if is_cloud(state):
         log_share = cloud_log_norm(state) - math.log(len(state.x))  # Each point holds as much of ∫|ψ|².
         return log_share - 2 * state.logR + misread(state)
-    gaps = frames.at_rest(state).spacing(state.lattice)
-    return jnp.full_like(state.logR, jnp.sum(jnp.log(gaps)) + misread(state))
+    frame = frames.at_rest(state)
+    return jnp.log(frame.weights) + jnp.sum(jnp.log(frame.spacing)) + misread(state)

@@ -1,67 +1,110 @@
 """A wave on an even lattice, as a smooth envelope φ in a frame that takes up its drift and chirp.
 
 On each axis x = c + s·ξ with ξ in [−1, 1], and ψ = exp(i [m ċ s ξ + m ṡ s ξ²/2 + θ]) φ(ξ) / √s.
+The first axis of an envelope counts its components, even if there is only one.
 """
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jaxtyping import Complex, Float
 
 from bohmjax._fitting import lattice
-from bohmjax._model.state import State, polar, wave
+from bohmjax._fitting.lattice import OPEN, PERIODIC, WALLS
+from bohmjax._model.domain import Ends
+from bohmjax._model.state import State, log_amplitude, polar, wave
+from bohmjax._support.shapes import Envelope, PerAxis, Points, Scalar
+from bohmjax._support.struct import Struct, static
+
+Rows = Float[Array, "n d"]
+AUDIBLE = 0.6  # An amplitude below this power of the rounding is noise, and its velocity must not count.
 
 
-def reach(shape: tuple[int, ...]) -> int:
-    """Half the width of the stencils. Wide ones cost less than the points that they save."""
-    return 12 if len(shape) == 1 else 8
-
-
-class Frame(NamedTuple):
+class Frame(Struct):
     """One entry an axis. The carrier's momentum at ξ is `drift + chirp·ξ`, that is m ċ + m ṡ ξ."""
 
-    centre: Array
-    half_width: Array
-    drift: Array
-    chirp: Array
+    centre: PerAxis
+    half_width: PerAxis
+    drift: PerAxis
+    chirp: PerAxis
+    shape: tuple[int, ...] = static()
+    ends: Ends = static()  # A bounded axis never moves, and has no carrier.
 
-    def points(self, xi: Array) -> Array:
-        """x for ξ of shape `(n, d)`."""
+    def replace(self, **changes: object) -> "Frame":
+        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+
+    @property
+    def reach(self) -> int:
+        """Half the width of the stencils. Wide ones cost less than the points that they save."""
+        return 12 if len(self.shape) == 1 else 8
+
+    @property
+    def spacing(self) -> PerAxis:
+        return 2 * self.half_width / (np.array(self.shape, self.centre.dtype) - 1)
+
+    @property
+    def is_open(self) -> np.ndarray:
+        return np.array(self.ends) == OPEN
+
+    @property
+    def axes(self) -> list[np.ndarray]:
+        """ξ along each axis."""
+        return [np.linspace(-1, 1, n, dtype=self.centre.dtype) for n in self.shape]
+
+    @property
+    def xi(self) -> Rows:
+        """ξ at every point."""
+        return jnp.stack(jnp.meshgrid(*self.axes, indexing="ij"), -1).reshape(-1, len(self.shape))
+
+    @property
+    def x(self) -> Points:
+        """The points as a potential takes them."""
+        x = self.points(self.xi)
+        return x[:, 0] if len(self.shape) == 1 else x
+
+    @property
+    def weights(self) -> Float[Array, " n"]:
+        """Of the trapezoid rule. They differ from one only at walls, where ψ is zero but its slope is not."""
+        at_wall = (jnp.abs(self.xi) == 1) & (np.array(self.ends) == WALLS)[None]
+        return jnp.prod(1 - at_wall.astype(self.centre.dtype) / 2, 1)
+
+    def points(self, xi: Rows) -> Rows:
         return self.centre[None] + self.half_width[None] * xi
 
-    def coordinates(self, x: Array) -> Array:
+    def coordinates(self, x: Rows) -> Rows:
         return (x - self.centre[None]) / self.half_width[None]
 
-    def phase(self, xi: Array) -> Array:
+    def phase(self, xi: Rows) -> Float[Array, " n"]:
         return jnp.sum(self.half_width[None] * xi * (self.drift[None] + self.chirp[None] * xi / 2), 1)
 
-    def momentum(self, xi: Array) -> Array:
+    def momentum(self, xi: Rows) -> Rows:
         return self.drift[None] + self.chirp[None] * xi
 
-    def spacing(self, shape: tuple[int, ...]) -> Array:
-        return 2 * self.half_width / (np.array(shape, self.centre.dtype) - 1)
+    def wrapped(self, x: Rows) -> Rows:
+        """Positions on a ring, brought into its first turn."""
+        if PERIODIC not in self.ends:
+            return x
+        low, length = self.centre - self.half_width, 2 * self.half_width + self.spacing
+        return jnp.where((np.array(self.ends) == PERIODIC)[None], low[None] + (x - low[None]) % length[None], x)
+
+    def indices(self, xi: Rows) -> Rows:
+        """ξ as fractional indices."""
+        return (xi + 1) / 2 * (np.array(self.shape, xi.dtype) - 1)[None]
 
 
 def shape_of(state: State) -> tuple[int, ...]:
     return state.lattice or (len(state.x),)
 
 
-def axis_coordinates(shape: tuple[int, ...], dtype: np.dtype) -> list[Array]:
-    return [jnp.asarray(np.linspace(-1, 1, n), dtype) for n in shape]
-
-
-def coordinates(shape: tuple[int, ...], dtype: np.dtype) -> Array:
-    """ξ at every point, `(n, d)`."""
-    return jnp.stack(jnp.meshgrid(*axis_coordinates(shape, dtype), indexing="ij"), -1).reshape(-1, len(shape))
-
-
 def at_rest(state: State) -> Frame:
     """The frame that spans the points, with no carrier."""
-    x = state.x.reshape(len(state.x), -1)
-    return Frame((x[0] + x[-1]) / 2, (x[-1] - x[0]) / 2, jnp.zeros_like(x[0]), jnp.zeros_like(x[0]))
+    x, shape = state.x.reshape(len(state.x), -1), shape_of(state)
+    zero = jnp.zeros_like(x[0])
+    return Frame((x[0] + x[-1]) / 2, (x[-1] - x[0]) / 2, zero, zero, shape, state.ends or (OPEN,) * len(shape))
 
 
 def is_even(x: Array, shape: tuple[int, ...]) -> Array:
@@ -73,73 +116,69 @@ def is_even(x: Array, shape: tuple[int, ...]) -> Array:
     return (abs(x - x[:1] - span * fraction.astype(x.dtype)) <= slack).all() & (span > 0).all()
 
 
-def split(state: State, mass: Array, lean: Callable[[Array], Array]) -> tuple[Frame, Array]:
-    """A frame that moves with the flow, and ψ without its carrier in the shape of the lattice.
-
-    The frame matches the flow where |ψ|²·exp(lean(±ξ)) is large, on each side.
-    """
-    shape, frame = shape_of(state), at_rest(state)
-    xi = coordinates(shape, state.x.dtype)
+def following(state: State, mass: Array, lean: Callable[[Array], Array]) -> Frame:
+    """A frame that matches the flow where |ψ|²·exp(lean(±ξ)) is large, on each side."""
+    frame, logR = at_rest(state), log_amplitude(state)
+    xi, eps = frame.xi, float(jnp.finfo(state.x.dtype).eps)
     momentum = state.v.reshape(xi.shape) * mass.reshape(1, -1)
     # The line through the mean (ξ, momentum) of the two sides. It is exact for any Gaussian.
-    # The velocity of what is as faint as rounding noise must not count.
-    audible = state.logR > state.logR.max() + 0.6 * float(np.log(jnp.finfo(xi.dtype).eps))
-    tilts = lean(jnp.stack([xi, -xi])) + jnp.where(audible, 2 * state.logR, -jnp.inf)[None, :, None]
+    audible = logR > logR.max() + AUDIBLE * float(np.log(eps))
+    tilts = lean(jnp.stack([xi, -xi])) + jnp.where(audible, 2 * logR, -jnp.inf)[None, :, None]
     weights = jax.nn.softmax(tilts, axis=1)
     (right, left), (fast, slow) = (jnp.sum(weights * values[None], 1) for values in (xi, momentum))
-    chirp = (fast - slow) / (right - left + jnp.finfo(xi.dtype).eps)
-    frame = frame._replace(drift=fast - chirp * right, chirp=chirp)
-    return frame, (wave(state) * jnp.exp(-1j * frame.phase(xi))).reshape(shape)
+    chirp = (fast - slow) / (right - left + eps)
+    drift, chirp = (jnp.where(frame.is_open, value, 0) for value in (fast - chirp * right, chirp))
+    return frame.replace(drift=drift, chirp=chirp)
 
 
-def gradient(envelope: Array, frame: Frame) -> Array:
-    """∇φ with respect to x, `(n, d)`."""
-    slopes = [lattice.slope(envelope, axis, reach(envelope.shape)).ravel() for axis in range(envelope.ndim)]
-    return jnp.stack(slopes, 1) / frame.spacing(envelope.shape)[None]
+def envelope_in(frame: Frame, state: State) -> Envelope:
+    """The state's ψ without the frame's carrier."""
+    unturned = state.S.reshape(len(state.x), -1) - frame.phase(frame.xi)[:, None]
+    values = wave(dataclasses.replace(state, S=unturned.reshape(state.S.shape)))
+    return values.reshape(len(state.x), -1).T.reshape(-1, *frame.shape)
 
 
-def join(frame: Frame, envelope: Array, mass: Array, log_factor: Array, phase: Array) -> State:
+def density(envelope: Envelope) -> Float[Array, " *lattice"]:
+    return jnp.sum(envelope.real**2 + envelope.imag**2, 0)
+
+
+def gradient(frame: Frame, envelope: Envelope) -> Complex[Array, "n c d"]:
+    """∇φ with respect to x."""
+    slopes = [lattice.slope(envelope, axis, frame.reach, end) for axis, end in enumerate(frame.ends, 1)]
+    return jnp.stack(slopes, -1).reshape(len(envelope), -1, len(slopes)).swapaxes(0, 1) / frame.spacing[None, None]
+
+
+def ripple(frame: Frame, envelope: Envelope) -> Scalar:
+    """The squared size of what the stencils do not resolve."""
+    parts = (
+        lattice.curvature_and_ripple(envelope, axis, frame.reach, end)[1] for axis, end in enumerate(frame.ends, 1)
+    )
+    return jnp.sum(sum(map(density, parts)))
+
+
+def with_ghosts(frame: Frame, envelope: Envelope, count: int) -> tuple[Frame, Envelope]:
+    """The same wave on open axes, where each bounded one goes on for `count` points past its ends."""
+    for axis, end in enumerate(frame.ends, 1):
+        envelope = envelope if end == OPEN else lattice.padded(envelope, axis, count, end)
+    growth = (np.array(envelope.shape[1:]) - 1) / (np.array(frame.shape) - 1)
+    half_width = frame.half_width * growth.astype(frame.centre.dtype)
+    return frame.replace(half_width=half_width, shape=envelope.shape[1:], ends=(OPEN,) * len(growth)), envelope
+
+
+def join(frame: Frame, envelope: Envelope, mass: Array, log_factor: Scalar, phase: Scalar) -> State:
     """The state of exp(log_factor + i·phase) times the envelope with its carrier."""
-    xi = coordinates(envelope.shape, frame.centre.dtype)
-    momentum, logR, S = polar(envelope.ravel(), gradient(envelope, frame))
-    x, v = frame.points(xi), (momentum + frame.momentum(xi)) / mass.reshape(1, -1)
-    flat = envelope.ndim == 1
+    psi, slopes = envelope.reshape(len(envelope), -1).T, gradient(frame, envelope)
+    momentum, logR, S = polar(*((psi, slopes) if len(envelope) > 1 else (psi[:, 0], slopes[:, 0])))
+    v = (momentum + frame.momentum(frame.xi)) / mass.reshape(1, -1)
+    flat = len(frame.shape) == 1
     if flat:
-        turns = jnp.cumsum(jnp.round(jnp.diff(S, prepend=S[:1]) / (2 * jnp.pi)))
-        x, v, S = x[:, 0], v[:, 0], S - 2 * jnp.pi * (turns - turns[jnp.argmax(logR)])
-    return State(x, v, logR + log_factor, S + frame.phase(xi) + phase, None if flat else envelope.shape)
-
-
-def envelope_at(envelope: Array, xi: Array, width: int) -> Array:
-    """φ at one ξ of shape `(d,)`, from 2·width points an axis."""
-    return lattice.interpolate(envelope, (xi + 1) / 2 * (np.array(envelope.shape, xi.dtype) - 1), width)
-
-
-def velocities(frame: Frame, envelope: Array, mass: Array, x: Array) -> Array:
-    """The Bohmian velocity at any points `(m, d)`. Where the wave is mere noise, it is the frame's."""
-    xi = frame.coordinates(x)
-    value, slope = (jax.vmap(f, (None, 0, None))(envelope, xi, 5) for f in (envelope_at, jax.jacfwd(envelope_at, 1)))
-    floor = jnp.finfo(x.dtype).eps * jnp.max(envelope.real**2 + envelope.imag**2)
-    relative = (value.conj()[:, None] * slope).imag / (value.real**2 + value.imag**2 + floor)[:, None]
-    return (frame.momentum(xi) + relative / frame.half_width[None]) / mass.reshape(1, -1)
-
-
-def follow_quantiles(now: tuple[Frame, Array], then: tuple[Frame, Array], starts: Array) -> Array:
-    """In 1D a trajectory keeps its quantile of |ψ|², so it needs no time steps and cannot cross another."""
-    (frame, envelope), (first_frame, first_envelope) = now, then
-    fine = jnp.asarray(np.linspace(-1, 1, 8 * len(envelope)), starts.dtype)
-
-    def log_odds(envelope: Array) -> Array:
-        """log(P left / P right) in the middle of each fine gap: it keeps both tails apart."""
-        values = jax.vmap(envelope_at, (None, 0, None))(envelope, fine[:, None], reach(envelope.shape))
-        density = values.real**2 + values.imag**2
-        density += jnp.finfo(fine.dtype).eps ** 2 * density.max()
-        odds = jnp.log(jnp.cumsum(density)[:-1] / lax.cumsum(density, reverse=True)[1:])
-        # A slight slope keeps tracers in order across an empty stretch.
-        return odds + 4096 * jnp.finfo(fine.dtype).eps * middles
-
-    middles = (fine[1:] + fine[:-1]) / 2
-    xi = first_frame.coordinates(starts[:, None])[:, 0]
-    inside = jnp.clip(xi, middles[0], middles[-1])
-    moved = jnp.interp(jnp.interp(inside, middles, log_odds(first_envelope)), log_odds(envelope), middles)
-    return frame.points((moved + xi - inside)[:, None])[:, 0]
+        turns = jnp.cumsum(jnp.round(jnp.diff(S, axis=0, prepend=S[:1]) / (2 * jnp.pi)), 0)
+        S = S - 2 * jnp.pi * (turns - jnp.take_along_axis(turns, jnp.argmax(logR, 0, keepdims=True), 0))
+    return State(
+        x=frame.x,
+        v=v[:, 0] if flat else v,
+        logR=logR + log_factor,
+        S=S + lattice.along(frame.phase(frame.xi), 0, S.ndim) + phase,
+        lattice=None if flat else frame.shape,
+        ends=None if frame.is_open.all() else frame.ends,
+    )
