@@ -40,6 +40,7 @@ class Method(Struct):
     _probes: ClassVar[int] = 8  # The fewest times that a run measures its health, however few rows it saves.
     _fewest_steps: ClassVar[int] = 8  # Under a tolerance, so that the probes see different times.
     _tiny_steps: ClassVar[bool] = True  # Whether a step is so little work that a CPU notices how it is kept.
+    _serves: ClassVar[frozenset[str]] = frozenset()  # Out of "domain", "absorber" and "components".
 
     def start(self, state: State, system: System, t: Array, tracers: Array | None) -> Any:
         """The first carry. A method that integrates the `tracers` keeps them in it."""
@@ -85,7 +86,10 @@ class Method(Struct):
         return jnp.full_like(t, jnp.inf)
 
     def probabilities(self, carry: Any, system: System) -> tuple[Array, Array]:
-        """The points and numbers in proportion to the probability at each, for the work of a driven V."""
+        """The points and numbers in proportion to the probability at each, for the work of a driven V.
+
+        For c components each is the matrix ψ̄ᵢψⱼ, so that they have shape `(n, c, c)`.
+        """
         state = self.state(carry, system)
         return state.x, trapezoid_weights(state.x) * jnp.exp(2 * (state.logR - state.logR.max()))
 

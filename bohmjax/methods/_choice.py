@@ -2,29 +2,45 @@
 
 from collections.abc import Iterator
 
-from bohmjax._model.state import State
+from bohmjax._model.state import State, has_components
+from bohmjax._model.system import System, may_absorb
 from bohmjax._support import checks
 from bohmjax.methods._base import Method, name_of
 from bohmjax.methods._bohmian import bohmian
 from bohmjax.methods._carried import carried
 from bohmjax.methods._scattered import scattered
+from bohmjax.methods._split_operator import split_operator
+
+_NEEDS = {"domain": "a domain", "absorber": "a complex potential", "components": "a wave of several components"}
 
 
-def choose(method: Method | None, state: State, earlier: str | None) -> Method:
-    """The method given, or the default for these points. `earlier` names that of a run that is to go on."""
-    if method is not None:
-        checks.instance("method", method, Method, "methods.carried()")
-        return method
-    default = _default(state)
-    if earlier not in (None, name_of(default)):
-        raise ValueError(f"this Solution was made by the {earlier} method: to go on, give method= again")
-    return default
+def choose(method: Method | None, state: State, system: System, earlier: str | None) -> Method:
+    """The method given, or the default for this problem. `earlier` names that of a run that is to go on."""
+    needs = _needs(state, system)
+    if method is None:
+        method = _default(state, needs)
+        if earlier not in (None, name_of(method)):
+            raise ValueError(f"this Solution was made by the {earlier} method: to go on, give method= again")
+    checks.instance("method", method, Method, "methods.carried()")
+    for need in sorted(needs - method._serves):
+        raise ValueError(
+            f"the {name_of(method)} method cannot serve {_NEEDS[need]}: "
+            "use methods.split_operator() or methods.carried(), on an even lattice"
+        )
+    return method
 
 
-def _default(state: State) -> Method:
-    if state.x.ndim == 1:
-        return bohmian()
-    return carried() if state.lattice else scattered()
+def _needs(state: State, system: System) -> set[str]:
+    has = system.domain is not None, may_absorb(system, state.x), has_components(state)
+    return {need for need, is_needed in zip(_NEEDS, has, strict=True) if is_needed}
+
+
+def _default(state: State, needs: set[str]) -> Method:
+    if "domain" in needs or needs == {"absorber"}:  # Both fix where the wave can be.
+        return split_operator()
+    if needs or state.lattice:
+        return carried()
+    return bohmian() if state.x.ndim == 1 else scattered()
 
 
 def kind_named(name: str) -> type[Method]:

@@ -1,98 +1,228 @@
-"""What the methods that keep the complex amplitude on an even lattice have in common."""
+"""Split steps of the complex amplitude on an even lattice: all that a frame at rest and a moving one share."""
 
-from typing import Any, ClassVar
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from bohmjax._fitting import lattice
-from bohmjax._model import frames
+from bohmjax._fitting.fourier import phasor
+from bohmjax._fitting.lattice import PERIODIC
+from bohmjax._model import domain, frames
 from bohmjax._model.frames import Frame
-from bohmjax._model.state import State
-from bohmjax._model.system import System, mass_for
-from bohmjax._support import checks
-from bohmjax._trust.health import Health, energy_and_scale
+from bohmjax._model.state import State, log_amplitude
+from bohmjax._model.system import System, is_driven, mass_for, may_absorb
+from bohmjax._support.shapes import Envelope, PerAxis, Scalar, Tracers
+from bohmjax._support.sharding import alike
+from bohmjax._trust.health import Health
 from bohmjax._trust.start import past_the_lattice
 from bohmjax._trust.status import Status
+from bohmjax.methods import _kicks, _lattice_health, _tracers
 from bohmjax.methods._base import Method
 from bohmjax.methods._faults import all_finite, first_fault
+from bohmjax.methods._lattice_carry import Carry, check_lattice, is_zero_at_walls
+from bohmjax.methods._splitting import SCHEMES, Forces, split_step
 
-FEWEST_POINTS = 16
+NOISE = 0.3  # In roundings. The difference of two steps is as large, so no tolerance may ask for less.
+TRACER_WEIGHT = 0.01  # A tracer's error in half widths, against the wave's. Its estimate is of a lower order.
+
+
+class Step(NamedTuple):
+    """What stays the same for the halves of a step, and for the whole that they are compared with."""
+
+    system: System
+    terrain: _kicks.Terrain
+    forces: Forces | None
+    fixed_dt: Scalar | None
+    rival: Array | None  # What the shadow's absorber has more than the wave's.
 
 
 class OnLattice(Method):
     points_are_trajectories: ClassVar[bool] = False
     _probes: ClassVar[int] = 16  # A ripple can come and go, where misplaced trajectories stay misplaced.
-    _fewest_steps: ClassVar[int] = 16
+    _fewest_steps: ClassVar[int] = 8
     _tiny_steps: ClassVar[bool] = False
+    _serves: ClassVar[frozenset[str]] = frozenset({"domain", "absorber", "components"})
 
-    def wave(self, carry: Any) -> tuple[Frame, Array, Array, Array]:
-        """The frame, the envelope, and the log factor and phase that make it ψ, as `frames.join` takes them."""
+    # What a subclass decides: its order, and how its frame begins, moves and watches its ends.
+
+    @property
+    def _order(self) -> int:
+        return 4
+
+    def _first(self, state: State, system: System) -> tuple[Frame, Envelope, Scalar]:
+        """The frame of a start, the envelope in it, and θ."""
         raise NotImplementedError
 
+    def _begun(self, carry: Carry, system: System, t: Scalar) -> Carry:
+        """The first carry, with the subclass's own part."""
+        raise NotImplementedError
+
+    def _steered(self, carry: Carry, felt: Array, mass: PerAxis, h: Scalar) -> tuple[Carry, Forces | None]:
+        """The carry before a step of h in this V, and the forces on its frame."""
+        return carry, None
+
+    def _surveyed(self, carry: Carry, mass: PerAxis, h: Scalar, tolerance: Scalar | None) -> tuple[Carry, Scalar]:
+        """The carry after a step, and a number that is above one if the step was too long for the frame."""
+        raise NotImplementedError
+
+    def _values(self, carry: Carry, frame: Frame, system: System, t: Scalar) -> Array:
+        return _kicks.values_on(frame, system, t)
+
+    # The protocol.
+
     def check(self, state: State, system: System) -> None:
-        if state.x.ndim > 1 and state.lattice is None:
-            raise ValueError(
-                f"this method needs an even rectangular lattice, and these points of shape {state.x.shape} are "
-                "not known to be one: give init the points of grids.lattice, or in 1D points of shape (n,)"
-            )
-        shape, x = frames.shape_of(state), checks.known(state.x)
-        if min(shape) < FEWEST_POINTS:
-            raise ValueError(f"too few points: this method needs {FEWEST_POINTS} an axis and has {shape}")
-        if state.x.ndim == 1:
-            checks.ascending("x", state.x)
-        if x is not None and not frames.is_even(x, shape):  # type: ignore[arg-type]
-            raise ValueError("this method needs evenly spaced points: make them with linspace or grids.lattice")
-        size = 40 * len(state.x) * state.x.dtype.itemsize
-        checks.fits_in_memory(f"a lattice of shape {shape}", size, "use fewer points, or methods.scattered()")
+        check_lattice(state, system)
 
     def accepts(self, state: State, system: System) -> Array:
-        return frames.is_even(state.x, frames.shape_of(state)) & jnp.isfinite(state.logR.max())
+        shape = frames.shape_of(state)
+        fits = domain.is_spanned(system.domain, state.x, shape) & is_zero_at_walls(state)
+        return fits & frames.is_even(state.x, shape) & jnp.isfinite(state.logR.max())
 
-    def state(self, carry: Any, system: System) -> State:
-        frame, envelope, log_factor, phase = self.wave(carry)
-        return frames.join(frame, envelope, mass_for(system, frame.centre[None]), log_factor, phase)
-
-    def fault(self, carry: Any, system: System) -> Array:
-        return first_fault((~all_finite(carry), Status.NOT_FINITE))
-
-    def probabilities(self, carry: Any, system: System) -> tuple[Array, Array]:
-        frame, envelope, _, _ = self.wave(carry)
-        return positions(frame, envelope.shape), (envelope.real**2 + envelope.imag**2).ravel()
-
-    def health(self, carry: Any, first: Any, system: System, t: Array) -> Health:
-        frame, envelope, log_factor, phase = self.wave(carry)
-        shape, (x, density) = envelope.shape, self.probabilities(carry, system)
-        xi = frames.coordinates(shape, x.dtype)
-        momentum = frames.gradient(envelope, frame) + 1j * frame.momentum(xi) * envelope.reshape(-1, 1)
-        kinetic = jnp.sum(jnp.abs(momentum) ** 2 / (2 * mass_for(system, xi)[None]), 1)
-        total, energy, scale = energy_and_scale(density, kinetic, system.potential_at(x, t))
-        ripples = (lattice.curvature_and_ripple(envelope, a, frames.reach(shape))[1] for a in range(len(shape)))
-        at_ends = jnp.any(jnp.abs(xi) > 0.97, 1)
-        size = 1 + phase**2 + jnp.sum(jnp.abs(momentum * frame.points(xi)) ** 2) / total
-        return Health(
-            norm=total * jnp.exp(2 * log_factor) * jnp.prod(frame.spacing(shape)),
-            energy=energy,
-            energy_scale=scale,
-            energy_slack=jnp.zeros_like(total),
-            unresolved=jnp.sqrt(sum(jnp.sum(jnp.abs(ripple) ** 2) for ripple in ripples) / total),
-            ends=10 * jnp.sqrt(jnp.sum(jnp.where(at_ends, density, 0)) / total),
-            misplaced=jnp.zeros_like(total),
-            rounding=jnp.finfo(x.dtype).eps * jnp.sqrt(size) / 10,
+    def start(self, state: State, system: System, t: Array, tracers: Tracers | None) -> Carry:
+        peak = lax.stop_gradient(state.logR.max())
+        scaled = State(state.x, state.v, state.logR - peak, state.S, state.lattice, state.ends)
+        frame, envelope, phase = self._first(scaled, system)
+        total, absorbing = lax.stop_gradient(frames.density(envelope).sum()), may_absorb(system, state.x)
+        envelope = envelope * lax.rsqrt(total)
+        keep_quantiles = len(frame.shape) == 1 and PERIODIC not in frame.ends and not absorbing
+        zero = jnp.zeros_like(t)
+        carry = Carry(
+            envelope=envelope,
+            shadow=lax.stop_gradient(envelope) if absorbing else None,
+            frame=frame,
+            phase=phase,
+            log_norm=2 * peak + jnp.log(total) + jnp.log(frame.half_width).sum(),
+            swarm=None if tracers is None or keep_quantiles else _tracers.released(tracers, frame, t, absorbing),
+            age=zero,
+            absorbed=zero,
+            let_go=zero,
+            step_errors=zero,
+            own=None,
         )
+        return self._begun(carry, system, t)
 
-    def _start_doubts(self, start: State, first: Any, system: System) -> dict[str, Array]:
-        frame, shape = self.wave(first)[0], frames.shape_of(start)
+    def step(self, carry: Carry, system: System, t: Array, dt: Array) -> tuple[Carry, Scalar]:
+        return self._step_within(carry, system, t, dt, jnp.zeros_like(dt))
+
+    def _step_within(
+        self, carry: Carry, system: System, t: Scalar, dt: Scalar, tolerance: Scalar | None
+    ) -> tuple[Carry, Scalar]:
+        mass, controlled = mass_for(system, carry.frame.centre[None]), tolerance is not None
+        carry, step = self._prepared(carry, system, t, dt, None if controlled else dt)
+        pieces = 2 if controlled or carry.swarm is not None else 1
+        moved, (path, waves) = self._swept(carry, step, t, dt, pieces)
+
+        error = jnp.zeros_like(dt)
+        if controlled:
+            error = self._step_error(*lax.stop_gradient((carry, moved, step, t, dt)))
+            moved = moved._replace(step_errors=carry.step_errors + error)
+        if carry.swarm is not None:
+            absorbing = carry.shadow is not None
+            swarm, slip = _tracers.advanced(carry.swarm, path, waves, system, mass, t, dt, absorbing)
+            moved, error = moved._replace(swarm=swarm), jnp.maximum(error, TRACER_WEIGHT * slip)
+        if carry.shadow is not None:
+            loss = lax.stop_gradient(jnp.sum(frames.density(carry.envelope) - frames.density(moved.envelope)))
+            moved = moved._replace(absorbed=carry.absorbed + jnp.maximum(loss, 0))  # A gain must show in the norm.
+        moved = moved._replace(phase=moved.phase + carry.phase, age=carry.age + dt)
+        moved, surprise = self._surveyed(moved, mass, dt, tolerance)
+        if tolerance is None:
+            return moved, error
+        error = error * jnp.minimum(tolerance / (NOISE * jnp.finfo(dt.dtype).eps), 1)
+        return moved, jnp.maximum(error, tolerance * surprise)
+
+    def _prepared(
+        self, carry: Carry, system: System, t: Scalar, h: Scalar, fixed_dt: Scalar | None
+    ) -> tuple[Carry, Step]:
+        frame, mass = carry.frame, mass_for(system, carry.frame.centre[None])
+        values = lax.stop_gradient(self._values(carry, frame, system, t))
+        terrain = _kicks.terrain(values, frames.density(carry.envelope).ravel(), frame, mass, fixed_dt)
+        carry, forces = self._steered(carry, _kicks.felt(values, terrain), mass, h)
+        rival = None
+        if carry.shadow is not None:
+            rival = _kicks.another_absorber(_kicks.edge_absorption(values, frame), frame)
+        return carry, Step(system, terrain, forces, fixed_dt, rival)
+
+    def _swept(self, carry: Carry, step: Step, t: Scalar, h: Scalar, pieces: int) -> tuple[Carry, tuple[Frame, Array]]:
+        """The carry after h in equal pieces, with θ counted from its start; and the frames and envelopes on the way."""
+        mass, components = mass_for(step.system, carry.frame.centre[None]), len(carry.envelope)
+        kick = partial(self._kicked, carry, step)
+
+        def piece(now: tuple[Envelope, Frame], index: Scalar) -> tuple[tuple[Envelope, Frame], Any]:
+            begin = t + h * index / pieces
+            waves, frame, action = split_step(SCHEMES[self._order], kick, *now, step.forces, mass, begin, h / pieces)
+            return (waves, frame), (action, frame, waves[:components])
+
+        waves = carry.envelope if carry.shadow is None else jnp.concatenate([carry.envelope, carry.shadow])
+        first = alike((waves, carry.frame), step, t, h)
+        (waves, frame), (actions, *way) = lax.scan(piece, first, np.arange(pieces, dtype=h.dtype))
+        moved = carry._replace(
+            envelope=waves[:components],
+            shadow=None if carry.shadow is None else lax.stop_gradient(waves[components:]),
+            frame=frame,
+            phase=actions.sum() - h * step.terrain.level,
+        )
+        way = jax.tree.map(lambda a, rest: jnp.concatenate([a[None], rest]), [carry.frame, carry.envelope], way)
+        return moved, (way[0], way[1])
+
+    def _kicked(
+        self, carry: Carry, step: Step, waves: Envelope, frame: Frame, t: Scalar, h: Scalar, angle: Array | None
+    ) -> Envelope:
+        values, terrain = self._values(carry, frame, step.system, t), step.terrain
+        if is_driven(step.system):  # A pulse may have begun since the step did.
+            density, mass = frames.density(carry.envelope).ravel(), mass_for(step.system, frame.centre[None])
+            now = _kicks.terrain(values, density, frame, mass, step.fixed_dt)
+            terrain = terrain._replace(wall=now.wall + now.level - terrain.level)
+        waves = _kicks.turned(waves, _kicks.felt(values, terrain), h, angle)
+        if step.rival is None or carry.shadow is None:
+            return waves
+        return waves.at[len(carry.envelope) :].multiply(_kicks.damping(step.rival, h)[None])
+
+    def _step_error(self, carry: Carry, halved: Carry, step: Step, t: Scalar, h: Scalar) -> Scalar:
+        """The error of two half steps, from how far one whole step ends from them."""
+        whole, _ = self._swept(carry._replace(shadow=None), step, t, h, pieces=1)
+        difference = halved.envelope - whole.envelope * phasor(whole.phase - halved.phase)
+        return jnp.sqrt(frames.density(difference).sum()) / (2**self._order - 1)
+
+    def state(self, carry: Carry, system: System) -> State:
+        mass = mass_for(system, carry.frame.centre[None])
+        return frames.join(carry.frame, carry.envelope, mass, carry.log_factor, carry.phase)
+
+    def fault(self, carry: Carry, system: System) -> Array:
+        sound = all_finite((frames.density(carry.envelope).sum(), carry.phase, carry.frame.centre, carry.swarm))
+        return first_fault((~sound, Status.NOT_FINITE))
+
+    def probabilities(self, carry: Carry, system: System) -> tuple[Array, Array]:
+        return carry.frame.x, carry.probabilities
+
+    def tracers(self, carry: Carry, first: Carry, system: System, starts: Tracers) -> Tracers:
+        if carry.swarm is None:
+            return _tracers.follow_quantiles((carry.frame, carry.envelope), (first.frame, first.envelope), starts)
+        return _tracers.positions(carry.swarm, carry.frame).reshape(starts.shape)
+
+    def health(self, carry: Carry, first: Carry, system: System, t: Array) -> Health:
+        values = self._values(carry, carry.frame, system, t)
+        return _lattice_health.health(carry, values, mass_for(system, carry.frame.centre[None]))
+
+    def _doubts(self, carry: Carry, system: System, t: Scalar, fixed_dt: Scalar | None) -> dict[str, Scalar]:
+        values, mass = self._values(carry, carry.frame, system, t), mass_for(system, carry.frame.centre[None])
+        doubts = _lattice_health.doubts(carry, values, mass)
+        if fixed_dt is not None and system.potential is not None:
+            doubts["step"] = self._trial_error(carry, system, t, fixed_dt) * jnp.abs(carry.age / fixed_dt)
+        return doubts
+
+    def _trial_error(self, carry: Carry, system: System, t: Scalar, dt: Scalar) -> Scalar:
+        """The error of the last fixed step, from taking it back whole and in halves. V is known to exist then."""
+        back = jnp.where(carry.age == 0, dt, -dt) if carry.shadow is None else dt  # An absorber cannot run backward.
+        carry, step = self._prepared(carry._replace(shadow=None), system, t, back, dt)
+        halved, _ = self._swept(carry, step, t, back, pieces=2)
+        return self._step_error(carry, halved, step, t, back) * 2**self._order
+
+    def _start_doubts(self, start: State, first: Carry, system: System) -> dict[str, Array]:
+        frame, logR = first.frame, log_amplitude(start)
         x, v = (values.reshape(len(values), -1) for values in (start.x, start.v))
         momentum = mass_for(system, x)[None] * v - frame.momentum(frame.coordinates(x))
-        turns = momentum * frames.at_rest(start).spacing(shape)[None]
-        return past_the_lattice(turns.reshape(*shape, -1), jnp.exp(2 * (start.logR - start.logR.max())).reshape(shape))
-
-    def tracers(self, carry: Any, first: Any, system: System, starts: Array) -> Array:
-        return frames.follow_quantiles(self.wave(carry)[:2], self.wave(first)[:2], starts)
-
-
-def positions(frame: Frame, shape: tuple[int, ...]) -> Array:
-    """The points as a potential takes them: `(n,)` in 1D and `(n, d)` otherwise."""
-    x = frame.points(frames.coordinates(shape, frame.centre.dtype))
-    return x[:, 0] if len(shape) == 1 else x
+        turns = (momentum * frames.at_rest(start).spacing[None]).reshape(*frame.shape, -1)
+        return past_the_lattice(turns, jnp.exp(2 * (logR - logR.max())).reshape(frame.shape))

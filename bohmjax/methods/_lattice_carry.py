@@ -1,0 +1,82 @@
+"""What a lattice method keeps between its steps, and the starts that it can take."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bohmjax._fitting.lattice import WALLS
+from bohmjax._model import domain, frames
+from bohmjax._model.frames import Frame
+from bohmjax._model.state import State
+from bohmjax._model.system import System
+from bohmjax._support import checks
+from bohmjax._support.shapes import Envelope, Scalar
+from bohmjax.methods._tracers import Swarm
+
+FEWEST_POINTS = 16
+COPIES = 40  # Numbers that a step holds at once, for each value of the wave.
+AT_WALL = 1e-3  # Of the peak. Setting less than this to zero changes the wave by less than any doubt's limit.
+
+
+class Carry(NamedTuple):
+    envelope: Envelope  # Σ|φ|² starts at one, so the probabilities below are shares.
+    shadow: Envelope | None  # The same wave under another absorber. The two differ by what is reflected.
+    frame: Frame
+    phase: Scalar  # θ
+    log_norm: Scalar  # Constant: what scaling φ took out.
+    swarm: Swarm | None
+    age: Scalar  # The time since the start.
+    absorbed: Scalar  # By V,
+    let_go: Scalar  # and at the ends of a moving frame.
+    step_errors: Scalar  # Their sum, under a tolerance.
+    own: Any  # What only one method keeps.
+
+    @property
+    def log_factor(self) -> Scalar:
+        """log |ψ / φ|."""
+        return (self.log_norm - jnp.log(self.frame.half_width).sum()) / 2
+
+    @property
+    def probabilities(self) -> Array:
+        """At each point: |φ|², or for components the matrix φ̄ᵢφⱼ."""
+        if len(self.envelope) == 1:
+            return frames.density(self.envelope).ravel()
+        phi = self.envelope.reshape(len(self.envelope), -1).T
+        return phi.conj()[:, :, None] * phi[:, None]
+
+
+def check_lattice(state: State, system: System) -> None:
+    if state.x.ndim > 1 and state.lattice is None:
+        raise ValueError(
+            f"this method needs an even rectangular lattice, and these points of shape {state.x.shape} are "
+            "not known to be one: give init the points of grids.lattice, or in 1D points of shape (n,)"
+        )
+    shape, x = frames.shape_of(state), checks.known(state.x)
+    if min(shape) < FEWEST_POINTS:
+        raise ValueError(f"too few points: this method needs {FEWEST_POINTS} an axis and has {shape}")
+    if state.x.ndim == 1:
+        checks.ascending("x", state.x)
+    if x is not None and not frames.is_even(x, shape):  # type: ignore[arg-type]
+        raise ValueError("this method needs evenly spaced points: make them with linspace or grids.lattice")
+    domain.check_spanned(system.domain, state.x, shape)
+    if not checks.is_traced(state.logR) and not is_zero_at_walls(state):
+        raise ValueError(
+            f"ψ must be zero at a wall, but has {np.exp(_at_walls(state)):.2g} of its peak there: "
+            "move the walls away from the wave, or multiply it by a factor that vanishes at them"
+        )
+    size = COPIES * state.logR.size * state.x.dtype.itemsize * 2 ** (state.ends or ()).count(WALLS)
+    checks.fits_in_memory(f"a lattice of shape {shape}", size, "use fewer points, or methods.scattered()")
+
+
+def _at_walls(state: State) -> Any:
+    """The largest logR at a wall, less the peak's. Takes NumPy arrays too."""
+    shape, walled = frames.shape_of(state), np.zeros(frames.shape_of(state), bool)
+    for axis, end in enumerate(state.ends or ()):
+        walled.swapaxes(0, axis)[[0, shape[axis] - 1]] |= end == WALLS
+    return state.logR[np.flatnonzero(walled)].max(initial=-np.inf) - state.logR.max()
+
+
+def is_zero_at_walls(state: State) -> Any:
+    return WALLS not in (state.ends or ()) or _at_walls(state) < np.log(AT_WALL)
