@@ -1,132 +1,119 @@
-"""The node-safe method: an even lattice whose ends ride the tails of the probability flow.
-
-With the frame of `frames`, and for any motion of it, on each axis
-
-    i ∂φ/∂t = −φ_ξξ / (2 m s²) + (U − U₀) φ,     dθ/dt = m ċ²/2 − U₀,
-    U = V + m c̈ s ξ + m s̈ s ξ²/2,
-
-where U₀ is the mean of U.
-"""
+"""The node-safe method: split steps on an even lattice whose ends ride the tails of the probability flow."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from bohmjax._fitting import lattice
-from bohmjax._fitting.lattice import along, marginal
-from bohmjax._fitting.sums import sums
-from bohmjax._model import frames
+from bohmjax._fitting import fourier
+from bohmjax._fitting.lattice import WALLS, along, marginal
+from bohmjax._model import continuum, frames
 from bohmjax._model.frames import Frame
 from bohmjax._model.state import State, velocity_at_odds
-from bohmjax._model.system import System, mass_for
-from bohmjax._support.autodiff import barrier
-from bohmjax._trust.status import Status
+from bohmjax._model.system import System, expected, mass_for
+from bohmjax._support.shapes import Envelope, PerAxis, Scalar
 from bohmjax.methods import _steering, _tails
-from bohmjax.methods._faults import all_finite, first_fault
-from bohmjax.methods._on_lattice import OnLattice, positions
-from bohmjax.methods._runge_kutta import RK4_REACH, RungeKutta
+from bohmjax.methods._lattice_carry import Carry
+from bohmjax.methods._on_lattice import OnLattice
+from bohmjax.methods._splitting import Forces, carrier_angle
+from bohmjax.methods._steering import Axis, Memory, Outline
 
 
-class Variables(NamedTuple):
-    parts: Array  # The real and imaginary parts of φ, stacked, with Σ|φ|² = 1.
-    frame: Frame
-    depth: Array  # For each axis, −log of the probability that may lie past the markers.
-    phase: Array  # θ
-    log_norm: Array  # Constant: what scaling φ took out.
-    tracers: Array | None
+class Helm(NamedTuple):
+    """For each open axis, by its number."""
+
+    outlines: dict[int, Outline]
+    memories: dict[int, Memory]
 
 
-class Carried(OnLattice, RungeKutta):
+class Carried(OnLattice):
+    error_order: ClassVar[int] = 5
     cures: ClassVar[Mapping[str, str]] = {"resolution": "use more points, or tighten a loose tolerance"}
 
     def accepts(self, state: State, system: System) -> Array:
         # The carrier comes from v, and one that is far off would alias.
         return super().accepts(state, system) & ~velocity_at_odds(state, mass_for(system, state.x))
 
-    def variables(self, state: State, system: System, t: Array, tracers: Array | None) -> Variables:
-        peak = lax.stop_gradient(state.logR.max())
-        scaled = State(state.x, state.v, state.logR - peak, state.S, state.lattice)
-        frame, envelope, phase = _tails.widen(*frames.split(scaled, mass_for(system, state.x), _steering.toward_marker))
-        parts, shape = jnp.stack([envelope.real, envelope.imag]), envelope.shape
-        total = jnp.sum(parts**2)
-        parts = parts * lax.rsqrt(total)
-        depth = [_steering.wanted_depth(jnp.sum(r**2), n) for (_, r), n in zip(_stencils(parts), shape, strict=True)]
-        log_norm = 2 * peak + jnp.log(total) + jnp.log(frame.half_width).sum()
-        return Variables(parts, frame, jnp.stack(depth), phase, log_norm, tracers if len(shape) > 1 else None)
+    def _first(self, state: State, system: System) -> tuple[Frame, Envelope, Scalar]:
+        frame, envelope, _ = continuum.smoothest_envelope(state, mass_for(system, state.x))
+        return _tails.widen(frame, envelope)
 
-    def rate(self, variables: Variables, system: System, t: Array) -> Variables:
-        parts, frame, depth, _, log_norm, tracers = variables
-        shape, mass = parts.shape[1:], mass_for(system, frame.centre[None])
-        potential = barrier(system.potential_at(positions(frame, shape), t).reshape(shape))
-        density, spacing, ceiling = (parts[0] ** 2 + parts[1] ** 2, frame.spacing(shape), _ceiling(frame, shape, mass))
-        stencils = barrier(_stencils(parts))
-        norm, level, *ripple_powers = sums(density, density * potential, *(r[0] ** 2 + r[1] ** 2 for _, r in stencils))
-        density, level = density * (1 / norm), level / norm
-        # A wall higher than any kinetic energy on the lattice is as opaque when cut off, and far less stiff.
-        potential = jnp.minimum(potential - level, 1e3 * ceiling)
+    def _begun(self, carry: Carry, system: System, t: Scalar) -> Carry:
+        frame, zero = carry.frame, jnp.zeros_like(t)
+        levels = {axis: zero + _steering.faintest(frame.shape[axis], t.dtype) for axis in _open_axes(frame)}
+        outlines, _ = _outlines(frame, carry.envelope, levels)
+        unvisited = Memory(level=zero, reached=jnp.zeros(2, t.dtype), momentum=zero, swung=zero)
+        return carry._replace(own=Helm(outlines, dict.fromkeys(outlines, unvisited)))
 
-        energy, kinetic, pushes = potential, jnp.zeros_like(parts), []
-        for axis, xi in enumerate(frames.axis_coordinates(shape, parts.dtype)):
-            bending = stencils[axis][0] * (-0.5 / (mass[axis] * spacing[axis] ** 2))
-            change = (2 / norm) * (parts[0] * bending[1] - parts[1] * bending[0])
-            force = -density * lattice.slope(potential, axis, 1) / spacing[axis]
-            marginals, s = (marginal(a, axis) for a in (density, change, force)), frame.half_width[axis]
-            push, stretch, rate = _steering.steer(*marginals, depth[axis], mass[axis], s)  # type: ignore[call-arg]
-            # The depth only falls: a tail once let go is lost, and chasing it again sets the frame swinging.
-            deepening = 5 * rate * jnp.minimum(_steering.wanted_depth(ripple_powers[axis], len(xi)) - depth[axis], 0)
-            pushes.append(jnp.stack([push, stretch, deepening]))
-            energy += along(s * xi * (push + stretch * xi / 2), axis, len(shape))
-            kinetic += bending
-        mean = jnp.sum(density * energy)
-        applied = kinetic + jnp.clip(energy - mean, -ceiling, ceiling)[None] * parts
-        push, stretch, deepening = jnp.stack(pushes, 1)
-        return Variables(
-            parts=jnp.stack([applied[1], -applied[0]]),
-            frame=Frame(frame.drift / mass, frame.chirp / mass, push, stretch),
-            depth=deepening,
-            phase=jnp.sum(frame.drift**2 / (2 * mass)) - mean - level,
-            log_norm=jnp.zeros_like(log_norm),
-            tracers=None if tracers is None else frames.velocities(frame, lax.complex(*parts), mass, tracers),
+    def _steered(self, carry: Carry, felt: Array, mass: PerAxis, h: Scalar) -> tuple[Carry, Forces | None]:
+        still, mass, h = lax.stop_gradient((carry, mass, h))
+        frame, density = still.frame, frames.density(still.envelope)
+        jolts, forces, memories = [jnp.zeros(2, h.dtype)] * len(mass), [jnp.zeros(2, h.dtype)] * len(mass), {}
+        for axis, outline in still.own.outlines.items():
+            slope = jnp.gradient(felt.reshape(*frame.shape, -1), axis=axis).reshape(felt.shape)  # type: ignore[union-attr]
+            force = -expected(slope, still.probabilities).reshape(frame.shape) / frame.spacing[axis]
+            marginals = marginal(density, axis), marginal(force, axis)
+            jolts[axis], forces[axis], memories[axis] = _steering.steer(
+                outline, still.own.memories[axis], *marginals, _axis(frame, mass, axis), h
+            )
+        drift, chirp = jnp.stack(jolts, 1)
+        unturn = fourier.phasor(-carrier_angle(carry.frame, drift, chirp))[None]
+        jolted = _scaled(carry, unturn)._replace(
+            frame=carry.frame.replace(drift=carry.frame.drift + drift, chirp=carry.frame.chirp + chirp),
+            own=carry.own._replace(memories=memories),
         )
+        return jolted, Forces(*jnp.stack(forces, 1))
 
-    def wave(self, carry: Any) -> tuple[Frame, Array, Array, Array]:
-        parts, frame, _, phase, log_norm, _ = carry[0]
-        return frame, lax.complex(*parts), (log_norm - jnp.log(frame.half_width).sum()) / 2, phase
+    def _surveyed(self, carry: Carry, mass: PerAxis, h: Scalar, tolerance: Scalar | None) -> tuple[Carry, Scalar]:
+        still, mass, h, tolerance = lax.stop_gradient((carry, mass, h, tolerance))
+        frame = still.frame
+        # What the steps get wrong flies off at about the tolerance, and is not worth chasing.
+        noise = 0 if tolerance is None else jnp.minimum(tolerance, _steering.LOUDEST_NOISE) ** 2
+        levels = {axis: jnp.maximum(outline.level, noise) for axis, outline in still.own.outlines.items()}
+        outlines, surprise = _outlines(frame, still.envelope, levels)
+        kept = jnp.ones((1,) * still.envelope.ndim, h.dtype)
+        for axis, outline in outlines.items():
+            kept *= along(_steering.mask(outline, _axis(frame, mass, axis), frame.shape[axis], h), axis + 1, kept.ndim)
+        let_go = jnp.sum(frames.density(still.envelope) * (1 - kept[0] ** 2))
+        carry = _scaled(carry, kept)._replace(let_go=carry.let_go + let_go, own=carry.own._replace(outlines=outlines))
+        return carry, surprise
 
-    def error_size(self, variables: Variables, error: Variables) -> Array:
-        s, slip = variables.frame.half_width, error.frame
-        # The bulk of the wave spans about a tenth of the window, and only there does the carrier count.
-        frame = (jnp.abs(slip.centre) + jnp.abs(slip.half_width)) / s + (
-            jnp.abs(slip.drift) + jnp.abs(slip.chirp)
-        ) * s / 10
-        size = jnp.sqrt(jnp.sum(error.parts**2)) + jnp.abs(error.phase) + frame.sum()
-        return size if error.tracers is None else size + jnp.max(jnp.abs(error.tracers) / s[None]) / 100
-
-    def fault(self, carry: Any, system: System) -> Array:
-        parts, frame = carry[0][:2]
-        sound = all_finite(carry) & (jnp.sum(parts**2) < 2) & jnp.all(frame.half_width > 0)
-        return first_fault((~sound, Status.NOT_FINITE))
-
-    def stable_dt(self, carry: Any, system: System, t: Array) -> Array:
-        parts, frame = carry[0][:2]
-        return RK4_REACH / (2 * _ceiling(frame, parts.shape[1:], mass_for(system, frame.centre[None])))
-
-    def tracers(self, carry: Any, first: Any, system: System, starts: Array) -> Array:
-        if carry[0].tracers is None:
-            return super().tracers(carry, first, system, starts)
-        return carry[0].tracers
+    def _longest_step(self, carry: Carry, system: System) -> Scalar | None:
+        frame, mass = carry.frame, mass_for(system, carry.frame.centre[None])
+        outlines = carry.own.outlines.items()
+        limits = [_steering.longest_step(outline, _axis(frame, mass, a), frame.shape[a]) for a, outline in outlines]
+        return jnp.stack(limits).min() if limits else None
 
 
-def _stencils(parts: Array) -> list[tuple[Array, Array]]:
-    """The curvature and the ripple along each axis."""
-    return [lattice.curvature_and_ripple(parts, axis, frames.reach(parts.shape[1:])) for axis in range(1, parts.ndim)]
+def _open_axes(frame: Frame) -> list[int]:
+    return np.flatnonzero(frame.is_open).tolist()
 
 
-def _ceiling(frame: Frame, shape: tuple[int, ...], mass: Array) -> Array:
-    """The largest kinetic energy on the lattice."""
-    return jnp.sum(lattice.largest_curvature(frames.reach(shape)) / (2 * mass * frame.spacing(shape) ** 2))
+def _axis(frame: Frame, mass: PerAxis, axis: int) -> Axis:
+    return Axis(frame.centre[axis], frame.half_width[axis], frame.drift[axis], frame.chirp[axis], mass[axis])
+
+
+def _scaled(carry: Carry, factor: Array) -> Carry:
+    envelope, shadow = jax.tree.map(lambda wave: wave * factor, (carry.envelope, carry.shadow))
+    return carry._replace(envelope=envelope, shadow=shadow)
+
+
+def _outlines(frame: Frame, envelope: Envelope, levels: dict[int, Scalar]) -> tuple[dict[int, Outline], Scalar]:
+    """The outline on each open axis, and a number that is above one if a guard filled too suddenly."""
+    envelope = lax.stop_gradient(envelope)
+    density, spectrum = frames.density(envelope), frames.density(fourier.series(envelope, frame.ends))
+    spectrum = spectrum / (spectrum.size * 2 ** frame.ends.count(WALLS))
+    outlines, surprise = {}, jnp.zeros((), density.dtype)
+    for axis, level in levels.items():
+        behind, ahead = (lax.slice_in_dim(envelope, *ends, axis=axis + 1) for ends in ((0, -1), (1, None)))
+        lag, per_xi = marginal(behind.conj() * ahead, axis + 1), frame.shape[axis] / 2
+        marginals = per_xi * marginal(density, axis), per_xi * marginal(spectrum, axis)
+        outlines[axis], in_guard = _steering.outline(*marginals, lag, level)
+        surprise = jnp.maximum(surprise, in_guard / (_steering.SURPRISE * level))
+    return outlines, surprise**0.5
 
 
 def carried() -> Carried:
@@ -134,5 +121,11 @@ def carried() -> Carried:
 
     It needs evenly spaced points over a window that holds the whole wave: `grids.window` finds one.
     The points then move as a lattice and are not trajectories; ask `simulate` for `tracers`.
+
+    >>> wave = bj.exact.paper_wave()
+    >>> state = bj.init(wave, np.linspace(*bj.grids.window(wave), 64))
+    >>> solution = bj.simulate(state, dt=5000.0, steps=1, tolerance=1e-8, method=bj.methods.carried())
+    >>> bool(bj.l2_error(solution.final, wave.at(5000.0)) < 1e-6)
+    True
     """
     return Carried()

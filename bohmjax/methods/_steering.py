@@ -1,58 +1,168 @@
-"""Keeps each end of a carried lattice just outside the wave.
+"""Keeps each end of a carried lattice just outside the wave, and brings it to rest where moving does not pay.
 
-The probability past a marker near each end is held at exp(−depth) by a critically damped spring,
-whose damping is the Bohmian velocity there. Any steering gives the same ψ in exact arithmetic: these
-pure numbers only decide how well the points are spent, and none depends on the units.
+Any steering gives the same ψ in exact arithmetic. These pure numbers only decide how well the points are spent,
+none depends on the units, and no derivative passes through them. All is for one axis; pairs are (left, right).
 """
 
-import jax
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from bohmjax._fitting.sums import sums
+from bohmjax._support.shapes import Scalar
 
-MARKER = 0.83  # In ξ. The rest of the window guards the deeper tail.
-SHARPNESS = 3.0  # Of the marker's step, per unit of depth. A Gaussian tail falls at 2.5 of these.
-AGILITY = 1.3  # The spring's rate, per crossing of the half width by the fastest wave on the lattice.
-LARGEST_PULL = 0.2  # In half widths. A harder pull would chirp the envelope past what it resolves.
+Pair = Float[Array, " 2"]
+Line = Float[Array, " n"]
+SIDES = np.array([-1, 1])
+
+MARKER = 0.83  # In ξ: where the edge of the wave is held. The rest of the window guards the deeper tail.
+GUARD = 0.92  # In ξ: what passes this is let go.
+SPECTRAL_GUARD = 0.85  # Of the largest wave number: what passes this is as good as unresolved.
+FASTEST = 0.97  # Of the largest wave number: no jolt of the frame may put the wave's edge past this.
+STRIDE = 0.25  # In half widths: the most that the wave may move in a step, so that it cannot hop over the guard.
+PATIENCE = 0.4  # The frame corrects itself in the time that the fastest wave takes for this many half widths.
+SURPRISE = 30  # A step that raises the density in the guard by more than this was too long to steer.
+LOUDEST_NOISE = 1e-4  # In amplitude. However loose the tolerance, the frame holds what is above this.
+TAIL = 2.25  # In gaps: how far inside an edge its flow is read.
+BOUND = 0.3  # In radians of its oscillation: from then on a wave may be bound.
+ROOMY = 0.6  # A frame rests while all that the wave has visited needs less than this share of its wave numbers.
+RETHINK = 10  # When the edge's level has risen this much, what was visited at the old level no longer counts.
 
 
-def toward_marker(xi: Array) -> Array:
-    """The log of the weight with which `steer` reads the flow, at a usual depth. A run starts in step with it."""
-    return jax.nn.log_sigmoid(SHARPNESS * 25 * (xi - MARKER))
+class Outline(NamedTuple):
+    """Where a wave ends, in position and in wave number."""
+
+    level: Scalar  # The density, per unit of ξ, that marks an edge. It never falls: what was let go is lost.
+    edges: Pair  # In ξ.
+    flow: Pair  # The envelope's turn in one gap at each edge, over π.
+    band: Pair  # The least and the largest such turn anywhere.
 
 
-def wanted_depth(ripple_power: Array, points: int) -> Array:
-    """Tails are kept down to the level of the unresolved ripple, so that neither error outweighs the other."""
-    floor = max(1e-13 * min(256 / points, 2) ** 3, 1e-18, (100 * float(jnp.finfo(ripple_power.dtype).eps)) ** 2)
-    return -jnp.log(floor + jnp.minimum(30 * ripple_power, 1e-4))
+class Memory(NamedTuple):
+    """What the wave has done since `level` marked its edges."""
+
+    level: Scalar
+    reached: Pair  # In x.
+    momentum: Scalar  # The largest, at rest.
+    swung: Scalar  # ∫ω dt, in the curvature of V that it felt.
+
+
+class Axis(NamedTuple):
+    """One axis of a frame, with its mass."""
+
+    centre: Scalar
+    half_width: Scalar
+    drift: Scalar
+    chirp: Scalar
+    mass: Scalar
+
+
+def faintest(points: int, dtype: np.dtype) -> float:
+    """The first level. More points can afford to hold a fainter tail."""
+    return max(1e-13 * min(256 / points, 2) ** 3, 1e-18, (100 * float(jnp.finfo(dtype).eps)) ** 2)
+
+
+def outline(density: Line, spectrum: Line, lag: Array, level: Scalar) -> tuple[Outline, Scalar]:
+    """The outline, and the largest density in the guard.
+
+    Args:
+        density, spectrum: marginals of |φ|² and of its Fourier transform, each with a mean of one half.
+        lag: the marginal of φ̄ times φ at the next point.
+        level: the last one. It rises to what either guard holds, so that neither error outweighs the other.
+    """
+    n = len(density)
+    places = np.stack([np.linspace(-1, 1, n), 2 * np.fft.fftfreq(n)]).astype(density.dtype)
+    both = jnp.stack([density, spectrum])
+    guarded = jnp.where(np.abs(places) > np.array([[GUARD], [SPECTRAL_GUARD]]), both, 0).max(1)
+    level = jnp.maximum(level, guarded.max())
+    outward = SIDES.astype(density.dtype)[None, :, None] * places[:, None]
+    furthest = jnp.where(both[:, None] >= jnp.minimum(level, 0.5), outward, -1).max(2)
+    tails = (outward[0, :, :-1] + outward[0, :, 1:]) / 2 > furthest[0, :, None] - TAIL * 2 / n
+    flow = jnp.angle(jnp.where(tails, lag[None], 0).sum(1)) / np.pi
+    edges, band = SIDES.astype(density.dtype)[None] * furthest
+    return Outline(level, edges, flow, band), guarded[0]
+
+
+def longest_step(outline: Outline, axis: Axis, points: int) -> Scalar:
+    fastest = jnp.maximum(jnp.abs(outline.band).max(), 2 / points) * _largest_momentum(axis, points)
+    return STRIDE * axis.half_width * axis.mass / fastest
+
+
+def mask(outline: Outline, axis: Axis, points: int, h: Scalar) -> Line:
+    """What is left of the amplitude after a step. The fastest wave loses e⁻⁴ of it as it passes the ends."""
+    depth = np.maximum(np.abs(np.linspace(-1, 1, points)) - GUARD, 0) / (1 - GUARD)
+    crossings = jnp.abs(h) / longest_step(outline, axis, points) * (STRIDE / (1 - GUARD))
+    return 1 - jnp.minimum(4 * crossings, 1) * (np.sin(np.pi / 2 * depth) ** 2).astype(h.dtype)
+
+
+def _largest_momentum(axis: Axis, points: int) -> Scalar:
+    return np.pi * (points - 1) / (2 * axis.half_width)
+
+
+def _gaussian_forces(density: Line, force: Line, axis: Axis) -> tuple[Pair, Scalar]:
+    """The force at each marker if the wave were a Gaussian in a parabola, and the parabola's curvature."""
+    xi, s = np.linspace(-1, 1, len(density), dtype=density.dtype), axis.half_width
+    total, *moments = sums(density, density * xi, density * xi**2, force, force * xi)
+    mean, square, push, torque = (moment / total for moment in moments)
+    variance = square - mean**2 + 1 / len(xi) ** 2
+    focusing = (torque - push * mean) / variance
+    pressure = 1 / (4 * axis.mass * s**3 * variance**2)
+    # The tails feel neither a barrier's defocusing nor a packet far narrower than the window.
+    filling = jnp.minimum(variance / 0.008, 1) ** 3
+    breathing = filling * (jnp.minimum(focusing, 0) + pressure)
+    return push + breathing * (MARKER * SIDES.astype(s.dtype) - mean), -focusing / s
 
 
 def steer(
-    density: Array, change: Array, force: Array, depth: Array, mass: Array, s: Array
-) -> tuple[Array, Array, Array]:
-    """m c̈, m s̈ and the spring's rate for one axis.
+    outline: Outline, memory: Memory, density: Line, force: Line, axis: Axis, h: Scalar
+) -> tuple[Pair, Pair, Memory]:
+    """The jolt to the frame's (drift, chirp) before a step of h, and the forces (m c̈, m s̈) during it.
 
-    Args:
-        density, change, force: marginals on that axis of |φ|² (summing to one), its time derivative,
-            and the force density −|φ|² ∂V/∂x.
-        s: the half width.
+    `force` is the marginal of −|φ|² ∂V/∂x.
     """
-    xi = jnp.asarray(np.linspace(-1, 1, len(density)), density.dtype)
-    past = 1 / (1 + jnp.exp(SHARPNESS * depth * (MARKER - xi)))
-    shapes = [(step * density, step * change, step * (1 - 0.8 * step) * density) for step in (past, past[::-1])]
-    mean, square, push, torque, *tails = sums(density * xi, density * xi**2, force, force * xi, *shapes[0], *shapes[1])
-    tail, flux, at_marker = jnp.stack(tails).reshape(2, 3).T
-    variance = square - mean**2
-    focusing = (torque - push * mean) / variance
-    crossing = AGILITY * np.pi * (len(xi) - 1) / (2 * mass * s**2)
-    rate = jnp.sqrt(crossing**2 + jnp.abs(focusing) / (2 * mass * s))
-    pull = LARGEST_PULL * jnp.tanh((jnp.log(tail) / depth + 1) / (2.5 * LARGEST_PULL))
-    right, left = mass * s * rate * (rate * pull + 2 * flux / (SHARPNESS * depth * at_marker))
+    points, sides = len(density), SIDES.astype(h.dtype)
+    centre, s, drift, chirp, mass = axis
+    largest = _largest_momentum(axis, points)
+    horizon = jnp.sign(h) * jnp.maximum(jnp.abs(h), PATIENCE * s * mass / largest)
+    markers, edges = centre + s * MARKER * sides, centre + s * outline.edges
+    carrier = drift + chirp * MARKER * sides
+    flow = drift + chirp * outline.edges + largest * outline.flow
+    forces, curvature = _gaussian_forces(density, force, axis)
 
-    # The frame also anticipates what a Gaussian of this width would do, so the spring need not lag. It
-    # leaves out a barrier's defocusing and a packet far narrower than the window: the tails feel neither.
-    breathing = jnp.minimum(focusing, 0) + 1 / (4 * mass * s**3 * variance**2)
-    breathing *= jnp.minimum(1, 3.2 * variance * depth) ** 3
-    return (right - left) / 2 + push - breathing * mean, (right + left) / 2 + breathing, rate
+    ahead = sides * jnp.maximum(sides * edges, sides * (edges + horizon * flow / mass))
+    momentum = jnp.abs(drift + chirp * outline.edges.mean() + largest * outline.band).max()
+    memory = _remembered(
+        memory, outline.level, ahead, momentum, jnp.abs(h) * jnp.sqrt(jnp.maximum(curvature, 0) / mass)
+    )
+    needed = memory.momentum * (memory.reached[1] - memory.reached[0]) / (MARKER * np.pi * points)
+    resting = (memory.swung > BOUND) & (needed < ROOMY)
+
+    wanted = jnp.where(resting, 0, flow) + mass * (jnp.where(resting, memory.reached, edges) - markers) / horizon
+    forces = jnp.where(resting, 0, forces)
+    slowest, fastest = largest * (outline.band[::-1] + FASTEST * sides)
+    jolt = jnp.clip(wanted - carrier, jnp.minimum(slowest, 0), jnp.maximum(fastest, 0))
+
+    def as_frame(pair: Pair) -> Pair:
+        return jnp.stack([pair[1] + pair[0], (pair[1] - pair[0]) / MARKER]) / 2
+
+    return _without_collapse(as_frame(jolt), as_frame(forces), axis, h) + (memory,)  # noqa: RUF005
+
+
+def _remembered(memory: Memory, level: Scalar, edges: Pair, momentum: Scalar, swing: Scalar) -> Memory:
+    stale, sides = level > RETHINK * memory.level, SIDES.astype(level.dtype)
+    return Memory(
+        level=jnp.where(stale, level, memory.level),
+        reached=jnp.where(stale, edges, sides * jnp.maximum(sides * edges, sides * memory.reached)),
+        momentum=jnp.where(stale, momentum, jnp.maximum(momentum, memory.momentum)),
+        swung=memory.swung + swing,
+    )
+
+
+def _without_collapse(jolt: Pair, forces: Pair, axis: Axis, h: Scalar) -> tuple[Pair, Pair]:
+    """However long a fixed step is, neither the frame's speed nor its force takes more than a third of its width."""
+    most = axis.mass * axis.half_width / (3 * h)
+    chirp = jnp.where((axis.chirp + jolt[1]) / most < -1, -most, axis.chirp + jolt[1])
+    return jolt.at[1].set(chirp - axis.chirp), forces.at[1].max(-2 * most / h)

@@ -1,14 +1,15 @@
 """Continue the faint tails that a start window cuts off, so that the cut does not ring."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from bohmjax._fitting import lattice
-from bohmjax._model import frames
 from bohmjax._model.frames import Frame
+from bohmjax._support.shapes import Envelope, Scalar
 
 LARGEST_GUESS = 1e-3  # Of the peak. A window that cuts off more is left cut, and the run is doubted.
-FAINTEST = 1e-8  # Of the peak. The window grows until the tail is this faint.
+FAINTEST = 1e-10  # Of the peak. The window grows until the tail is this faint.
 
 
 def _ghosts(envelope: Array, count: int) -> Array:
@@ -25,20 +26,24 @@ def _ghosts(envelope: Array, count: int) -> Array:
     return jnp.where(smooth[None], last[-1:] * jnp.exp(k * slope + k * (k + 1) / 2 * bend), 0)
 
 
-def widen(frame: Frame, envelope: Array) -> tuple[Frame, Array, Array]:
+def widen(frame: Frame, envelope: Envelope) -> tuple[Frame, Envelope, Scalar]:
     """The same wave on as many points, over a window that holds its tails; and the phase at the new centre."""
-    peak, reach, moves = jnp.abs(envelope).max(), frames.reach(envelope.shape), []
-    for axis, n in enumerate(envelope.shape):
-        values, most = jnp.moveaxis(envelope, axis, 0), n // 4
-        left, right = (_ghosts(side, most + reach) for side in (values[::-1], values))
-        low, high = (
-            jnp.sum(jnp.abs(side[:most]).reshape(most, -1).max(1) > FAINTEST * peak).astype(peak.dtype)
-            for side in (left, right)
-        )
-        index = most + reach - low + jnp.arange(n, dtype=peak.dtype) * (1 + (low + high) / (n - 1))
-        values = lattice.resample(jnp.concatenate([left[::-1], values, right]), index, 0, reach)
-        envelope = jnp.moveaxis(values, 0, axis)
-        moves.append(jnp.stack([high - low, n - 1 + high + low]) / (n - 1))
-    shift, stretch = jnp.stack(moves, 1)
-    centre, drift, phase = (frame.points(shift[None])[0], frame.momentum(shift[None])[0], frame.phase(shift[None])[0])
-    return Frame(centre, frame.half_width * stretch, drift, frame.chirp * stretch), envelope, phase
+    peak = lax.stop_gradient(jnp.abs(envelope).max())
+    shift, stretch = jnp.zeros_like(frame.centre), jnp.ones_like(frame.centre)
+    for axis in np.flatnonzero(frame.is_open).tolist():
+        values, n = jnp.moveaxis(envelope, axis + 1, 0), frame.shape[axis]
+        most = n // 4
+        left, right = (_ghosts(side, most + frame.reach) for side in (values[::-1], values))
+        loud = jnp.abs(lax.stop_gradient(jnp.stack([left[:most], right[:most]]))) > FAINTEST * peak
+        low, high = loud.reshape(2, most, -1).any(2).sum(1).astype(peak.dtype)
+        index = most + frame.reach - low + jnp.arange(n, dtype=peak.dtype) * (1 + (low + high) / (n - 1))
+        values = lattice.resample(jnp.concatenate([left[::-1], values, right]), index, 0, frame.reach)
+        envelope = jnp.moveaxis(values, 0, axis + 1)
+        shift, stretch = shift.at[axis].set((high - low) / (n - 1)), stretch.at[axis].add((high + low) / (n - 1))
+    wider = frame.replace(
+        centre=frame.points(shift[None])[0],
+        half_width=frame.half_width * stretch,
+        drift=frame.momentum(shift[None])[0],
+        chirp=frame.chirp * stretch,
+    )
+    return wider, envelope, frame.phase(shift[None])[0]
