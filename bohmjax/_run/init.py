@@ -10,9 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from bohmjax._model import domain
 from bohmjax._model.state import State, find_lattice, phase_slips, polar, with_doubts
 from bohmjax._model.system import FREE, System, mass_for
+from bohmjax._model.tabulated import from_values, on_host, one_a_point
 from bohmjax._support import checks
+from bohmjax._support.checks import Numbers
 from bohmjax._support.shapes import PerPoint, Points, PointsLike, Scalar
 from bohmjax._support.sharding import alike
 from bohmjax._support.tracing import Traced, trace_alike
@@ -20,33 +23,55 @@ from bohmjax._trust.start import lost_between_points
 from bohmjax._trust.verdict import LIMITS
 
 
-def init(psi0: Callable[..., Any], x: PointsLike, system: System = FREE, *, log: bool = False) -> State:
+def init(psi0: Callable[..., Any] | Numbers, x: PointsLike, system: System = FREE, *, log: bool = False) -> State:
     """Sample a wave on points. ψ is not renormalised, and it may have nodes.
 
     Args:
-        psi0: `psi0(x)` for one point, real or complex, traceable by JAX.
+        psi0: `psi0(x)` for one point, real or complex: a number, or `(c,)` for c components. Or its values
+            at `x`. A function that JAX cannot trace, such as a SciPy spline, is taken by its values.
         x: `(n,)` ascending points in 1D. In d dimensions, `(n, d)` points distributed as |ψ|², or a
             lattice from `grids.lattice`, whose points become rows with the last axis running fastest.
             Their dtype is the run's.
-        system: gives the mass, which turns ∇S into a velocity.
+        system: gives the mass, which turns ∇S into a velocity, and the domain.
         log: `psi0` returns log ψ. Use this in many dimensions, where ψ underflows and a phase cannot
             be unwrapped.
 
     Returns:
-        A `State`, with v by automatic differentiation and S unwrapped.
+        A `State` with S unwrapped, and v by automatic differentiation or else by interpolation.
+
+    >>> x = np.linspace(-8, 8, 64)
+    >>> state = bj.init(np.exp(-(x**2) / 4 + 2j * x), x, bj.System(mass=4.0))
+    >>> round(float(state.v[30]), 6)
+    0.5
     """
-    x, lattice = _points(x)
+    given = x
+    x, lattice, order = _points(x)
     mass = mass_for(system, x)
     shape = x.shape if x.ndim == 1 else lattice
+    ends = domain.ends_of(system.domain, x[0].size)
+    if shape is not None:
+        domain.check_spanned(system.domain, x, shape)
 
     def value(point: Array) -> Array:
-        return checks.call_at_point("psi0", psi0, point).astype(jnp.result_type(x.dtype, 1j))
+        assert callable(psi0)
+        return checks.call_for_components("psi0", psi0, 1, point).astype(jnp.result_type(x.dtype, 1j))
 
-    traced = trace_alike(value, (np.zeros(x.shape[1:], x.dtype),), x)
+    def tabulated(values: Any) -> State:
+        if shape is None and not log:
+            raise ValueError("on scattered points the phase of values cannot be unwrapped: give log ψ, with log=True")
+        return _checked(from_values(values, jnp.asarray(x), mass, log, lattice, ends))
+
+    if not callable(psi0):
+        return tabulated(one_a_point(psi0, np.shape(given), len(x))[order])
+    try:
+        traced = trace_alike(value, (np.zeros(x.shape[1:], x.dtype),), x)
+    except checks.UntraceableError:
+        if checks.is_traced(x):
+            raise
+        return tabulated(one_a_point(on_host(psi0, np.asarray(x), log), x.shape, len(x)))
     points = alike(jnp.asarray(x), traced)
     v, logR, S, doubts = _sample(traced, points, mass, log, shape)
-    state = State(points, v, logR, S, lattice)
-    _check_wave(state)
+    state = _checked(State(points, v, logR, S, lattice, ends))
     doubts = jax.tree.map(checks.on_host, doubts)
     if (lost := checks.known(doubts.get("start", 0.0))) is not None and lost > LIMITS["start"]:
         warnings.warn(f"psi0 has fringes between the points: use about {doubts['points']:.0f} an axis", stacklevel=2)
@@ -59,9 +84,26 @@ def _sample(
 ) -> tuple[Points, PerPoint, PerPoint, dict[str, Scalar]]:
     """v, logR and S at the points, and the doubts that ψ between them raises. A cloud has no `shape`."""
     gradient, psi = jax.vmap(jax.jacfwd(lambda point: (psi0(point),) * 2, has_aux=True))(x)
+    if psi.ndim == 2:
+        return _sample_components(psi0, psi, gradient, x, mass, log, shape)
     momentum, logR, S = (gradient.imag, psi.real, psi.imag) if log else polar(psi, gradient)
     if x.ndim == 1 or not log:
         S = _unwrap(x, momentum, S)
+    doubts = {} if shape is None else _doubts(*lax.stop_gradient((psi0, x, gradient, logR)), log, shape)
+    return momentum / mass[None], logR, S, doubts
+
+
+def _sample_components(
+    psi0: Traced, psi: Array, gradient: Array, x: Points, mass: Array, log: bool, shape: tuple[int, ...] | None
+) -> tuple[Points, Array, Array, dict[str, Scalar]]:
+    values, slopes = psi, gradient
+    if log:
+        values = jnp.exp(psi)
+        column = values.reshape(*values.shape, *[1] * (x.ndim - 1))
+        slopes = jnp.where(column == 0, 0, gradient * column)
+    momentum, logR, S = polar(values, slopes)
+    own_momenta = jax.vmap(polar, 1, 1)(*lax.stop_gradient((values, slopes)))[0]
+    S = jax.vmap(_unwrap, (None, 1, 1), 1)(x, own_momenta, S)
     doubts = {} if shape is None else _doubts(*lax.stop_gradient((psi0, x, gradient, logR)), log, shape)
     return momentum / mass[None], logR, S, doubts
 
@@ -73,14 +115,16 @@ def _doubts(
 
     def density(places: Array) -> Array:
         values = jax.vmap(psi0)(places.reshape(-1, *x.shape[1:]))
-        return jnp.exp(2 * (values.real - peak)) if log else (jnp.abs(values) * jnp.exp(-peak)) ** 2
+        each = jnp.exp(2 * (values.real - peak)) if log else (jnp.abs(values) * jnp.exp(-peak)) ** 2
+        return each.reshape(len(each), -1).sum(1)
 
-    amplitude = jnp.exp(logR - peak)[:, None]
-    slopes = jnp.abs(gradient).reshape(len(x), -1) * (amplitude if log else jnp.exp(-peak))
+    amplitude = jnp.exp(logR - peak).reshape(-1, 1)
+    slopes = jnp.abs(gradient).reshape(len(amplitude), -1) * (amplitude if log else jnp.exp(-peak))
     return lost_between_points(density, x, shape, jnp.sqrt(jnp.nansum(slopes**2, 0) / jnp.sum(amplitude**2)))
 
 
-def _points(x: Any) -> tuple[Any, tuple[int, ...] | None]:
+def _points(x: Any) -> tuple[Any, tuple[int, ...] | None, Any]:
+    """The points as rows, their lattice if they are one, and the order in which they were taken."""
     x = checks.finite("x", x)
     if x.dtype.itemsize < 4:
         raise TypeError(f"x is {x.dtype}, which is too coarse for derivatives: use float32 or float64")
@@ -88,13 +132,13 @@ def _points(x: Any) -> tuple[Any, tuple[int, ...] | None]:
         raise ValueError(f"x must be at least two points, of shape (n,), (n, d) or (n_1, ..., n_d, d), not {x.shape}")
     if x.ndim == 1:
         checks.ascending("x", x)
-        return x, None
+        return x, None, ...
     points = x.reshape(-1, x.shape[-1])
     if (values := checks.known(points)) is None:
-        return points, x.shape[:-1] if x.ndim > 2 else None
-    ordered = values[np.lexsort(values.T[::-1])]
-    lattice = find_lattice(ordered)
-    return (points, None) if lattice is None else (ordered, lattice)
+        return points, x.shape[:-1] if x.ndim > 2 else None, ...
+    order = np.lexsort(values.T[::-1])
+    lattice = find_lattice(values[order])
+    return (points, None, ...) if lattice is None else (values[order], lattice, order)
 
 
 def _unwrap(x: Array, momentum: Array, S: Array) -> Array:
@@ -108,12 +152,13 @@ def _unwrap(x: Array, momentum: Array, S: Array) -> Array:
     return S - 2 * jnp.pi * jnp.round((S - predicted) / (2 * jnp.pi))
 
 
-def _check_wave(state: State) -> None:
+def _checked(state: State) -> State:
     x, v, logR = (checks.known(array) for array in (state.x, state.v, state.logR))
     if x is None or v is None or logR is None:
-        return
+        return state
     for name, bad in (("psi0", ~(logR < np.inf)), ("the gradient of psi0", ~np.isfinite(v))):
         if bad.any():
             raise ValueError(f"{name} is not finite at x = {x[np.argwhere(bad)[0, 0]]}: mend it, or move the points")
-    if np.isneginf(logR).all():
+    if (logR < (np.log(np.finfo(x.dtype).tiny) / 2 if logR.ndim == 2 else np.finfo(x.dtype).min)).all():
         raise ValueError("psi0 is zero at every point: move the points to the wave, or pass log ψ with log=True")
+    return state
