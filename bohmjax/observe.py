@@ -1,28 +1,45 @@
 """Observables of one `State`. All work under `jit` and `grad`; use `jax.vmap` over `solution.states`.
 
-ψ need not be normalised. `norm`, `overlap` and `wave` keep its scale, and the rest divide it out.
+ψ need not be normalised. `norm`, `overlap`, `wave` and `flux` keep its scale, and the rest divide it out.
+All but `populations` and `wave` sum over components.
 Scattered points are taken to be distributed as |ψ|². A lattice that was not recognised as one gives NaN.
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import ArrayLike, Complex, Float, Num, Real
 
 from bohmjax._fitting import lattice
 from bohmjax._fitting.quadrature import gauss_rule
-from bohmjax._model import continuum, frames
-from bohmjax._model.state import State, check_shapes, is_cloud
-from bohmjax._model.system import System, is_driven, mass_for
+from bohmjax._model import continuum, passage
+from bohmjax._model.state import State, check_shapes, has_components, is_cloud
+from bohmjax._model.system import System, expected, is_driven, mass_for
 from bohmjax._support import checks
 from bohmjax._support.autodiff import safe_sqrt
 from bohmjax._support.shapes import PerPoint, Scalar, ScalarLike
 
-__all__ = ["energy", "mean", "norm", "overlap", "probability_past", "quantum_potential", "wave", "width"]
+__all__ = [
+    "arrival_times",
+    "energy",
+    "flux",
+    "mean",
+    "norm",
+    "overlap",
+    "populations",
+    "probability_past",
+    "quantum_potential",
+    "spectrum",
+    "wave",
+    "width",
+]
+
+PADDING = 16  # Energies of a spectrum to each of its resolution 2π/T, so that a peak can be read off.
 
 
 class _Quadrature(NamedTuple):
@@ -30,18 +47,26 @@ class _Quadrature(NamedTuple):
 
     x: Float[Array, " m *d"]
     root_volume: Float[Array, " m"]
-    amplitude: Complex[Array, " m"]  # ψ · root_volume
+    amplitude: Complex[Array, "m c"]  # ψ · root_volume
 
 
 def _quadrature(state: State) -> _Quadrature:
     check_shapes(state)
     if state.x.ndim == 1:
-        x, volume = gauss_rule(state.x)
+        x, volume = gauss_rule(_edges(state.x, state.ends, 0))
         root_volume = jnp.sqrt(volume)
-        return _Quadrature(x[:, 0], root_volume, root_volume * continuum.sample(state, x).psi)
+        return _Quadrature(x[:, 0], root_volume, root_volume[:, None] * _as_rows(continuum.sample(state, x).psi))
     log_root_volume = continuum.log_volumes(state) / 2
-    amplitude = jnp.exp(log_root_volume + state.logR) * jnp.exp(1j * state.S)
-    return _Quadrature(state.x, jnp.exp(log_root_volume), amplitude)
+    return _Quadrature(state.x, jnp.exp(log_root_volume), _scaled(state, log_root_volume))
+
+
+def _edges(x: PerPoint, ends: tuple[str, ...] | None, axis: int) -> Float[Array, " edges"]:
+    """Of the gaps along one axis. A ring has one more, across its seam."""
+    return jnp.append(x, 2 * x[-1] - x[-2]) if ends is not None and ends[axis] == lattice.PERIODIC else x
+
+
+def _scaled(state: State, log_factor: PerPoint) -> Complex[Array, "n c"]:
+    return jnp.exp(log_factor[:, None] + _as_rows(state.logR)) * jnp.exp(1j * _as_rows(state.S))
 
 
 def _square(z: Complex[Array, " *shape"]) -> Float[Array, " *shape"]:
@@ -53,10 +78,10 @@ def _probabilities(state: State) -> tuple[Float[Array, " m *d"], Float[Array, " 
     """Positions, and the share of the probability that each stands for."""
     check_shapes(state)
     if is_cloud(state):
-        equal_shares = jnp.full_like(state.logR, 1 / len(state.x))
+        equal_shares = jnp.full_like(state.x[:, 0], 1 / len(state.x))
         return state.x, equal_shares + continuum.misread(state)
     rule = _quadrature(state)
-    weight = _square(rule.amplitude)
+    weight = _square(rule.amplitude).sum(1)
     return rule.x, weight / weight.sum()
 
 
@@ -64,7 +89,7 @@ def _average(probability: Float[Array, " m"], values: Float[Array, " m *d"]) -> 
     return jnp.sum(lattice.along(probability, 0, values.ndim) * values, axis=0)
 
 
-def _as_rows(x: Float[Array, " m *d"]) -> Float[Array, "m d"]:
+def _as_rows(x: Num[Array, " m *d"]) -> Num[Array, "m d"]:
     return x.reshape(len(x), -1)
 
 
@@ -73,21 +98,43 @@ def norm(state: State) -> Scalar:
     return _square(_quadrature(state).amplitude).sum()
 
 
+def _mean_and_width(state: State) -> tuple[Float[Array, " *d"], Float[Array, " *d"]]:
+    def moments(x: Array, probability: Array) -> tuple[Array, Array]:
+        centre = _average(probability, x)
+        return centre, jnp.sqrt(_average(probability, (x - centre[None]) ** 2))
+
+    check_shapes(state)
+    if state.lattice is None or state.ends is None:
+        return moments(*_probabilities(state))
+    # x is not periodic, so on a bounded axis the lattice's own sum is not exact.
+    by_axis = [moments(*_marginal(state, axis, -jnp.inf)) for axis in range(len(state.lattice))]
+    centre, spread = (jnp.stack(values) + continuum.misread(state) for values in zip(*by_axis, strict=True))
+    return centre, spread
+
+
 def mean(state: State) -> Float[Array, " *d"]:
     """⟨x⟩: a number in 1D, `(d,)` otherwise."""
-    x, probability = _probabilities(state)
-    return _average(probability, x)
+    return _mean_and_width(state)[0]
 
 
 def width(state: State) -> Float[Array, " *d"]:
     """The standard deviation of x: a number in 1D, `(d,)` otherwise."""
-    x, probability = _probabilities(state)
-    offset = x - _average(probability, x)[None]
-    return jnp.sqrt(_average(probability, offset**2))
+    return _mean_and_width(state)[1]
+
+
+def populations(state: State) -> Float[Array, " c"]:
+    """The share of the probability in each component, `(c,)`. With an absorber, multiply by `norm` for what is left.
+
+    >>> state = bj.init(lambda x: jnp.array([0.6, 0.8j]) * jnp.exp(-(x**2)), np.linspace(-6, 6, 64))
+    >>> bj.observe.populations(state).round(6).tolist()
+    [0.36, 0.64]
+    """
+    each = _square(_quadrature(state).amplitude).sum(0)
+    return each / each.sum()
 
 
 def energy(state: State, system: System, t: ScalarLike | None = None) -> Scalar:
-    """⟨H⟩, a number. A driven potential needs the time `t`."""
+    """⟨H⟩, a number, without what absorbs. A driven potential needs the time `t`."""
     check_shapes(state)
     mass = mass_for(system, state.x).reshape(1, -1)
     if t is None and is_driven(system):
@@ -98,11 +145,13 @@ def energy(state: State, system: System, t: ScalarLike | None = None) -> Scalar:
     if is_cloud(state):
         p_squared = probability[:, None] * _square(sample.slope / sample.psi[:, None])
     else:
-        root_volume = _quadrature(state).root_volume
-        p_squared = _square(root_volume[:, None] * sample.slope) / _square(root_volume * sample.psi).sum()
+        _, root_volume, amplitude = _quadrature(state)
+        amplitude, root_volume = (values / jnp.sqrt(_square(amplitude).sum()) for values in (amplitude, root_volume))
+        p_squared = _square(root_volume[:, None, None] * sample.slope.reshape(*amplitude.shape, -1)).sum(1)
+        if has_components(state):
+            probability = amplitude.conj()[:, :, None] * amplitude[:, None]
     kinetic = jnp.sum(p_squared / (2 * mass))
-    potential = _average(probability, system.potential_at(x, 0.0 if t is None else t))
-    return kinetic + potential
+    return kinetic + expected(system.potential_at(x, 0.0 if t is None else t), probability).sum()
 
 
 def quantum_potential(state: State, system: System) -> PerPoint:
@@ -110,27 +159,33 @@ def quantum_potential(state: State, system: System) -> PerPoint:
     check_shapes(state)
     mass = mass_for(system, state.x).reshape(1, -1)
     sample = continuum.sample(state, _as_rows(state.x))
-    psi = sample.psi[:, None]
-    momentum = (sample.slope / psi).imag
-    bend = (sample.curvature / psi).real + momentum**2  # R″/R = Re(ψ″/ψ) + S′²
+    psi = _as_rows(sample.psi)[:, :, None]
+    size = lax.stop_gradient(jnp.abs(psi).max(1, keepdims=True))  # |ψ|² would underflow far sooner than ψ.
+    psi, slope, curvature = (values.reshape(*psi.shape[:2], -1) / size for values in sample)
+    density = _square(psi).sum(1)
+    growth = jnp.sum((psi.conj() * slope).real, 1) / density  # R′/R
+    bend = jnp.sum((psi.conj() * curvature).real + _square(slope), 1) / density - growth**2  # R″/R
     return -jnp.sum(bend / (2 * mass), axis=1)
 
 
 def probability_past(state: State, position: ScalarLike, axis: int = 0) -> Scalar:
     """The share of the probability at x > `position` along one axis: a transmission. A number."""
     check_shapes(state)
-    if checks.count("axis", axis, minimum=0) >= state.x[0].size:
-        raise ValueError(f"axis {axis} is out of range for points of shape {state.x.shape}")
-    position = checks.scalar("position", checks.real("position", position))
-    position = jnp.asarray(position, state.x.dtype)
+    position = _position(position, axis, state)
     if is_cloud(state):
         return _share_positive(state.x[:, axis] - position) + continuum.misread(state)
     if state.lattice is not None:
-        return _share_of_lattice_past(state, position, axis) + continuum.misread(state)
+        return _marginal(state, axis, position)[1].sum() + continuum.misread(state)
     # The gaps before the position shrink to nothing, so the shapes do not depend on it.
-    x, volume = gauss_rule(jnp.maximum(state.x, position))
-    density = _square(continuum.sample(state, x).psi)
+    x, volume = gauss_rule(jnp.maximum(_edges(state.x, state.ends, 0), position))
+    density = _square(_as_rows(continuum.sample(state, x).psi)).sum(1)
     return jnp.sum(volume * density) / norm(state)
+
+
+def _position(position: ScalarLike, axis: int, state: State) -> Scalar:
+    if checks.count("axis", axis, minimum=0) >= state.x[0].size:
+        raise ValueError(f"axis {axis} is out of range for points of shape {state.x.shape}")
+    return jnp.asarray(checks.scalar("position", checks.real("position", position)), state.x.dtype)
 
 
 def _share_positive(values: PerPoint) -> Scalar:
@@ -142,16 +197,83 @@ def _share_positive(values: PerPoint) -> Scalar:
     return jnp.mean(smooth - lax.stop_gradient(smooth) + count)
 
 
-def _share_of_lattice_past(state: State, position: Scalar, axis: int) -> Scalar:
-    """Only the one axis needs interpolation; along the others the lattice's own sum is exact."""
+def _marginal(state: State, axis: int, past: ScalarLike) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
+    """Positions past a place on one axis of a lattice, and the share of the probability that each stands for.
+
+    Only that axis needs interpolation; along the others the lattice's own sum is exact.
+    """
     frame, envelope, _ = continuum.smoothest_envelope(state)
-    indices = jnp.arange(envelope.shape[axis], dtype=position.dtype)
-    xi = (position - frame.centre[axis]) / frame.half_width[axis]
-    first_index = (xi + 1) / 2 * indices[-1]
-    at, weights = gauss_rule(jnp.maximum(indices, first_index))
-    values = lattice.resample(envelope, at[:, 0], axis, frames.reach(envelope.shape))
-    density = lattice.marginal(_square(values), axis)
-    return jnp.sum(weights * density) / _square(envelope).sum()
+    low, gap, reach = frame.centre[axis] - frame.half_width[axis], frame.spacing[axis], frame.reach
+    edges = _edges(jnp.arange(frame.shape[axis], dtype=gap.dtype), state.ends, axis)
+    at, weights = gauss_rule(jnp.maximum(edges, (jnp.maximum(past, low) - low) / gap))
+    longer = lattice.padded(envelope, axis + 1, reach + 1, frame.ends[axis])
+    density = lattice.marginal(_square(lattice.resample(longer, at[:, 0] + reach + 1, axis + 1, reach)), axis + 1)
+    return low + gap * at[:, 0], weights * density / _square(envelope).sum()
+
+
+def flux(state: State, position: ScalarLike, axis: int = 0) -> Scalar:
+    """The probability current |ψ|² v through a point, or a plane across one axis. A number, positive upward.
+
+    It keeps the scale of ψ, so its integral over time is the probability that passed, with an absorber too.
+
+    >>> state = bj.init(bj.exact.free_gaussians(0.0, 1.0, 2.0), np.linspace(-10, 10, 64))
+    >>> round(float(bj.observe.flux(state, 0.0) * np.sqrt(2 * np.pi)), 6)
+    2.0
+    """
+    check_shapes(state)
+    if is_cloud(state):
+        raise ValueError("scattered points cover no plane: use a lattice, or the change in probability_past")
+    return passage.flux(state, _position(position, axis, state), axis)
+
+
+def arrival_times(solution: Any, position: ScalarLike, axis: int = 0) -> Float[Array, " m"]:
+    """When each tracer of a `Solution` first reaches a point or plane, `(m,)`. It is inf if it never does.
+
+    Between saved rows a tracer follows the cubic with its positions and velocities at them.
+
+    >>> packet = bj.exact.free_gaussians(0.0, 1.0, 2.0)
+    >>> solution = bj.solve(packet, until=4.0, tracers=[0.0, -4.0])
+    >>> bj.observe.arrival_times(solution, 5.0).round(4).tolist()
+    [2.5, inf]
+    """
+    if getattr(solution, "tracers", None) is None:
+        raise ValueError("arrival times need a Solution with tracers: give tracers= to solve or simulate")
+    if solution.t.ndim != 1:
+        raise ValueError("this Solution is a batch: take one run with solution.member(i), or use jax.vmap")
+    if len(solution.t) < 3 and (checks.known(solution.steps_taken) or 0) > 1:
+        raise ValueError("this run saved only its start and its end: give simulate save_every=")
+    position = _position(position, axis, solution.final)
+    return passage.arrival_times(solution.states, solution.t, solution.tracers, position, axis)
+
+
+def spectrum(
+    t: Real[ArrayLike, " times"], autocorrelation: Num[ArrayLike, " times"]
+) -> tuple[Float[Array, " energies"], Float[Array, " energies"]]:
+    """Ascending energies and the intensity at each, from ⟨ψ(0)|ψ(t)⟩ at even times.
+
+    Each level makes a peak of half width π/T, whose area is its share of the wave. The energies span ±π/dt, and a
+    level beyond that folds back into them: record often enough.
+
+    >>> t = np.linspace(0, 100, 1001)
+    >>> energies, intensity = bj.observe.spectrum(t, np.exp(-1.5j * t))
+    >>> round(float(energies[intensity.argmax()]), 2)
+    1.5
+    """
+    t, values = checks.finite("t", t), jnp.asarray(autocorrelation)
+    if t.ndim != 1 or len(t) < 3 or values.shape != t.shape:
+        raise ValueError(
+            f"t and the autocorrelation must have one shape (times,), not {t.shape} and {values.shape}: "
+            "records has an entry for every step, so give np.linspace(0, until, steps + 1)"
+        )
+    dt, times = (t[-1] - t[0]) / (len(t) - 1), checks.known(t)
+    if times is not None and not np.abs(np.diff(times) - dt).max() < 1e-2 * abs(dt):
+        raise ValueError("t must be evenly spaced: leave out a shorter last row, or use records")
+    taper = np.cos(np.linspace(0, np.pi / 2, len(t), dtype=t.dtype)) ** 2  # Hann's, against ringing.
+    taper[0] /= 2
+    forward = jnp.where(dt > 0, values, values.conj())
+    count = PADDING * 2 ** (len(t) - 1).bit_length()
+    intensity = count * jnp.abs(dt) / np.pi * jnp.fft.ifft(taper * forward, count).real
+    return 2 * np.pi * np.fft.fftshift(np.fft.fftfreq(count)).astype(t.dtype) / jnp.abs(dt), jnp.fft.fftshift(intensity)
 
 
 def overlap(state: State, other: State) -> Complex[Array, ""]:
@@ -161,8 +283,14 @@ def overlap(state: State, other: State) -> Complex[Array, ""]:
         raise ValueError(
             f"the states differ in dimension: their points have shapes {state.x.shape} and {other.x.shape}"
         )
+    _check_components(state, other.logR)
     rule = _quadrature(state)
-    return jnp.sum(rule.amplitude.conj() * rule.root_volume * _wave_at(other, rule.x))
+    return jnp.sum(rule.amplitude.conj() * rule.root_volume[:, None] * _as_rows(_wave_at(other, rule.x)))
+
+
+def _check_components(state: State, values: Array) -> None:
+    if values.shape[1:] != state.logR.shape[1:]:
+        raise ValueError(f"the waves differ in their number of components: {state.logR[0].size} and {values[0].size}")
 
 
 def _wave_at(state: State, x: Real[ArrayLike, "..."]) -> Complex[Array, "..."]:
@@ -174,14 +302,14 @@ def _wave_at(state: State, x: Real[ArrayLike, "..."]) -> Complex[Array, "..."]:
             f"positions for a state in {point_shape[0]} dimensions need that last axis, not shape {positions.shape}"
         )
     rows = positions.astype(state.x.dtype).reshape(-1, state.x[0].size)
-    return continuum.sample(state, rows).psi.reshape(positions.shape[:leading])
+    return continuum.sample(state, rows).psi.reshape(positions.shape[:leading] + state.logR.shape[1:])
 
 
 def wave(state: State) -> Callable[[Real[ArrayLike, "..."]], Complex[Array, "..."]]:
     """ψ as a function of any positions, `(...)` in 1D and `(..., d)` otherwise. It is a pytree.
 
-    It is zero outside a 1D grid or a lattice. Give it to `l2_error` to compare two runs, or to `init`
-    to move a wave to other points.
+    Components come as a last axis. It is zero outside a 1D grid or a lattice, but goes round a ring.
+    Give it to `l2_error` to compare two runs, or to `init` to move a wave to other points.
     """
     check_shapes(state)
     return jax.tree_util.Partial(_wave_at, state)
@@ -199,14 +327,14 @@ def l2_error(state: State, psi: Callable[..., Num[ArrayLike, ""]], *, log: bool 
         log: `psi` returns log ψ.
     """
     check_shapes(state)
-    at_point = partial(checks.call_at_point, "psi", psi)
-    return _distance(state, jax.vmap(at_point)(jnp.asarray(state.x)), log)
+    values = jax.vmap(partial(checks.call_for_components, "psi", psi, 1))(jnp.asarray(state.x))
+    _check_components(state, values)
+    return _distance(state, _as_rows(values), log)
 
 
 @partial(jax.jit, static_argnums=2)
-def _distance(state: State, values: Num[Array, " n"], log: bool) -> Scalar:
+def _distance(state: State, values: Num[Array, "n c"], log: bool) -> Scalar:
     values = values.astype(jnp.result_type(state.x.dtype, 1j))
     log_root_volume = continuum.log_volumes(state) / 2
-    own = jnp.exp(state.logR + log_root_volume) * jnp.exp(1j * state.S)
-    other = jnp.exp(values + log_root_volume) if log else values * jnp.exp(log_root_volume)
-    return safe_sqrt(_square(own - other).sum())
+    other = jnp.exp(values + log_root_volume[:, None]) if log else values * jnp.exp(log_root_volume)[:, None]
+    return safe_sqrt(_square(_scaled(state, log_root_volume) - other).sum())
