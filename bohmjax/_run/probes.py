@@ -10,7 +10,7 @@ from jax import Array, lax
 from bohmjax._fitting.sequences import GOLDEN
 from bohmjax._model.frames import shape_of
 from bohmjax._model.state import State, is_cloud
-from bohmjax._model.system import System
+from bohmjax._model.system import System, total
 from bohmjax._run.stepper import SHRINK, Progress, Stepper
 from bohmjax._support.shapes import Flag, Integer, Scalar
 from bohmjax._trust import verdict
@@ -48,7 +48,7 @@ def probe(stepper: Stepper, start: State, progress: Progress, first: Any, index:
         shape = shape_of(start)
         count = int(np.clip(max(shape) // 2, *WITNESSES))
         x, probability = method.probabilities(carry, system)
-        seen = witnesses(x, probability, shape, count, (index + 1).astype(t.dtype) * GOLDEN % 1)
+        seen = witnesses(x, total(probability), shape, count, (index + 1).astype(t.dtype) * GOLDEN % 1)
     found = Probe(
         t=t,
         work=progress.work,

@@ -10,15 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from bohmjax import methods
+from bohmjax._model.domain import ends_of
+from bohmjax._model.physical import check_physical
 from bohmjax._model.state import State, check_shapes, doubts_about, is_cloud, velocity_at_odds
 from bohmjax._model.system import FREE, System, as_traced, check_system
 from bohmjax._run import loop
 from bohmjax._run.probes import Earlier
 from bohmjax._run.solution import Solution, check_single, findings
-from bohmjax._run.stepper import Stepper
+from bohmjax._run.stepper import Stepper, size_in_bytes
 from bohmjax._support import checks
-from bohmjax._support.shapes import PointsLike, ScalarLike
+from bohmjax._support.shapes import PointsLike, Scalar, ScalarLike
 from bohmjax._support.sharding import alike
+from bohmjax._support.tracing import Traced, trace_alike
 from bohmjax._trust import verdict, words
 from bohmjax._trust.status import RunWarning, Status
 from bohmjax.methods._choice import choose
@@ -36,6 +39,7 @@ def simulate(
     tracers: PointsLike | None = None,
     t0: ScalarLike | None = None,
     max_step: ScalarLike | None = None,
+    record: Callable[[State, Scalar], Any] | None = None,
 ) -> Solution:
     """Advance a wave by `steps` steps of `dt`. Works under `jit`, `vmap`, `grad` and `jvp`.
 
@@ -46,11 +50,12 @@ def simulate(
         state: the start, from `init`. A `Solution` goes on from its end, with its time, its tracers
             and any doubts or failure; give the system and the method again. To retry after a failure,
             pass its `final` and `t0`.
-        system: the potential and the mass.
-        dt: the time step. A new value does not recompile.
+        system: the potential, the mass and the domain.
+        dt: the time step, negative to run backward. A new value does not recompile.
         steps: how many, a Python integer.
         method: one of `methods`. None is `bohmian()` in 1D, else `carried()` on a lattice and
-            `scattered()` on other points.
+            `scattered()` on other points. A domain or an absorber takes `split_operator()`,
+            and components `carried()`.
         save_every: steps between saved rows. None saves the start and the end.
         tolerance: if given, each dt is covered in substeps with at most this relative error each,
             so dt need not be stable. It bounds the error of the run, and not that of its derivatives.
@@ -58,9 +63,15 @@ def simulate(
         t0: the starting time, for a driven potential. None is zero, or the end of a `Solution`.
         max_step: with a tolerance, the longest substep. A pulse in V is found unaided if it lasts a
             ten-thousandth of the run; for a shorter one give a third of its length.
+        record: `record(state, t)` returns any pytree. `records` stacks it at the start and after every dt.
 
     Returns:
         A `Solution`, in the dtype of `state.x`.
+
+    >>> state = bj.init(bj.exact.free_gaussians(0.0, 1.0, 2.0), np.linspace(-10, 10, 64))
+    >>> solution = bj.simulate(state, dt=1.0, steps=3, tolerance=1e-6, method=bj.methods.carried())
+    >>> round(float(bj.observe.mean(solution.final)), 4)
+    6.0
     """
     earlier = state if isinstance(state, Solution) else None
     if isinstance(state, Solution):
@@ -74,18 +85,17 @@ def simulate(
     doubts = _cast(verdict.row_of(doubts_about(state)) if earlier is None else earlier._log[-1], dtype)
     if not all(_is_in(array, dtype) for array in state):
         state = jax.tree.map(lambda array: _cast(array, dtype), state)
+    state = _in_domain(state, system)
     status = np.int32(Status.OK) if earlier is None else _status_to_go_on_with(earlier, system)
     on_host = jax.tree.map(checks.on_host, state)  # One transfer serves every check.
     _check_values(on_host)
     _check_velocity(on_host, checks.on_host(system.mass))
-    method = choose(method, state, None if earlier is None else earlier._method)
-    method.check(on_host, system)
 
     steps = checks.count("steps", steps)
     if steps >= 2**31:
         raise ValueError(f"steps = {steps} is more than one run can count: split it into runs of under 2**31")
     save_every = steps if save_every is None else min(checks.count("save_every", save_every), steps)
-    tracers = None if tracers is None else _cast(_tracers(tracers, state), dtype)
+    tracers = None if tracers is None else _cast(_tracers(tracers, state, earlier is not None), dtype)
     rows = loop.saved_rows(steps, save_every)
     row_bytes = dtype.itemsize * sum(array.size for array in (*on_host, tracers) if array is not None)
     checks.fits_in_memory(f"a history of {rows:,} rows", rows * (row_bytes + 200), "raise save_every")
@@ -94,15 +104,19 @@ def simulate(
         raise ValueError("max_step limits the substeps of tolerance=: give that too, or without it a smaller dt")
     numbers = {
         "t0": _number("t0", 0 if t0 is None else t0, checks.finite, dtype),
-        "dt": _number("dt", dt, checks.positive, dtype),
+        "dt": _number("dt", dt, checks.nonzero, dtype),
         "tolerance": _number("tolerance", tolerance, checks.positive, dtype),
         "max_step": _number("max_step", max_step, checks.positive, dtype),
     }
     before = Earlier(status, doubts)
     traced = as_traced(system, state.x, state, tracers, numbers, method, before)
+    check_physical(traced, on_host, numbers["t0"], numbers["dt"])
+    method = choose(method, state, traced, None if earlier is None else earlier._method)
+    method.check(on_host, system)
+    recorder = None if record is None else _recorder(record, state, numbers, traced, steps)
     stepper = Stepper(method, traced, steps=steps, **numbers)
     times, state, tracers = alike((numbers, state, tracers), stepper, before)
-    solution = loop.run(dataclasses.replace(stepper, **times), state, tracers, before, save_every)
+    solution = loop.run(dataclasses.replace(stepper, **times), state, tracers, before, recorder, save_every)
     eager = not checks.is_traced(solution._log) and solution._log.is_fully_replicated
     if eager and (found := findings(solution)):
         warnings.warn(words.summary(found, float(numbers["t0"])), RunWarning, stacklevel=2)
@@ -120,6 +134,27 @@ def _status_to_go_on_with(earlier: Solution, system: System) -> Any:
     if forgotten:
         raise ValueError("this Solution had a potential or a mass: give its system again, or System() to set it free")
     return earlier._status
+
+
+def _in_domain(state: State, system: System) -> State:
+    """The state with the ends that the system gives it."""
+    ends = ends_of(system.domain, state.x.shape[1] if state.x.ndim > 1 else 1)
+    if ends is None and state.ends is not None and system is FREE:
+        raise ValueError("this state lives in a domain: give its system again, or System() to set it free")
+    return state if ends == state.ends else dataclasses.replace(state, ends=ends)
+
+
+def _recorder(record: Any, state: State, numbers: dict[str, Any], system: System, steps: int) -> Traced:
+    if not callable(record):
+        raise TypeError(f"record must be a function record(state, t), not {record!r:.80}")
+
+    def arrays(state: State, t: Scalar) -> Any:
+        return jax.tree.map(jnp.asarray, checks.call_explained("record(state, t)", record, state, t))
+
+    traced = trace_alike(arrays, (state, numbers["t0"]), numbers, system)
+    size = (steps + 1) * size_in_bytes(traced.shapes)
+    checks.fits_in_memory(f"{steps + 1:,} records", size, "record less, or take fewer and longer steps")
+    return traced
 
 
 def _is_in(array: Any, dtype: Any) -> bool:
@@ -155,8 +190,8 @@ def _check_velocity(state: State, mass: Any) -> None:
         )
 
 
-def _tracers(tracers: Any, state: State) -> Any:
-    tracers = checks.finite("tracers", tracers)
+def _tracers(tracers: Any, state: State, going_on: bool) -> Any:
+    tracers = (checks.real if going_on else checks.finite)("tracers", tracers)  # An absorbed one is NaN.
     if tracers.ndim == state.x.ndim - 1:
         tracers = tracers[None]
     if tracers.shape[1:] != state.x.shape[1:] or tracers.size == 0:

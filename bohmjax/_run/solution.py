@@ -1,7 +1,8 @@
 """What a run returns."""
 
+import textwrap
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +20,17 @@ from bohmjax.methods._base import Method
 from bohmjax.methods._choice import kind_named
 
 
+class Note(NamedTuple):
+    """What `solve` adds to a run."""
+
+    estimate: float
+    accuracy: float
+    recipe: str
+    obstacle: str | None
+
+
 class Solution(Struct):
-    """The result of `simulate`, a pytree. Printing it gives a summary and says whether to trust it.
+    """The result of `solve` or `simulate`, a pytree. Printing it gives a summary and says whether to trust it.
 
     A run that fails freezes: `final` and the later rows of `states`, `t` and `tracers` hold the last
     good step.
@@ -31,6 +41,7 @@ class Solution(Struct):
         t: the time of each row, `(rows,)`.
         tracers: `(rows, m)` or `(rows, m, d)` positions, or None if none were asked for.
         steps_taken: the number of good steps.
+        records: what `record` returned at the start and after every dt, stacked to `(steps + 1, ...)`. Or None.
     """
 
     final: State
@@ -42,6 +53,7 @@ class Solution(Struct):
     _log: Array  # (probes, columns), as `verdict.COLUMNS` lists them.
     _fingerprint: Array  # Of the system, at the end.
     _method: str = static()
+    records: Any = None
 
     @property
     def status(self) -> Any:
@@ -53,6 +65,12 @@ class Solution(Struct):
     def ok(self) -> Array:
         """Whether the run took every step. `diagnose` says whether it is also right."""
         return self._status == int(Status.OK)
+
+    @property
+    def estimate(self) -> float | None:
+        """The error that `solve` estimates for its run, as its `accuracy` means it. None for any other run."""
+        note = note_on(self)
+        return note and note.estimate
 
     def row(self, index: Any) -> State:
         """The `State` at the time `t[index]`."""
@@ -86,7 +104,23 @@ class Solution(Struct):
             f"{'mean ' * (len(shape) > 1)}mass {np.asarray(self._fingerprint)[fingerprint.MEAN_MASS]:g}, "
             f"t = {t[0]:g} to {t[-1]:g}, {int(self.steps_taken)} steps, {len(t)} rows, {ending}\n"
             + words.summary(findings(self), t[0])
+            + ("" if (note := note_on(self)) is None else _in_words(note))
         )
+
+
+def _in_words(note: Note) -> str:
+    recipe = textwrap.indent(note.recipe, "    ")
+    return f"\nEstimated error {note.estimate:.1e}, for an accuracy of {note.accuracy:g}. To repeat the run:\n{recipe}"
+
+
+def with_note(solution: Solution, note: Note) -> Solution:
+    """The note is no leaf, so it ends where JAX rebuilds the solution. The doubt that it raised stays."""
+    solution._set(_note=note)
+    return solution
+
+
+def note_on(solution: Solution) -> Note | None:
+    return vars(solution).get("_note")
 
 
 def _take(tree: Any, index: Any, size: int, things: str) -> Any:
@@ -111,9 +145,10 @@ def kind_of(solution: Solution) -> type[Method]:
 
 def findings(solution: Solution) -> list[words.Finding]:
     """Why a single run with known values is not to be trusted, if it is not."""
-    return words.findings(
-        solution.status, np.asarray(solution._log), solution.final, kind_of(solution).cures, int(solution.steps_taken)
-    )
+    cures, note = dict(kind_of(solution).cures), note_on(solution)
+    if note is not None and note.obstacle is not None:
+        cures["accuracy"] = note.obstacle
+    return words.findings(solution.status, np.asarray(solution._log), solution.final, cures, int(solution.steps_taken))
 
 
 def check_single(solution: Solution) -> None:

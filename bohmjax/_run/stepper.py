@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import ArrayLike, Int
 
+from bohmjax._model.physical import is_physical
 from bohmjax._model.state import State
-from bohmjax._model.system import System, is_driven
+from bohmjax._model.system import System, expected, is_driven, may_absorb, total
 from bohmjax._support.autodiff import guarded, repeat_until_done, repeat_while, select
 from bohmjax._support.shapes import Flag, Integer, Scalar, Tracers
 from bohmjax._support.sharding import alike
@@ -69,9 +70,10 @@ class Stepper(Struct):
 
         def start() -> tuple[Flag, Any]:
             carry = method.start(state, system, self.t0, tracers)
-            positive = jnp.stack(jax.tree.leaves([self.dt, system.mass.min(), self.tolerance, self.max_step]))
+            positive = jnp.stack(jax.tree.leaves([abs(self.dt), system.mass.min(), self.tolerance, self.max_step]))
             valid = method.accepts(state, system) & jnp.all((positive > 0) & (positive < jnp.inf))
-            valid &= all_finite((self.t0, tracers))
+            valid &= is_physical(system, state.x, self.t0, backward=self.dt < 0)
+            valid &= all_finite((self.t0, None if may_absorb(system, state.x) else tracers))  # NaN is one absorbed.
             status = first_fault((~valid, Status.BAD_INPUT), otherwise=method.fault(carry, system))
             status = jnp.where(earlier == Status.OK, status, earlier)
             return status == Status.OK, (carry, status)
@@ -118,7 +120,7 @@ class Stepper(Struct):
         end = self.time(progress._replace(steps=stop.steps, elapsed=stop.share))
         _, probability = self.method.probabilities(carry, system)
         return lax.stop_gradient(
-            between_steps.leg_of(self.method.state(carry, system), probability, begin, end - begin)
+            between_steps.leg_of(self.method.state(carry, system), total(probability), begin, end - begin)
         )
 
     def _attempt(self, progress: Progress, h: Scalar, wanted: Flag) -> Attempt:
@@ -155,7 +157,7 @@ class Stepper(Struct):
         system = self._unmoved_system
         x, probability = self.method.probabilities(carry, system)
         change = system.potential_at(x, t + h) - system.potential_at(x, t)
-        return lax.stop_gradient(jnp.sum(probability * change) / jnp.sum(probability))
+        return lax.stop_gradient(expected(change, probability).sum() / total(probability).sum())
 
     def _whole_step(self, progress: Progress, wanted: Flag) -> Progress:
         attempt = self._attempt(progress, self.dt, wanted)

@@ -27,7 +27,7 @@ _CAUSES = {
     "energy": "the energy, relative to its scale, drifted by {}",
     "resolution": "the points do not resolve the wave, as happens at nodes, interference or a jump in V ({})",
     "ends": "too much probability is at the ends of the grid ({})",
-    "density": "the points or tracers left the flow of |ψ|² ({})",
+    "density": "the density of the points left |ψ|² ({})",
     "precision": "rounding may have reached {}",
     "start": "the start has momenta past the largest wave number of the points, or detail between them ({})",
     "potential": "V has detail between the points, such as a jump, a thin wall or a fine grating ({})",
@@ -56,7 +56,7 @@ _CURES = {
     "capture": "raise the rank of V, or choose axes along which it couples less",
     "accuracy": "ask for less",
 }
-_ROOT_CAUSES = ("start", "potential", "pulse")  # The other doubts often follow from these.
+_ROOT_CAUSES = ("start", "potential", "pulse", "accuracy")  # The other doubts often follow from these.
 PAST_STABLE = 1.5  # The stability limit is a bound, and runs somewhat past it can be sound.
 
 

@@ -1,0 +1,31 @@
+"""What `solve` is asked, and what a search for the answer returns."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bohmjax._model.system import System
+from bohmjax._run.solution import Solution
+
+
+class Question(NamedTuple):
+    """The arguments of `solve`, checked."""
+
+    psi0: Callable[..., Any]
+    system: System
+    until: float
+    near: np.ndarray  # (d,), in the dtype of the run.
+    accuracy: float
+    steps: int
+    save_every: int | None  # None leaves it to the search, which knows the size of a row.
+    log: bool
+    tracers: int | np.ndarray | None  # A count to spread as |ψ|², or starts.
+    record: Callable[..., Any] | None
+
+
+class Answer(NamedTuple):
+    solution: Solution
+    estimate: float  # Of its error, as `accuracy` means it.
+    recipe: str  # The calls that repeat the run.
+    obstacle: str | None  # If the accuracy was not met: words that complete "To mend it, ...", with the cause.
