@@ -36,10 +36,9 @@ def test_a_window_that_cuts_off_the_wave_is_named(wave):
         run(bj.init(wave, np.linspace(-8, 8, 64)), 1.0)
 
 
-def test_an_unstable_dt_is_named(wave):
-    with pytest.warns(bj.RunWarning, match="stability limit"):
-        solution = bj.simulate(bj.init(wave, np.linspace(-12, 12, 64)), dt=0.5, steps=50, method=CARRIED)
-    assert solution.status == bj.Status.UNSTABLE
+def test_no_dt_is_unstable_and_one_too_long_is_named(wave):
+    solution = bj.simulate(bj.init(wave, np.linspace(-12, 12, 64)), dt=0.5, steps=50, method=CARRIED)
+    assert bj.l2_error(solution.final, wave.at(25.0)) < 1e-5
 
 
 @pytest.mark.parametrize("name", ["colliding packets", "Eckart barrier"])

@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -37,11 +38,11 @@ CASES = {
     "changes sign.*carried": lambda: run(lambda x: (x - 0.1) * gaussian(x)),
     "zero at every point": lambda: run(x=X + 100),
     "psi0 is not finite": lambda: run(jnp.sqrt),
-    "cannot trace psi0": lambda: run(lambda x: np.exp(-(x**2))),
+    "cannot trace psi0": lambda: jax.jit(lambda x: bj.init(lambda x: np.exp(-(x**2)), x))(X),
     "cannot trace the potential": lambda: run(system=bj.System(lambda x: 1.0 if x > 0 else 0.0)),
     "cannot trace psi:": lambda: bj.l2_error(bj.init(gaussian, X), math.exp),
     "one number for one point": lambda: run(system=bj.System(lambda x: jnp.ones(3))),
-    "potential must be real": lambda: run(system=bj.System(lambda x: 1j * x)),
+    "creates probability": lambda: run(system=bj.System(lambda x: 1j * x)),
     "potentials.tabulated": lambda: bj.System(X),
     r"x\[0\], x\[1\]": lambda: bj.System(lambda x, y: x * y),
     "name the time t": lambda: bj.System(lambda x, k: k * x**2),
@@ -52,7 +53,7 @@ CASES = {
     "call it with its parameters": lambda: run(system=bj.System(bj.potentials.eckart)),
     "mass must be positive": lambda: bj.System(mass=0),
     "mass has 2 entries": lambda: run(x=CLOUD, system=bj.System(mass=[1, 2])),
-    "dt must be positive": lambda: run(dt=-1),
+    "dt must be positive": lambda: run(dt=0),
     "dt must be positive and finite": lambda: run(dt=np.nan),
     "dt must be one number": lambda: run(dt=[0.1, 0.2]),
     "steps must be a whole number of at least 1": lambda: run(steps=2.5),

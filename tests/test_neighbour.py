@@ -281,7 +281,7 @@ def test_a_huge_member_that_is_unneeded_or_disagrees_is_not_read(member, tmp_pat
     path = write_members(tmp_path / "run.npz", members_of("solution_v1.npz") | huge)
     tracemalloc.start()
     try:
-        if member in ("notes", "log_columns"):
+        if member == "notes":
             assert_close(bj.load(path), bj.load(DATA / "solution_v1.npz"), 0)
         else:
             with pytest.raises(ValueError, match=rf"damaged.*{member} .*shape"):

@@ -43,15 +43,16 @@ def fingerprint(system: System, first: Points, last: Points, t: Float[Array, " r
 
 
 def same(found: Array, recorded: Array) -> Flag:
-    """Whether two fingerprints, or two batches of them, agree. What an older file did not record is NaN."""
+    """Whether two fingerprints, or two batches of them, agree. An older file has zeros for what it did not record."""
     scale = jnp.where(
         np.arange(SIZE).reshape(*[1] * (found.ndim - 1), -1) > SCALE, recorded[..., SCALE, None], recorded
     )
     # The root turns the rounding of a V near zero into its own root.
     slack = max(1e-5, 3 * float(jnp.finfo(found.dtype).eps) ** 0.5)
-    return ~jnp.any(jnp.abs(found - recorded) > slack * jnp.abs(scale), -1)
+    differs = jnp.abs(found - recorded) > slack * jnp.abs(scale)
+    return ~(differs[..., :MIXED_MASS].any(-1) | (differs.any(-1) & (recorded[..., MIXED_MASS] != 0)))
 
 
 def padded(stored: np.ndarray) -> Any:
     """A stored fingerprint, or a batch of them, in today's size."""
-    return np.pad(stored, [(0, 0)] * (stored.ndim - 1) + [(0, SIZE - stored.shape[-1])], constant_values=np.nan)
+    return np.pad(stored, [(0, 0)] * (stored.ndim - 1) + [(0, SIZE - stored.shape[-1])])

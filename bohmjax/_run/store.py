@@ -1,13 +1,17 @@
 """Solutions as versioned `.npz` files that NumPy alone can read."""
 
+import json
 import math
+from typing import Any
 
 import jax
 import numpy as np
 
+from bohmjax._fitting.lattice import OPEN, PERIODIC, WALLS
 from bohmjax._model import fingerprint
 from bohmjax._model.state import State
-from bohmjax._run.solution import Solution
+from bohmjax._run import stored_records
+from bohmjax._run.solution import Note, Solution, note_on, with_note
 from bohmjax._support import checks, files
 from bohmjax._support.archive import Archive
 from bohmjax._support.files import PathLike
@@ -24,6 +28,10 @@ def save(path: PathLike, solution: Solution) -> None:
     """Write a `Solution`, or a batch of them, to exactly `path`. Missing folders are made.
 
     An existing file survives a failed write.
+
+    >>> bj.save("run.npz", bj.solve(bj.exact.free_gaussians(0.0, 1.0), until=1.0))
+    >>> bj.diagnose(bj.load("run.npz")).trusted
+    True
     """
     checks.instance("solution", solution, Solution, "save(path, simulate(...))")
     if checks.is_traced(solution):
@@ -40,7 +48,11 @@ def save(path: PathLike, solution: Solution) -> None:
         "fingerprint": solution._fingerprint,
     }
     tracers = {} if solution.tracers is None else {"tracers": solution.tracers}
-    files.write_archive(path, "solution", VERSION, arrays | tracers)
+    texts = {"ends": solution.final.ends, "note": note_on(solution)}
+    described = {name: json.dumps(value) for name, value in texts.items() if value is not None}
+    files.write_archive(
+        path, "solution", VERSION, arrays | tracers | described | stored_records.as_arrays(solution.records)
+    )
 
 
 def load(path: PathLike) -> Solution:
@@ -48,16 +60,16 @@ def load(path: PathLike) -> Solution:
     with files.reading_archive(path, "solution", VERSION) as arrays:
         _check_headers(arrays)
         lattice = tuple(arrays["lattice"].tolist()) or None
-        if lattice is not None and (min(lattice) < 1 or math.prod(lattice) != arrays.header("logR").shape[-1]):
+        if lattice is not None and (min(lattice) < 1 or math.prod(lattice) != _points(arrays)):
             raise ValueError(f"its arrays disagree: the points are no lattice of shape {lattice}")
         arrays.check_room(name for name in _FLOATS + _INTEGERS if name in arrays)
         if not np.isin(arrays["status"], list(Status)).all():
             raise ValueError("its status is unknown")
         t = arrays["t"]
         # Built as JAX builds pytrees, since the constructor would round to the precision JAX is set to.
-        structure = jax.tree.structure(State(0.0, 0.0, 0.0, 0.0, lattice))
+        structure = jax.tree.structure(State(0.0, 0.0, 0.0, 0.0, lattice, _ends(arrays, lattice)))
         states = jax.tree.unflatten(structure, [arrays[name] for name in _STATE])
-        return Solution(
+        solution = Solution(
             final=jax.tree.map(lambda rows: np.take(rows, -1, axis=t.ndim - 1), states),
             states=states,
             t=t,
@@ -67,7 +79,25 @@ def load(path: PathLike) -> Solution:
             _log=verdict.with_all_columns(arrays["log"], arrays["log_columns"].tolist()),
             _fingerprint=fingerprint.padded(arrays["fingerprint"]),
             _method=str(arrays.single("method")),
+            records=stored_records.from_arrays(arrays),
         )
+        note = _described(arrays, "note")
+        return solution if note is None else with_note(solution, Note(*note))
+
+
+def _points(arrays: Archive) -> int:
+    return arrays.header("logR").shape[len(arrays.header("t").shape)]
+
+
+def _described(arrays: Archive, name: str) -> Any:
+    return json.loads(str(arrays.single(name))) if name in arrays else None
+
+
+def _ends(arrays: Archive, lattice: tuple[int, ...] | None) -> tuple[str, ...] | None:
+    ends = _described(arrays, "ends")
+    if ends is not None and (len(ends) != len(lattice or [0]) or not set(ends) <= {OPEN, WALLS, PERIODIC}):
+        raise ValueError(f"its ends are unknown: {ends}")
+    return ends and tuple(ends)
 
 
 def _check_headers(arrays: Archive) -> None:
@@ -82,14 +112,15 @@ def _check_headers(arrays: Archive) -> None:
         """An axis that may have any length, or nothing if the array lacks it."""
         return headers[name].shape[axis : axis + 1] if name in headers else ()
 
-    points = (*times, headers["logR"].shape[-1])
+    points = (*times, _points(arrays))
+    components = free_axis("logR", len(points))
     dimensions = free_axis("x", len(points))
     expected = {
         "t": times,
         "x": points + dimensions,
         "v": points + dimensions,
-        "logR": points,
-        "S": points,
+        "logR": points + components,
+        "S": points + components,
         "tracers": times + free_axis("tracers", len(times)) + dimensions,
         "log": (*batch, *free_axis("log", len(batch)), *arrays.header("log_columns").shape),
         "fingerprint": (*batch, 2 if arrays.single("version") == 1 else fingerprint.SIZE),

@@ -1,0 +1,58 @@
+"""A solution's records in a file: one array a leaf, and their nesting as JSON."""
+
+import json
+from collections import namedtuple
+from typing import Any
+
+import jax
+import numpy as np
+
+from bohmjax._model.state import State
+from bohmjax._support.archive import LONGEST_TEXT, Archive
+
+NESTING = "records"
+_CURE = "make them dicts, lists and tuples of arrays, or save dataclasses.replace(solution, records=None)"
+
+
+def as_arrays(records: Any) -> dict[str, Any]:
+    arrays: dict[str, Any] = {}
+
+    def described(node: Any) -> Any:
+        if node is None:
+            return None
+        if isinstance(node, jax.Array | np.ndarray):
+            arrays[name := f"record_{len(arrays)}"] = node
+            return name
+        if type(node) is State:
+            return ["state", list(map(described, node)), node.lattice, node.ends]
+        if isinstance(node, dict) and all(isinstance(key, str | int | float) for key in node):
+            return ["dict", list(map(described, node.values())), list(node)]
+        if isinstance(node, tuple) and hasattr(node, "_fields"):
+            return ["named", list(map(described, node)), type(node).__name__, node._fields]
+        if type(node) in (list, tuple):
+            return [type(node).__name__, list(map(described, node))]
+        raise TypeError(f"records that hold a {type(node).__name__} cannot be saved: {_CURE}")
+
+    nesting = json.dumps(described(records))
+    if np.asarray(nesting).nbytes > LONGEST_TEXT:
+        raise ValueError(f"records of {len(arrays)} separate arrays are too many to save: stack them into fewer")
+    return {} if records is None else arrays | {NESTING: nesting}
+
+
+def from_arrays(arrays: Archive) -> Any:
+    def built(node: Any) -> Any:
+        if node is None or isinstance(node, str):
+            return node and arrays[node]
+        kind, children, *details = node
+        children = list(map(built, children))
+        if kind == "state":
+            lattice, ends = (detail and tuple(detail) for detail in details)
+            blank = State(0.0, 0.0, 0.0, 0.0, lattice, ends)
+            return jax.tree.unflatten(jax.tree.structure(blank), children)
+        if kind == "dict":
+            return dict(zip(*details, children, strict=True))
+        if kind == "named":
+            return namedtuple(*details)(*children)
+        return {"list": list, "tuple": tuple}[kind](children)
+
+    return built(json.loads(str(arrays.single(NESTING)))) if NESTING in arrays else None
