@@ -1,0 +1,81 @@
+"""Factors of a matrix whose derivatives stay finite when its rank is lower than its shape allows."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float, Inexact, Int
+
+contract = partial(jnp.einsum, precision="highest")
+
+# Directions weaker than this many roundings are noise, and have no derivative worth following.
+NOISE = 1e3
+
+
+def squared(z: Inexact[Array, " *shape"]) -> Float[Array, " *shape"]:
+    """|z|², which unlike `abs` has a derivative at zero."""
+    return z.real**2 + z.imag**2 if jnp.iscomplexobj(z) else z**2
+
+
+def unit(z: Inexact[Array, " *shape"]) -> Inexact[Array, " *shape"]:
+    """z over its norm. Zero stays zero."""
+    square = squared(z).sum()
+    return z * lax.rsqrt(jnp.where(square > 0, square, 1))
+
+
+@jax.custom_jvp
+def following(matrix: Inexact[Array, "m k"], basis: Inexact[Array, "m r"]) -> Inexact[Array, "m r"]:
+    """The orthonormal `basis` of the matrix's columns, with a derivative that turns it as they turn.
+
+    It leaves out rotations within the basis, which make the derivative of a QR or an SVD infinite.
+    So it serves any result that does not depend on the choice of basis.
+    """
+    return basis
+
+
+@following.defjvp
+def _following_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    matrix, change = primals[0], tangents[0]
+    basis = following(*primals)
+    weights = contract("mr,mk->rk", basis.conj(), matrix)
+    inverse = jnp.linalg.pinv(weights, rtol=NOISE * float(jnp.finfo(matrix.dtype).eps))
+    outside = change - contract("mr,rk->mk", basis, contract("mr,mk->rk", basis.conj(), change))
+    return basis, contract("mk,kr->mr", outside, inverse)
+
+
+def orthonormal(matrix: Inexact[Array, "m r"], used: Bool[Array, " r"]) -> tuple[Array, Array]:
+    """Q and R with QR = matrix, and zeros in the columns of Q that are not `used`.
+
+    If the matrix is padded with rows of zeros at its end, so is Q: Householder's reflections never reach them.
+    """
+    basis = following(matrix, jnp.where(used[None], jnp.linalg.qr(lax.stop_gradient(matrix))[0], 0))
+    return basis, contract("mr,mk->rk", basis.conj(), matrix)
+
+
+class Skeleton(NamedTuple):
+    """matrix ≈ shares @ matrix[rows]. The columns of `shares` past the matrix's own rank are zero."""
+
+    rows: Int[Array, " rank"]
+    shares: Inexact[Array, "m rank"]
+
+
+def skeleton(
+    matrix: Inexact[Array, "m k"], weights: Float[Array, " m"], rank: int, noise: Float[Array, ""]
+) -> Skeleton:
+    """The rows that best span the others, found greedily. What is left below `noise`, once weighted, is ignored."""
+
+    def take_largest(rest: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
+        sizes = squared(rest).sum(1)
+        row = jnp.argmax(sizes)
+        found = sizes[row] > noise**2
+        direction = jnp.where(found, unit(rest[row]), 0)
+        return rest - contract("mk,k->m", rest, direction.conj())[:, None] * direction[None], (row, direction, found)
+
+    _, (rows, directions, found) = lax.scan(take_largest, lax.stop_gradient(weights[:, None] * matrix), length=rank)
+    # A direction that was found near the noise is no longer square to the earlier ones.
+    directions = jnp.where(found[None], jnp.linalg.qr(directions.conj().T)[0], 0)
+    along = contract("mk,kr->mr", matrix, directions)
+    pivots = jnp.where(found[:, None], along[rows], jnp.eye(rank, dtype=along.dtype))
+    return Skeleton(rows, jnp.linalg.solve(pivots.T, along.T).T)
