@@ -1,0 +1,1 @@
+"""A wave and a Hamiltonian in many dimensions, as tensor trains."""
