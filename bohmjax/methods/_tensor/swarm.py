@@ -1,0 +1,91 @@
+"""Bohmian trajectories in the flow of a train. They follow the wave, and do not act on it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Complex, Float
+
+from bohmjax._fitting.low_rank import contract, unit
+from bohmjax._model.system import System, mass_for
+from bohmjax._model.trains.hamiltonian import matrices_at
+from bohmjax._model.trains.train import Cloud, Flow, Train, flow_at
+from bohmjax._support.shapes import PerPoint, Scalar
+from bohmjax._support.sharding import alike
+
+# The classical Runge-Kutta rule, from its second stage on: each row mixes the velocities found so far.
+STAGES = np.array([[1 / 2, 0, 0, 0], [0, 1 / 2, 0, 0], [0, 0, 1, 0], [1 / 6, 1 / 3, 1 / 3, 1 / 6]])
+GONE = 1e-6  # A trajectory stops once an absorber has left this little of it, since the flow there is noise.
+
+
+class Swarm(NamedTuple):
+    x: Cloud
+    flow: Flow
+    survival: PerPoint
+    strays: PerPoint  # An estimate of each one's error so far, in half lengths of the window.
+
+
+def released(train: Train, x: Cloud, survival: PerPoint) -> Swarm:
+    return Swarm(x, flow_at(train, x), survival, jnp.zeros_like(survival))
+
+
+def directions(flow: Flow) -> Complex[Array, "m c"]:
+    """ψ over its size at each point."""
+    peak = flow.logR.max(1, keepdims=True)
+    return jax.vmap(unit)(jnp.exp(flow.logR - jnp.where(peak > -jnp.inf, peak, 0)) * jnp.exp(1j * flow.S))
+
+
+def _losses(system: System, x: Cloud, flow: Flow, t: Scalar) -> PerPoint | None:
+    """The rate at which an absorber takes probability at each point."""
+    potential = matrices_at(system, x, t, flow.logR.shape[1])
+    if not jnp.iscomplexobj(potential):
+        return None
+    psi = directions(flow)
+    return -2 * contract("ma,mab,mb->m", psi.conj(), potential, psi).imag
+
+
+def advanced(swarm: Swarm, halfway: Train, end: Train, system: System, t: Scalar, dt: Scalar) -> Swarm:
+    """After a step in which the wave became `halfway` and then `end`."""
+    mass, fastest = mass_for(system, swarm.x)[None], np.pi / end.gaps[None]
+    low, high = end.windows.T[:, None]
+    moving = (swarm.survival > GONE)[:, None]
+
+    def velocity(flow: Flow) -> Cloud:
+        # Beside a node the flow is faster than any wave on the lattice, but only for a moment.
+        return jnp.where(moving, jnp.clip(flow.slope.imag, -fastest, fastest) / mass, 0)
+
+    def stage(known: tuple[Array, Cloud, Flow], row: tuple[Array, Array]) -> tuple[tuple[Array, Cloud, Flow], None]:
+        (speeds, *_), (index, mix) = known, row
+        x = swarm.x + dt * contract("s,smd->md", mix, speeds[:-1])
+        x = jnp.clip(x, jnp.minimum(low, swarm.x), jnp.maximum(high, swarm.x))
+        flow = flow_at(jax.tree.map(lambda a, b: jnp.where(index < 3, a, b), halfway, end), x)
+        return (speeds.at[index].set(velocity(flow)), x, flow), None
+
+    speeds = jnp.zeros((5, *swarm.x.shape), dt.dtype).at[0].set(velocity(swarm.flow))
+    rows = np.arange(1, 5), STAGES.astype(dt.dtype)
+    (speeds, x, flow), _ = lax.scan(stage, alike((speeds, swarm.x, swarm.flow), end), rows)
+
+    survival = swarm.survival
+    before, after = _losses(system, swarm.x, swarm.flow, t), _losses(system, x, flow, t + dt)
+    if before is not None and after is not None:
+        survival *= jnp.exp(-dt * jnp.where(moving[:, 0], before + after, 0) / 2)
+    stray = _stray(lax.stop_gradient(dt * speeds / ((high - low)[None] / 2)))
+    return Swarm(x, flow, survival, swarm.strays + lax.stop_gradient(survival) * stray)
+
+
+def culled(swarm: Swarm, first: int, t: Scalar, dt: Scalar) -> Swarm:
+    """From the `first` on, trajectories are tracers: each is absorbed whole, by chance, or not at all."""
+    chances = swarm.survival[first:]
+    key = jax.random.fold_in(jax.random.key(0), jnp.round(t / dt).astype(jnp.int32))
+    spared = jax.random.uniform(key, chances.shape, chances.dtype) < chances
+    return swarm._replace(survival=swarm.survival.at[first:].set(spared.astype(chances.dtype)))
+
+
+def _stray(moves: Float[Array, "5 m d"]) -> PerPoint:
+    """The error of a step: from how the flow varies in space, and from how Simpson's rule sums it in time."""
+    in_space = jnp.abs(moves[3] - moves[4]).max(1) / 6
+    bend = jnp.abs(moves[0] - moves[1] - moves[2] + moves[4]).max(1)
+    size = jnp.abs(moves).max((0, 2))
+    return in_space + bend**2 / (180 * jnp.where(size > 0, size, 1))

@@ -1,0 +1,138 @@
+"""A step of a train: the projector splitting of Lubich, Oseledets and Vandereycken (2015), or one-site TDVP.
+
+Each core in turn moves forward under H as the rest of the train sees it, and the bond after it moves back.
+The step keeps the norm and the energy, is of second order, and is exact at full rank.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Complex, Float
+
+from bohmjax._fitting.krylov import Vector, as_real, exponential, joined, split
+from bohmjax._fitting.low_rank import contract, orthonormal
+from bohmjax._model.trains.hamiltonian import Block, Core, Hamiltonian, Site, along_axis, grown
+from bohmjax._model.trains.train import Cores, Train
+from bohmjax._support.shapes import Scalar
+from bohmjax._support.sharding import alike
+
+Blocks = Complex[Array, "d k r r"]
+
+
+class _OnCore(NamedTuple):
+    """H for one core, as real matrices. A core is `(n, r, 2, r)`, so either bond joins the 2 without a copy."""
+
+    kinetic: Float[Array, "n n"]
+    left: Float[Array, "n 2r 2r"]
+    right: Float[Array, "2r 2r"]
+    left_channels: Float[Array, "n rk2 2r"]
+    right_channels: Float[Array, "k2r 2r"]
+
+
+def _from_the_left(blocks: Complex[Array, "*n k r r"]) -> Float[Array, "*n rk2 2r"]:
+    real = jnp.einsum("pq...kij->...ikpjq", as_real(blocks))
+    return real.reshape(*blocks.shape[:-3], -1, 2 * blocks.shape[-1])
+
+
+def _from_the_right(blocks: Complex[Array, "k r r"]) -> Float[Array, "k2r 2r"]:
+    return jnp.einsum("pqkij->kqjpi", as_real(blocks)).reshape(-1, 2 * blocks.shape[-1])
+
+
+def _apply_to_core(h: _OnCore, core: Vector) -> Vector:
+    n, r = core.shape[:2]
+    tall = core.reshape(n, 2 * r, r)
+    coupled = contract("xij,xjk->xik", h.left_channels, tall).reshape(n * r, -1)
+    terms = (
+        contract("xy,yk->xk", h.kinetic, core.reshape(n, -1)),
+        contract("xij,xjk->xik", h.left, tall),
+        contract("ij,jk->ik", core.reshape(n * r, 2 * r), h.right),
+        contract("ij,jk->ik", coupled, h.right_channels),
+    )
+    return sum((term.reshape(core.shape) for term in terms[1:]), terms[0].reshape(core.shape))
+
+
+def _apply_to_bond(h: tuple[Array, Array], bond: Vector) -> Vector:
+    r = len(bond)
+    half = contract("ij,jk->ik", h[0], bond.reshape(2 * r, r))
+    return contract("ij,jk->ik", half.reshape(r, -1), h[1]).reshape(bond.shape)
+
+
+def _move_core(core: Core, left: Block, site: Site, right: Block, dt: Scalar, tolerance: Scalar) -> tuple[Core, Scalar]:
+    lefts = dt * along_axis(left, site)
+    h = _OnCore(
+        kinetic=dt * site.kinetic,
+        left=_from_the_left(lefts[:, :1]),
+        right=_from_the_right(dt * right[:1]),
+        left_channels=_from_the_left(lefts[:, 1:]),
+        right_channels=_from_the_right(right[1:]),
+    )
+    moved, error = exponential(_apply_to_core, h, split(core.swapaxes(0, 1)), tolerance)
+    return joined(moved).swapaxes(0, 1), error
+
+
+def _move_bond(bond: Array, left: Block, right: Block, dt: Scalar, tolerance: Scalar) -> tuple[Array, Scalar]:
+    identity = jnp.eye(len(bond), dtype=bond.dtype)[None]
+    lefts, rights = jnp.concatenate([identity, left]), jnp.concatenate([right[:1], identity, right[1:]])
+    moved, error = exponential(
+        _apply_to_bond, (_from_the_left(dt * lefts), _from_the_right(rights)), split(bond), tolerance
+    )
+    return joined(moved), error
+
+
+class _Pass(NamedTuple):
+    """A train as one pass from left to right finds it. A pass back is the same pass on its mirror image."""
+
+    cores: Cores
+    ahead: Blocks  # For each axis, the block of those after it.
+    first: Block
+    sites: Site
+    used: Bool[Array, "d+1 r"]
+
+
+def _one_pass(now: _Pass, dt: Scalar, tolerance: Scalar) -> tuple[_Pass, Scalar]:
+    """The mirror image of the train after dt, and a bound on the error of its exponentials."""
+    d, r, n, _ = now.cores.shape
+
+    @jax.checkpoint
+    def visit(behind: tuple[Array, Block], here: Any) -> tuple[tuple[Array, Block], Any]:
+        (bond, left), (core, right, site, used, back) = behind, here
+        core, core_error = _move_core(contract("ij,jxk->ixk", bond, core), left, site, right, dt, tolerance)
+        basis, bond = orthonormal(core.reshape(r * n, r), used)
+        core = basis.reshape(r, n, r)
+        onward = grown(left, site, core)
+        bond, bond_error = _move_bond(bond, onward, right, back, tolerance)
+        return (bond, onward), (core, left, core_error + bond_error)
+
+    back = -dt * (np.arange(d) < d - 1).astype(dt.dtype)  # There is no bond after the last axis.
+    first = alike((jnp.eye(r, dtype=now.cores.dtype), now.first), now, dt)
+    (bond, _), (cores, behind, errors) = lax.scan(visit, first, (now.cores, now.ahead, now.sites, now.used[1:], back))
+    cores = cores.at[-1].set(contract("ixj,jk->ixk", cores[-1], bond))
+    sites = jax.tree.map(lambda part: part[::-1], now.sites.mirrored())
+    return _Pass(_mirrored(cores), behind[::-1], now.ahead[-1], sites, now.used[::-1]), errors.sum()
+
+
+def _mirrored(cores: Cores) -> Cores:
+    return cores[::-1].swapaxes(1, 3)
+
+
+class Swept(NamedTuple):
+    cores: Cores
+    halfway: Cores  # Orthonormal from the left, so fit only for `flow_at`.
+    blocks: Blocks
+    error: Scalar  # A bound on what the exponentials missed.
+
+
+def sweep(train: Train, hamiltonian: Hamiltonian, blocks: Blocks, dt: Scalar, tolerance: Scalar, rank: Array) -> Swept:
+    """There and back. `blocks` are the train's `right_blocks`. Only `rank` directions of each bond stay in use."""
+
+    def half(now: _Pass, _: None) -> tuple[_Pass, tuple[Cores, Scalar]]:
+        now, error = _one_pass(now, dt / 2, tolerance)
+        return now, (now.cores, error)
+
+    used = train.used & (np.arange(train.rank)[None] < jnp.maximum(rank, train.components or 1))
+    first = _Pass(train.cores, blocks, hamiltonian.first_block(train.rank), hamiltonian.sites, used)
+    last, (cores, errors) = lax.scan(half, alike(first, dt), length=2)
+    return Swept(last.cores, _mirrored(cores[0]), last.ahead, errors.sum())
