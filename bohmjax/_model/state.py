@@ -86,7 +86,7 @@ def check_shapes(state: State) -> None:
 
 def _is_history(state: State) -> bool:
     """Rows of 1D states have the shapes of one wave with as many components as axes, but no lattice."""
-    return state.lattice is None and state.x.ndim == 2 and state.logR.shape == state.x.shape
+    return type(state) is State and state.lattice is None and state.x.ndim == 2 and state.logR.shape == state.x.shape
 
 
 def has_components(state: State) -> bool:

@@ -84,7 +84,7 @@ def simulate(
     dtype = state.x.dtype
     doubts = _cast(verdict.row_of(doubts_about(state)) if earlier is None else earlier._log[-1], dtype)
     if not all(_is_in(array, dtype) for array in state):
-        state = jax.tree.map(lambda array: _cast(array, dtype), state)
+        state = jax.tree.map(lambda array: array if array.dtype.kind == "c" else _cast(array, dtype), state)
     state = _in_domain(state, system)
     status = np.int32(Status.OK) if earlier is None else _status_to_go_on_with(earlier, system)
     on_host = jax.tree.map(checks.on_host, state)  # One transfer serves every check.
@@ -97,7 +97,7 @@ def simulate(
     save_every = steps if save_every is None else min(checks.count("save_every", save_every), steps)
     tracers = None if tracers is None else _cast(_tracers(tracers, state, earlier is not None), dtype)
     rows = loop.saved_rows(steps, save_every)
-    row_bytes = dtype.itemsize * sum(array.size for array in (*on_host, tracers) if array is not None)
+    row_bytes = size_in_bytes((on_host, tracers))
     checks.fits_in_memory(f"a history of {rows:,} rows", rows * (row_bytes + 200), "raise save_every")
 
     if max_step is not None and tolerance is None:

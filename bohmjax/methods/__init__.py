@@ -8,5 +8,6 @@ from bohmjax.methods._paper import paper
 from bohmjax.methods._runge_kutta import RungeKutta
 from bohmjax.methods._scattered import scattered
 from bohmjax.methods._split_operator import split_operator
+from bohmjax.methods._tensor.method import tensor
 
-__all__ = ["Health", "Method", "RungeKutta", "bohmian", "carried", "paper", "scattered", "split_operator"]
+__all__ = ["Health", "Method", "RungeKutta", "bohmian", "carried", "paper", "scattered", "split_operator", "tensor"]
