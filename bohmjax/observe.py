@@ -3,6 +3,7 @@
 ψ need not be normalised. `norm`, `overlap`, `wave` and `flux` keep its scale, and the rest divide it out.
 All but `populations` and `wave` sum over components.
 Scattered points are taken to be distributed as |ψ|². A lattice that was not recognised as one gives NaN.
+A state of `methods.tensor` is measured on its train, with no sampling error.
 """
 
 from collections.abc import Callable
@@ -19,7 +20,9 @@ from bohmjax._fitting import lattice
 from bohmjax._fitting.quadrature import gauss_rule
 from bohmjax._model import continuum, passage
 from bohmjax._model.state import State, check_shapes, has_components, is_cloud
-from bohmjax._model.system import System, expected, is_driven, mass_for
+from bohmjax._model.system import System, as_traced, expected, is_driven, mass_for
+from bohmjax._model.trains import measures, states
+from bohmjax._model.trains.train import TrainState
 from bohmjax._support import checks
 from bohmjax._support.autodiff import safe_sqrt
 from bohmjax._support.shapes import PerPoint, Scalar, ScalarLike
@@ -95,6 +98,9 @@ def _as_rows(x: Num[Array, " m *d"]) -> Num[Array, "m d"]:
 
 def norm(state: State) -> Scalar:
     """∫|ψ|², a number. For scattered points it is an estimate, exact for a Gaussian."""
+    check_shapes(state)
+    if isinstance(state, TrainState):
+        return measures.norm(state.train)
     return _square(_quadrature(state).amplitude).sum()
 
 
@@ -104,6 +110,8 @@ def _mean_and_width(state: State) -> tuple[Float[Array, " *d"], Float[Array, " *
         return centre, jnp.sqrt(_average(probability, (x - centre[None]) ** 2))
 
     check_shapes(state)
+    if isinstance(state, TrainState):
+        return measures.moments(state.train)
     if state.lattice is None or state.ends is None:
         return moments(*_probabilities(state))
     # x is not periodic, so on a bounded axis the lattice's own sum is not exact.
@@ -129,6 +137,9 @@ def populations(state: State) -> Float[Array, " c"]:
     >>> bj.observe.populations(state).round(6).tolist()
     [0.36, 0.64]
     """
+    check_shapes(state)
+    if isinstance(state, TrainState):
+        return measures.populations(state.train)
     each = _square(_quadrature(state).amplitude).sum(0)
     return each / each.sum()
 
@@ -139,6 +150,8 @@ def energy(state: State, system: System, t: ScalarLike | None = None) -> Scalar:
     mass = mass_for(system, state.x).reshape(1, -1)
     if t is None and is_driven(system):
         raise TypeError("the potential depends on time: give energy the state's t, such as solution.t[-1]")
+    if isinstance(state, TrainState):
+        return measures.energy(state.train, as_traced(system, state.x), jnp.asarray(0 if t is None else t, mass.dtype))
     x, probability = _probabilities(state)
     sample = continuum.sample(state, _as_rows(x))
     # Each position's part of ⟨p²⟩ = ∫|∇ψ|² / ∫|ψ|². Only a cloud, which has no nodes, may divide by ψ.
@@ -158,6 +171,8 @@ def quantum_potential(state: State, system: System) -> PerPoint:
     """Q = −∇²R / (2mR) at the state's points, `(n,)`. It is NaN at a node, and noise where ψ is."""
     check_shapes(state)
     mass = mass_for(system, state.x).reshape(1, -1)
+    if isinstance(state, TrainState):
+        return states.quantum_potential(state.train, state.x, mass[0])
     sample = continuum.sample(state, _as_rows(state.x))
     psi = _as_rows(sample.psi)[:, :, None]
     size = lax.stop_gradient(jnp.abs(psi).max(1, keepdims=True))  # |ψ|² would underflow far sooner than ψ.
@@ -172,6 +187,8 @@ def probability_past(state: State, position: ScalarLike, axis: int = 0) -> Scala
     """The share of the probability at x > `position` along one axis: a transmission. A number."""
     check_shapes(state)
     position = _position(position, axis, state)
+    if isinstance(state, TrainState):
+        return measures.share_past(state.train, position, axis)
     if is_cloud(state):
         return _share_positive(state.x[:, axis] - position) + continuum.misread(state)
     if state.lattice is not None:
@@ -221,6 +238,8 @@ def flux(state: State, position: ScalarLike, axis: int = 0) -> Scalar:
     2.0
     """
     check_shapes(state)
+    if isinstance(state, TrainState):
+        return measures.momentum_flux(state.train, _position(position, axis, state), axis) / state.mass[axis]
     if is_cloud(state):
         raise ValueError("scattered points cover no plane: use a lattice, or the change in probability_past")
     return passage.flux(state, _position(position, axis, state), axis)
@@ -284,6 +303,11 @@ def overlap(state: State, other: State) -> Complex[Array, ""]:
             f"the states differ in dimension: their points have shapes {state.x.shape} and {other.x.shape}"
         )
     _check_components(state, other.logR)
+    if isinstance(state, TrainState):
+        if isinstance(other, TrainState):
+            return measures.overlap(state.train, other.train)
+        if other.lattice is not None:  # Its sum has no sampling error.
+            return overlap(other, state).conj()
     rule = _quadrature(state)
     return jnp.sum(rule.amplitude.conj() * rule.root_volume[:, None] * _as_rows(_wave_at(other, rule.x)))
 
@@ -302,7 +326,8 @@ def _wave_at(state: State, x: Real[ArrayLike, "..."]) -> Complex[Array, "..."]:
             f"positions for a state in {point_shape[0]} dimensions need that last axis, not shape {positions.shape}"
         )
     rows = positions.astype(state.x.dtype).reshape(-1, state.x[0].size)
-    return continuum.sample(state, rows).psi.reshape(positions.shape[:leading] + state.logR.shape[1:])
+    psi = states.wave_at(state.train, rows) if isinstance(state, TrainState) else continuum.sample(state, rows).psi
+    return psi.reshape(positions.shape[:leading] + state.logR.shape[1:])
 
 
 def wave(state: State) -> Callable[[Real[ArrayLike, "..."]], Complex[Array, "..."]]:

@@ -17,6 +17,8 @@ from bohmjax._fitting.quadrature import trapezoid_weights
 from bohmjax._fitting.regression import Polynomials, basis_size, coupling_limits, dot, regress
 from bohmjax._model import frames
 from bohmjax._model.state import State, has_components, is_cloud
+from bohmjax._model.trains import states
+from bohmjax._model.trains.train import TrainState
 from bohmjax._support.shapes import Envelope, PerAxis, PerPoint, Scalar
 
 SAME_STEP = 1e-4  # Steps this alike are a lattice's: far above rounding, and far below chance in a cloud.
@@ -254,6 +256,8 @@ def cloud_log_norm(state: State) -> Scalar:
 @jax.jit
 def log_volumes(state: State) -> PerPoint:
     """The logarithm of the volume that each point stands for. In 1D it is the trapezoid rule."""
+    if isinstance(state, TrainState):
+        return states.log_volumes(state)
     if state.x.ndim == 1 and state.ends is None:
         return jnp.log(trapezoid_weights(state.x))
     if is_cloud(state):

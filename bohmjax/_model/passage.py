@@ -12,6 +12,7 @@ from bohmjax._fitting.lattice import PERIODIC
 from bohmjax._model import continuum, frames
 from bohmjax._model.frames import Rows
 from bohmjax._model.state import State, log_amplitude
+from bohmjax._model.trains.train import TrainState, flow_at
 from bohmjax._support.shapes import Scalar
 
 GAUGES = 16  # The points with the most current, at which v tells the mass.
@@ -21,6 +22,8 @@ Paths = Float[Array, "rows m"]
 
 
 def _density_and_current(state: State, x: Rows, axis: int) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
+    if isinstance(state, TrainState):  # In units of the density, which may underflow.
+        return jnp.ones_like(x[:, 0]), flow_at(state.train, x).slope[:, axis].imag / state.mass[axis]
     points, v = (values.reshape(len(values), -1) for values in (state.x, state.v))
     logR = log_amplitude(state)
     _, gauges = lax.top_k(

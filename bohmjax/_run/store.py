@@ -10,7 +10,7 @@ import numpy as np
 from bohmjax._fitting.lattice import OPEN, PERIODIC, WALLS
 from bohmjax._model import fingerprint
 from bohmjax._model.state import State
-from bohmjax._run import stored_records
+from bohmjax._run import stored_records, stored_trains
 from bohmjax._run.solution import Note, Solution, note_on, with_note
 from bohmjax._support import checks, files
 from bohmjax._support.archive import Archive
@@ -50,6 +50,7 @@ def save(path: PathLike, solution: Solution) -> None:
     tracers = {} if solution.tracers is None else {"tracers": solution.tracers}
     texts = {"ends": solution.final.ends, "note": note_on(solution)}
     described = {name: json.dumps(value) for name, value in texts.items() if value is not None}
+    arrays |= stored_trains.as_arrays(solution.states)
     files.write_archive(
         path, "solution", VERSION, arrays | tracers | described | stored_records.as_arrays(solution.records)
     )
@@ -68,7 +69,7 @@ def load(path: PathLike) -> Solution:
         t = arrays["t"]
         # Built as JAX builds pytrees, since the constructor would round to the precision JAX is set to.
         structure = jax.tree.structure(State(0.0, 0.0, 0.0, 0.0, lattice, _ends(arrays, lattice)))
-        states = jax.tree.unflatten(structure, [arrays[name] for name in _STATE])
+        states = stored_trains.with_train(jax.tree.unflatten(structure, [arrays[name] for name in _STATE]), arrays)
         solution = Solution(
             final=jax.tree.map(lambda rows: np.take(rows, -1, axis=t.ndim - 1), states),
             states=states,

@@ -8,6 +8,7 @@ import numpy as np
 
 from bohmjax import observe
 from bohmjax._fitting.local import Fit
+from bohmjax._model.trains.train import TrainState
 from bohmjax._run.solution import Solution, kind_of
 from bohmjax.plot._common import (
     BLUE,
@@ -21,6 +22,7 @@ from bohmjax.plot._common import (
     occupied,
     rows_of,
 )
+from bohmjax.plot._marginals import marginal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -72,6 +74,8 @@ def density(
     """
     row, ax = nearest_row(solution, t), axes(solution, ax)
     state, time = rows_of(solution, row), float(np.asarray(solution.t)[row])
+    if isinstance(state, TrainState):
+        return marginal(solution, ax, axis=(0, 1), t=t)
     if state.x.ndim > 1:
         _plane(ax, solution, row)
         return ax
