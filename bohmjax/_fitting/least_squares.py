@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bohmjax._support.autodiff import barrier
+from bohmjax._support.sharding import alike
 
 LARGEST_UNROLLED = 5  # An unrolled fit runs twice as fast, but a large one is slow to compile.
 
@@ -33,7 +34,7 @@ def least_squares(design: Array, y: Array, weights: Array) -> Array:
         return (jnp.pad(rows, ((0, 1), (0, 0))), y), None
 
     if size > LARGEST_UNROLLED:
-        return -lax.scan(in_place, (rows, y), length=size)[0][1][-size:]
+        return -lax.scan(in_place, alike((rows, y), weights), length=size)[0][1][-size:]
     for _ in range(size):
         rows, y = project_out_first(*barrier((rows, y)))
     return -y[-size:]

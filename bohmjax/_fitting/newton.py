@@ -1,6 +1,6 @@
 """The fast path for interpolation: one table of divided differences serves every window."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import jax
@@ -34,14 +34,19 @@ def interpolate_window(
 ) -> tuple[Array, Array, Array]:
     """Value, slope and curvature at `at` of the polynomial through degree + 1 points, from the index `first` on."""
     table = divided_differences(x, y, degree)
-    value, slope, curvature = table[degree][first], jnp.zeros_like(at), jnp.zeros_like(at)
-    for k in reversed(range(degree)):
-        offset = at - x[first + k]
-        value, slope, curvature = (
-            value * offset + table[k][first],
-            slope * offset + value,
-            curvature * offset + 2 * slope,
-        )
+    return newton_series([x[first + k] for k in range(degree)], [row[first] for row in table], at)
+
+
+def newton_series(
+    nodes: Sequence[Array] | Array, terms: Sequence[Array] | Array, at: Array
+) -> tuple[Array, Array, Array]:
+    """Σ_k terms_k (at − nodes_0) ··· (at − nodes_(k−1)) with its slope and curvature, by Horner's rule."""
+    value, slope, curvature = terms[-1], jnp.zeros_like(at), jnp.zeros_like(at)
+    for k in reversed(range(len(terms) - 1)):
+        offset = at - nodes[k]
+        curvature = curvature * offset + 2 * slope
+        slope = slope * offset + value
+        value = value * offset + terms[k]
     return value, slope, curvature
 
 

@@ -1,18 +1,34 @@
 """RK4, for the methods that are an ODE."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 from bohmjax._model.state import State
 from bohmjax._model.system import System
 from bohmjax._support.autodiff import barrier
+from bohmjax._support.shapes import Scalar, Tracers
+from bohmjax._support.sharding import alike
 from bohmjax.methods._base import Method
 
 RK4_REACH = 8**0.5
 """RK4 is stable for oscillations with ω·dt up to this."""
+
+
+# A row adds the last rate to the total with a weight, and says when and in which direction to take the next:
+# (weight, share of dt, share of the total, share of that rate). The last finds the rate at the end of the step.
+_STAGES = (1, 0.5, 0, 0.5), (2, 0.5, 0, 0.5), (2, 1, 0, 1), (1, 1, 1 / 6, 0)
+
+
+class Sums(NamedTuple):
+    """Between stages. Each is a pytree like the variables."""
+
+    total: Any
+    previous: Any
+    rate: Any
 
 
 class RungeKutta(Method):
@@ -24,35 +40,38 @@ class RungeKutta(Method):
 
     error_order: ClassVar[int] = 4
 
-    def variables(self, state: State, system: System, t: Array, tracers: Array | None) -> Any:
+    def variables(self, state: State, system: System, t: Scalar, tracers: Tracers | None) -> Any:
         """The pytree of arrays that the ODE advances."""
         raise NotImplementedError
 
-    def rate(self, variables: Any, system: System, t: Array) -> Any:
+    def rate(self, variables: Any, system: System, t: Scalar) -> Any:
         """Their time derivative."""
         raise NotImplementedError
 
-    def error_size(self, variables: Any, error: Any) -> Array:
+    def error_size(self, variables: Any, error: Any) -> Scalar:
         """An `error` in the variables as one number, free of units."""
         return jnp.stack([jnp.abs(leaf).max() for leaf in jax.tree.leaves(error)]).max()
 
-    def start(self, state: State, system: System, t: Array, tracers: Array | None) -> Any:
+    def start(self, state: State, system: System, t: Scalar, tracers: Tracers | None) -> Any:
         variables = self.variables(state, system, t, tracers)
         return variables, self.rate(variables, system, t)
 
-    def step(self, carry: Any, system: System, t: Array, dt: Array) -> tuple[Any, Array]:
+    def step(self, carry: Any, system: System, t: Scalar, dt: Scalar) -> tuple[Any, Scalar]:
         origin, first_rate = carry
 
         # The stages share one loop body, which compiles four times faster than four copies.
-        def stage(sums: Any, row: Array) -> tuple[Any, None]:
-            (total, _, rate), (weight, node, of_total, of_rate) = sums, row
-            total = jax.tree.map(lambda a, k: a + weight * k, total, rate)
-            point = jax.tree.map(lambda y, a, k: y + dt * (of_total * a + of_rate * k), origin, total, rate)
-            return (total, rate, self.rate(barrier(point), system, t + node * dt)), None
+        def stage(sums: Sums, row: Float[Array, " 4"]) -> tuple[Sums, None]:
+            weight, node, of_total, of_rate = row
+            total = jax.tree.map(lambda total, rate: total + weight * rate, sums.total, sums.rate)
+            direction = jax.tree.map(lambda total, rate: of_total * total + of_rate * rate, total, sums.rate)
+            point = barrier(moved(direction))
+            return alike(Sums(total, sums.rate, self.rate(point, system, t + node * dt)), sums), None
 
-        tableau = jnp.asarray([[1, 0.5, 0, 0.5], [2, 0.5, 0, 0.5], [2, 1, 0, 1], [1, 1, 1 / 6, 0]], dt.dtype)
+        def moved(direction: Any) -> Any:
+            return jax.tree.map(lambda y, slope: y + dt * slope, origin, direction)
+
         zero = jax.tree.map(jnp.zeros_like, first_rate)
-        (total, fourth, last), _ = lax.scan(stage, (zero, zero, first_rate), tableau)
-        variables = jax.tree.map(lambda y, a: y + dt * (tableau[3, 2] * a), origin, total)
-        error = jax.tree.map(lambda a, b: lax.stop_gradient(dt / 6 * (a - b)), fourth, last)
-        return (variables, last), self.error_size(lax.stop_gradient(variables), error)
+        sums, _ = lax.scan(stage, alike(Sums(zero, zero, first_rate), origin, dt), jnp.asarray(_STAGES, dt.dtype))
+        variables = moved(jax.tree.map(lambda total: total * (1 / 6), sums.total))
+        error = jax.tree.map(lambda fourth, last: dt / 6 * (fourth - last), sums.previous, sums.rate)
+        return (variables, sums.rate), self.error_size(*lax.stop_gradient((variables, error)))
