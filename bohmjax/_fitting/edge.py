@@ -1,15 +1,24 @@
 """What a fit does at the ends of the grid, where no window can be centred."""
 
+from typing import TypeAlias
+
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jaxtyping import Complex, Float, Inexact
 
 from bohmjax._fitting.least_squares import fit_polynomial
 from bohmjax._fitting.newton import interpolate_window
 from bohmjax._fitting.quadratic import fit_quadratic
 from bohmjax._support import checks
+from bohmjax._support.shapes import PerPoint
 from bohmjax._support.struct import Struct, static
 
-Curves = tuple[Array, Array, Array]
+PerRow: TypeAlias = Float[Array, " rows"]
+Curves: TypeAlias = tuple[Inexact[Array, " *at"], Inexact[Array, " *at"], Inexact[Array, " *at"]]
+"""A value, a slope and a curvature."""
+Derivatives: TypeAlias = tuple[Complex[Array, " *at"], Complex[Array, " *at"]]
+"""The slope and the curvature of logR + iS."""
 
 
 class Edge(Struct):
@@ -18,7 +27,7 @@ class Edge(Struct):
     A subclass is a frozen dataclass and a pytree, so gradients reach its array fields.
     """
 
-    def curves(self, x: Array, y: Array, at: Array) -> Curves:
+    def curves(self, x: PerPoint, y: PerPoint, at: PerRow) -> Curves:
         """Fit the values `y` at one end.
 
         Args:
@@ -31,8 +40,13 @@ class Edge(Struct):
         """
         raise NotImplementedError
 
+    def _wave_derivatives(self, x: PerPoint, logR: PerPoint, S: PerPoint, rows: int) -> Derivatives:
+        """The slope and curvature of logR + iS at the outer points, which is what the amplitude form asks for."""
+        _, slope, curvature = jax.vmap(self.curves, (None, 0, None))(x, jnp.stack([logR, S]), x[:rows])
+        return lax.complex(*slope), lax.complex(*curvature)
+
     def rows(self, half_width: int) -> int:
-        """How many outer points this edge serves. It is at least `half_width`."""
+        """How many outer points this edge serves. In the log form it is at least `half_width`."""
         return half_width
 
     def reach(self) -> int:
@@ -64,7 +78,7 @@ class Window(Edge):
         self._set(points=checks.count("points", self.points))
         self._set(degree=check_degree(self.degree, self.points))
 
-    def curves(self, x: Array, y: Array, at: Array) -> Curves:
+    def curves(self, x: PerPoint, y: PerPoint, at: PerRow) -> Curves:
         x, y = x[: self.points], y[: self.points]
         if self.degree == 2:
             return fit_quadratic(x, y, at)

@@ -1,17 +1,25 @@
 """Local fits around every point of a 1D grid."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import ArrayLike, Float, Inexact, Int
 
 from bohmjax._fitting import newton
 from bohmjax._fitting.edge import Curves, Edge, Window, check_degree, check_weights
 from bohmjax._fitting.least_squares import fit_polynomial, least_squares, usable
 from bohmjax._support import checks
+from bohmjax._support.shapes import PerPoint, Scalar
 from bohmjax._support.struct import Struct, static
+
+Pair: TypeAlias = tuple[Inexact[Array, " rows"], Inexact[Array, " rows"]]
+Values: TypeAlias = Float[ArrayLike, " n"]
+Weights: TypeAlias = Float[ArrayLike, " window"] | Callable[[Scalar], Scalar]
+Basis: TypeAlias = Callable[[Scalar], Float[ArrayLike, " size"]]
 
 
 class Fit(Struct):
@@ -28,19 +36,12 @@ class Fit(Struct):
 
     half_width: int = static(default=3)
     degree: int = static(default=6)
-    weights: Any = None
-    basis: Callable[[Array], Any] | None = None
+    weights: Weights | None = None
+    basis: Basis | None = None
     boundary: Edge | None = None
 
     def __post_init__(self) -> None:
-        self._set(half_width=checks.count("half_width", self.half_width))
-        width = 2 * self.half_width + 1
-        self._set(degree=check_degree(self.degree if self.basis is None else min(self.degree, width - 1), width))
-        if self.weights is not None and not callable(self.weights):
-            self._set(weights=checks.finite("weights", self.weights))
-            if self.weights.shape != (width,):
-                raise ValueError(f"weights must have shape ({width},), one a point, not {self.weights.shape}")
-            check_weights(self.weights, self.degree if self.basis is None else 0)
+        self._check_interior()
         if self.boundary is not None:
             checks.instance("boundary", self.boundary, Edge, "boundary.window(5, 2)")
             if self.boundary.rows(self.half_width) < self.half_width:
@@ -49,10 +50,10 @@ class Fit(Struct):
                     f"half_width is {self.half_width}: give it that many rows"
                 )
 
-    def derivatives(self, x: Any, y: Any) -> tuple[Array, Array]:
+    def derivatives(self, x: Values, y: Values) -> tuple[PerPoint, PerPoint]:
         """Slope and curvature of the values `y` at the ascending points `x`, all `(n,)`."""
-        x, y = _samples(x, y)
-        left, right, rows = edges(self, len(x))
+        x, y = samples(x, y)
+        left, right, rows = self._edges(len(x))
         h = self.half_width
         inner = slice(rows - h, len(x) - rows + h)
         if self.degree == 2 * h and self.weights is None and self.basis is None:
@@ -60,18 +61,18 @@ class Fit(Struct):
         else:
             xs, ys = (jnp.stack([a[inner][j:][: len(x) - 2 * rows] for j in range(2 * h + 1)]) for a in (x, y))
             middle = jax.vmap(self._window, (1, 1, 0))(xs, ys, x[rows:-rows])[1:]
-        first, last = _both_ends(left, right, x, y, rows)
+        first, last = at_both_ends(lambda edge, x, y: edge.curves(x, y, x[:rows])[1:], left, right, rows, x, y)
         slope, curvature = (jnp.concatenate([a, b, c[::-1]]) for a, b, c in zip(first, middle, last, strict=True))
         return slope, curvature
 
-    def evaluate(self, x: Any, y: Any, at: Any) -> Curves:
+    def evaluate(self, x: Values, y: Values, at: Float[ArrayLike, " *at"]) -> Curves:
         """Value, slope and curvature at any positions `at`, each from the nearest point's own curve."""
-        x, y = _samples(x, y)
+        x, y = samples(x, y)
         at = jnp.asarray(checks.real("at", at), x.dtype)
-        left, right, rows = edges(self, len(x))
+        left, right, rows = self._edges(len(x))
 
         def one(position: Array) -> Array:
-            i = jnp.searchsorted((x[1:] + x[:-1]) / 2, position)
+            i = nearest_point(x, position)
             window = jnp.clip(i, rows, len(x) - 1 - rows) + jnp.arange(-self.half_width, self.half_width + 1)
             middle = jnp.stack(self._window(x[window], y[window], position))
             first = jnp.stack(left.curves(x, y, jnp.full(rows, position)))[:, jnp.minimum(i, rows - 1)]
@@ -82,12 +83,29 @@ class Fit(Struct):
         value, slope, curvature = jax.vmap(one, out_axes=1)(at.ravel()).reshape(3, *at.shape)
         return value, slope, curvature
 
-    def _window(self, x: Array, y: Array, at: Array) -> Curves:
+    def _check_interior(self) -> None:
+        self._set(half_width=checks.count("half_width", self.half_width))
+        width = 2 * self.half_width + 1
+        self._set(degree=check_degree(self.degree if self.basis is None else min(self.degree, width - 1), width))
+        if self.weights is not None and not callable(self.weights):
+            self._set(weights=checks.finite("weights", self.weights))
+            if (shape := jnp.shape(self.weights)) != (width,):
+                raise ValueError(f"weights must have shape ({width},), one a point, not {shape}")
+            check_weights(self.weights, self.degree if self.basis is None else 0)
+
+    def _edges(self, points: int) -> tuple[Edge, Edge, int]:
+        boundary = Window(2 * self.half_width + 1, self.degree) if self.boundary is None else self.boundary
+        return fitted_sides(boundary, points, self.half_width)
+
+    def _weights_at(self, offset: Float[Array, " window"]) -> Float[Array, " window"]:
+        """The weights of one window, whose points lie at these offsets from its centre."""
+        if callable(given := self.weights):
+            given = jax.vmap(partial(checks.call_at_point, "weights", given))(jnp.abs(offset))
+        return jnp.ones_like(offset) if given is None else usable(jnp.asarray(given, offset.dtype))
+
+    def _window(self, x: Float[Array, " window"], y: Float[Array, " window"], at: Scalar) -> Curves:
         centre = x[self.half_width]
-        weights = jnp.ones_like(x) if self.weights is None else self.weights
-        if callable(weights):
-            weights = jax.vmap(lambda r: checks.call_at_point("weights", self.weights, r))(jnp.abs(x - centre))
-        weights = usable(jnp.asarray(weights, x.dtype))
+        weights = self._weights_at(x - centre)
         if (user_basis := self.basis) is None:
             return fit_polynomial(x, y, weights, self.degree, at)
 
@@ -109,21 +127,25 @@ class Fit(Struct):
         return curve(u), jax.jacfwd(curve)(u), jax.jacfwd(jax.jacfwd(curve))(u)
 
 
-def _both_ends(left: Edge, right: Edge, x: Array, y: Array, rows: int) -> tuple[Any, Any]:
-    """Slope and curvature at the outer points, counted from each end."""
+def at_both_ends(fit: Callable[..., Pair], left: Edge, right: Edge, rows: int, *arrays: PerPoint) -> tuple[Pair, Pair]:
+    """`fit(edge, *arrays)` for the left and the right end, with the arrays counted from that end."""
     if left is not right or not left.reach():
-        return left.curves(x, y, x[:rows])[1:], right.curves(x[::-1], y[::-1], x[::-1][:rows])[1:]
+        return fit(left, *arrays), fit(right, *(array[::-1] for array in arrays))
     # One batched fit for the two ends compiles in half the time.
-    x, y = (jnp.stack([a[: max(rows, left.reach())], a[::-1][: max(rows, left.reach())]]) for a in (x, y))
-    _, slope, curvature = jax.vmap(left.curves)(x, y, x[:, :rows])
+    reach = max(rows, left.reach())
+    ends = [jnp.stack([array[:reach], array[::-1][:reach]]) for array in arrays]
+    slope, curvature = jax.vmap(partial(fit, left))(*ends)
     return (slope[0], curvature[0]), (slope[1], curvature[1])
 
 
-def edges(fit: Fit, points: int) -> tuple[Edge, Edge, int]:
+def nearest_point(x: PerPoint, at: Float[Array, " *at"]) -> Int[Array, " *at"]:
+    return jnp.searchsorted((x[1:] + x[:-1]) / 2, at)
+
+
+def fitted_sides(boundary: Edge, points: int, half_width: int) -> tuple[Edge, Edge, int]:
     """The left edge, the right edge and the rows that each serves. Refuses a grid too small for them."""
-    boundary = Window(2 * fit.half_width + 1, fit.degree) if fit.boundary is None else fit.boundary
-    left, right = boundary.sides(points, fit.half_width)
-    rows = boundary.rows(fit.half_width)
+    left, right = boundary.sides(points, half_width)
+    rows = boundary.rows(half_width)
     needed = max(4, 2 * rows + 1, left.reach(), right.reach())
     if points < needed:
         raise ValueError(
@@ -133,7 +155,7 @@ def edges(fit: Fit, points: int) -> tuple[Edge, Edge, int]:
     return left, right, rows
 
 
-def _samples(x: Any, y: Any) -> tuple[Array, Array]:
+def samples(x: Values, y: Values) -> tuple[PerPoint, PerPoint]:
     x, y = checks.real("x", x), checks.real("y", y)
     if x.ndim != 1 or y.shape != x.shape:
         raise ValueError(f"x and y must both have shape (n,), not {x.shape} and {y.shape}")

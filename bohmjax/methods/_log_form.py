@@ -1,45 +1,48 @@
-"""What the 1D methods that fit logR and S have in common."""
+"""What the 1D methods whose points carry logR and S have in common, and the form that fits those two themselves."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.typing import DTypeLike
+from jaxtyping import Float
 
-from bohmjax._fitting.edge import Edge
-from bohmjax._fitting.local import Fit, edges
+from bohmjax._fitting.edge import Curves, Edge
+from bohmjax._fitting.local import Basis, Fit, Weights
 from bohmjax._model.state import State
 from bohmjax._model.system import System, mass_for
+from bohmjax._support.shapes import PerPoint, Scalar
 from bohmjax.methods._base import Method
 
-Derivatives = tuple[Array, Array]
+Derivatives: TypeAlias = tuple[PerPoint, PerPoint]  # A slope and a curvature.
 
 
-class LogForm(Method):
-    """Points that are trajectories, with one fit for logR and one for S."""
+class Trajectories(Method):
+    """Points that are trajectories, with fits that have an edge."""
 
     amplitude: Fit
-    own_phase: Fit | None  # None where S has the fit of logR, whose geometry the two then share.
 
     @property
     def phase(self) -> Fit:
-        return self.amplitude if self.own_phase is None else self.own_phase
+        """The fit that S is read with."""
+        return self.amplitude
+
+    def derivatives(self, x: PerPoint, logR: PerPoint, S: PerPoint) -> tuple[Derivatives, Derivatives]:
+        """The slope and curvature of logR, and of S."""
+        raise NotImplementedError
+
+    def curves(self, x: PerPoint, logR: PerPoint, S: PerPoint, at: Float[Array, " *at"]) -> Curves:
+        """logR + iS with its slope and curvature at any positions, as the fits see it."""
+        raise NotImplementedError
 
     def check(self, state: State, system: System) -> None:
         super().check(state, system)
-        for fit in filter(None, (self.amplitude, self.own_phase)):
-            edges(fit, len(state.x))
+        for fit in (self.amplitude, self.phase):
+            fit._edges(len(state.x))
 
-    def derivatives(self, x: Array, logR: Array, S: Array) -> tuple[Derivatives, Derivatives]:
-        """The slope and curvature of logR, and of S."""
-        if self.own_phase is not None:
-            return self.amplitude.derivatives(x, logR), self.phase.derivatives(x, S)
-        slopes, curvatures = jax.vmap(self.amplitude.derivatives, (None, 0))(x, jnp.stack([logR, S]))
-        return (slopes[0], curvatures[0]), (slopes[1], curvatures[1])
-
-    def fastest_frequency(self, x: Array, logR: Array, system: System) -> Array:
+    def fastest_frequency(self, x: PerPoint, logR: PerPoint, system: System) -> Scalar:
         """A bound on how fast a ripple on these points oscillates."""
         # Over three gaps, neither one closing pair nor the ripple itself passes for a fine grid.
         span = min(3, len(x) - 1)
@@ -49,19 +52,40 @@ class LogForm(Method):
         return jnp.max(jnp.maximum(gain / (2 * gap**2), decay / gap)) / mass_for(system, x)
 
 
-def phase_rate(x: Array, v: Array, of_logR: Derivatives, system: System, t: Array) -> Array:
+class LogForm(Trajectories):
+    """One fit for logR and one for S."""
+
+    own_phase: Fit | None  # None where S has the fit of logR, whose geometry the two then share.
+
+    @property
+    def phase(self) -> Fit:
+        return self.amplitude if self.own_phase is None else self.own_phase
+
+    def derivatives(self, x: PerPoint, logR: PerPoint, S: PerPoint) -> tuple[Derivatives, Derivatives]:
+        if self.own_phase is not None:
+            return self.amplitude.derivatives(x, logR), self.phase.derivatives(x, S)
+        slopes, curvatures = jax.vmap(self.amplitude.derivatives, (None, 0))(x, jnp.stack([logR, S]))
+        return (slopes[0], curvatures[0]), (slopes[1], curvatures[1])
+
+    def curves(self, x: PerPoint, logR: PerPoint, S: PerPoint, at: Float[Array, " *at"]) -> Curves:
+        value, slope, curvature = map(lax.complex, self.amplitude.evaluate(x, logR, at), self.phase.evaluate(x, S, at))
+        return value, slope, curvature
+
+
+def phase_rate(x: PerPoint, v: PerPoint, of_logR: Derivatives, system: System, t: Scalar) -> PerPoint:
     """dS/dt = m v²/2 − V − Q along the trajectories."""
     mass, (slope, curvature) = mass_for(system, x), of_logR
-    return mass / 2 * v**2 - system.potential_at(x, t) + (curvature + slope**2) * (0.5 / mass)
+    quantum_potential = (curvature + slope**2) * (-0.5 / mass)
+    return mass / 2 * v**2 - system.potential_at(x, t) - quantum_potential
 
 
-def flow(x: Array, of_S: Derivatives, system: System) -> tuple[Array, Array]:
+def flow(x: PerPoint, of_S: Derivatives, system: System) -> tuple[PerPoint, PerPoint]:
     """The velocity, and dlogR/dt along the trajectories."""
     mass, (slope, curvature) = mass_for(system, x), of_S
     return slope * (1 / mass), curvature * (-0.5 / mass)
 
 
-def _ripple_gain(fit: Fit, dtype: Any) -> Array:
+def _ripple_gain(fit: Fit, dtype: DTypeLike) -> Scalar:
     """The largest |curvature| that the unweighted polynomial finds in a wave of unit height and gap."""
     offsets = np.arange(-fit.half_width, fit.half_width + 1)
     waves = np.cos(np.outer(offsets, np.linspace(0, np.pi, 33)))
@@ -75,8 +99,8 @@ def paired_fits(
     phase_half_width: int | None,
     phase_degree: int | None,
     boundary: Edge,
-    weights: Any,
-    basis: Callable[[Array], Any] | None,
+    weights: Weights | None,
+    basis: Basis | None,
 ) -> tuple[Fit, Fit | None]:
     """The fits for logR and for S. The phase follows the amplitude where it is not given."""
     amplitude = Fit(half_width, degree, weights, basis, boundary)
@@ -86,8 +110,8 @@ def paired_fits(
     return amplitude, Fit(half_width, degree if phase_degree is None else phase_degree, weights, basis, boundary)
 
 
-def error_size(x: Array, x_error: Array, logR_error: Array, S_error: Array) -> Array:
+def error_size(x: PerPoint, x_error: PerPoint, logR_error: PerPoint, S_error: PerPoint) -> Scalar:
     """The largest error at any point: a ripple must be caught in the tails, where it starts."""
-    return jnp.maximum(
-        jnp.max(jnp.abs(logR_error) + jnp.abs(S_error)), jnp.max(jnp.abs(jnp.diff(x_error) / jnp.diff(x)))
-    )
+    in_wave = jnp.abs(logR_error) + jnp.abs(S_error)
+    in_gaps = jnp.abs(jnp.diff(x_error) / jnp.diff(x))
+    return jnp.maximum(in_wave.max(), in_gaps.max())

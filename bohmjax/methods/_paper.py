@@ -1,14 +1,13 @@
 """The scheme of Deckert, Dürr and Pickl (2007), exact to their program."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
-
-from jax import Array
+from typing import NamedTuple
 
 from bohmjax._fitting.edge import Edge, Window
+from bohmjax._fitting.local import Basis, Weights
 from bohmjax._model.state import State
 from bohmjax._model.system import System
 from bohmjax._support.autodiff import barrier
+from bohmjax._support.shapes import Integer, PerPoint, Scalar, Tracers
 from bohmjax.methods._faults import crossed_or_not_finite
 from bohmjax.methods._log_form import LogForm, error_size, flow, paired_fits, phase_rate
 
@@ -22,21 +21,21 @@ class PaperEdge(Edge):
 
 
 class Carry(NamedTuple):
-    x: Array
-    v: Array
-    logR: Array
-    S: Array
+    x: PerPoint
+    v: PerPoint
+    logR: PerPoint
+    S: PerPoint
     # The paper finds this at the start of a step. At the end of the one before, it shares the
     # geometry of its fit with the fit of S.
-    phase_rate: Array
+    phase_rate: PerPoint
 
 
 class Paper(LogForm):
-    def start(self, state: State, system: System, t: Array, tracers: Array | None) -> Carry:
+    def start(self, state: State, system: System, t: Scalar, tracers: Tracers | None) -> Carry:
         x, v, logR, S = state
         return Carry(x, v, logR, S, phase_rate(x, v, self.amplitude.derivatives(x, logR), system, t))
 
-    def step(self, carry: Carry, system: System, t: Array, dt: Array) -> tuple[Carry, Array]:
+    def step(self, carry: Carry, system: System, t: Scalar, dt: Scalar) -> tuple[Carry, Scalar]:
         x, S = barrier((carry.x + dt * carry.v, carry.S + dt * carry.phase_rate))
         v, amplitude_rate = flow(x, self.phase.derivatives(x, S), system)
         v, logR = barrier((v, carry.logR + dt * amplitude_rate))
@@ -48,10 +47,10 @@ class Paper(LogForm):
     def state(self, carry: Carry, system: System) -> State:
         return State(*carry[:4])
 
-    def fault(self, carry: Carry, system: System) -> Array:
+    def fault(self, carry: Carry, system: System) -> Integer:
         return crossed_or_not_finite(carry.x, carry.phase_rate)  # Every other value flows into this rate.
 
-    def stable_dt(self, carry: Carry, system: System, t: Array) -> Array:
+    def stable_dt(self, carry: Carry, system: System, t: Scalar) -> Scalar:
         return 2 / self.fastest_frequency(carry.x, carry.logR, system)
 
 
@@ -62,8 +61,8 @@ def paper(
     phase_degree: int | None = None,
     boundary: Edge | None = None,
     *,
-    weights: Any = None,
-    basis: Callable[[Array], Any] | None = None,
+    weights: Weights | None = None,
+    basis: Basis | None = None,
 ) -> Paper:
     """The 2007 scheme, first order in time, for 1D waves without nodes.
 
