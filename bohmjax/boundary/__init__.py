@@ -1,8 +1,21 @@
 """Treatments of the ends of a 1D grid, for `boundary=` of `methods.paper`, `methods.bohmian` and `Fit`."""
 
 from bohmjax._fitting.edge import Edge
+from bohmjax.boundary._continuation import continuation
 from bohmjax.boundary._edges import gaussian_tail, kernel, weighted, window
 from bohmjax.boundary._mixes import blend, switch
 from bohmjax.boundary._store import learned, load, save
 
-__all__ = ["Edge", "blend", "gaussian_tail", "kernel", "learned", "load", "save", "switch", "weighted", "window"]
+__all__ = [
+    "Edge",
+    "blend",
+    "continuation",
+    "gaussian_tail",
+    "kernel",
+    "learned",
+    "load",
+    "save",
+    "switch",
+    "weighted",
+    "window",
+]

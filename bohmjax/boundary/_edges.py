@@ -71,7 +71,7 @@ def weighted(weights: Any, degree: int, *, penalties: Any = None) -> Edge:
     degree = check_degree(degree, weights.shape[1])
     check_weights(weights, degree)
     if penalties is not None:
-        penalties = _not_negative("penalties", penalties)
+        penalties = not_negative("penalties", penalties)
         if penalties.shape != (len(weights), degree - 2):
             raise ValueError(f"penalties must have shape {(len(weights), degree - 2)}, not {penalties.shape}")
     return Weighted(weights, penalties, degree)
@@ -92,11 +92,11 @@ def gaussian_tail(strength: Any, width: Any = 3.0, degree: int = 4, points: int 
     """
     plain: Any = kernel(width, checks.count("degree", degree, minimum=3), points)
     return Kernel(
-        plain.width, checks.scalar("strength", _not_negative("strength", strength)), plain.points, plain.degree
+        plain.width, checks.scalar("strength", not_negative("strength", strength)), plain.points, plain.degree
     )
 
 
-def _not_negative(name: str, value: Any) -> Any:
+def not_negative(name: str, value: Any) -> Any:
     array = checks.finite(name, value)
     values = checks.known(array)
     if values is not None and (values < 0).any():

@@ -1,13 +1,15 @@
 """Edges made of other edges. Their shares sum to one, so they stay exact for a Gaussian."""
 
-from typing import Any
+from collections.abc import Iterable
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jaxtyping import ArrayLike, Float
 
-from bohmjax._fitting.edge import Curves, Edge
+from bohmjax._fitting.edge import Curves, Derivatives, Edge, PerRow
 from bohmjax._fitting.newton import divided_differences
 from bohmjax._support import checks
+from bohmjax._support.shapes import PerPoint, ScalarLike
 
 
 class Mix(Edge):
@@ -17,16 +19,25 @@ class Mix(Edge):
         for edge in self.edges:
             checks.instance("each edge", edge, Edge, "boundary.window(5, 2)")
 
-    def shares_for(self, x: Array, y: Array) -> Array:
+    def shares_for(self, x: PerPoint, y: PerPoint) -> Float[Array, " others"]:
         """Of all edges but the first, which takes the rest."""
         raise NotImplementedError
 
-    def curves(self, x: Array, y: Array, at: Array) -> Curves:
-        first, *others = (jnp.stack(edge.curves(x, y, at)) for edge in self.edges)
-        value, slope, curvature = first + sum(
-            share * (other - first) for share, other in zip(self.shares_for(x, y), others, strict=True)
-        )
+    def curves(self, x: PerPoint, y: PerPoint, at: PerRow) -> Curves:
+        value, slope, curvature = self._mixed(x, y, [jnp.stack(edge.curves(x, y, at)) for edge in self.edges])
         return value, slope, curvature
+
+    def _wave_derivatives(self, x: PerPoint, logR: PerPoint, S: PerPoint, rows: int) -> Derivatives:
+        results = [jnp.stack(edge._wave_derivatives(x, logR, S, rows)) for edge in self.edges]
+        of_logR = self._mixed(x, logR, [result.real for result in results])
+        of_S = self._mixed(x, S, [result.imag for result in results])
+        slope, curvature = lax.complex(of_logR, of_S)
+        return slope, curvature
+
+    def _mixed(self, x: PerPoint, y: PerPoint, results: list[Float[Array, "k rows"]]) -> Float[Array, "k rows"]:
+        first, *others = results
+        shares = self.shares_for(x, y)
+        return first + sum(share * (other - first) for share, other in zip(shares, others, strict=True))
 
     def rows(self, half_width: int) -> int:
         rows = {edge.rows(half_width) for edge in self.edges}
@@ -40,17 +51,18 @@ class Mix(Edge):
 
 
 class Blend(Mix):
-    shares: Any
+    shares: Float[ArrayLike, " others"]
 
-    def shares_for(self, x: Array, y: Array) -> Array:
+    def shares_for(self, x: PerPoint, y: PerPoint) -> Float[Array, " others"]:
         return jnp.asarray(self.shares, x.dtype)
 
 
 class Switch(Mix):
-    threshold: Any
+    threshold: ScalarLike
 
-    def shares_for(self, x: Array, y: Array) -> Array:
-        *_, third, fourth = divided_differences(4 * (x[:5] - x[0]) / (x[4] - x[0]), y[:5], 4)
+    def shares_for(self, x: PerPoint, y: PerPoint) -> Float[Array, " others"]:
+        in_gaps = 4 * (x[:5] - x[0]) / (x[4] - x[0])
+        *_, third, fourth = divided_differences(in_gaps, y[:5], 4)
         # Either alone passes through zero in a rough tail, and a share that flickers is unstable.
         roughness = (6 * third[:1]) ** 2 + (24 * fourth) ** 2
         return 1 - 1 / (1 + roughness / jnp.asarray(self.threshold, x.dtype) ** 2)
@@ -60,20 +72,30 @@ class Switch(Mix):
         return max(reach, 5) if reach else 0
 
 
-def blend(edges: Any, shares: Any) -> Edge:
+class ByForm(Mix):
+    """The first edge for the log form, and the second for the amplitude form."""
+
+    def curves(self, x: PerPoint, y: PerPoint, at: PerRow) -> Curves:
+        return self.edges[0].curves(x, y, at)
+
+    def _wave_derivatives(self, x: PerPoint, logR: PerPoint, S: PerPoint, rows: int) -> Derivatives:
+        return self.edges[1]._wave_derivatives(x, logR, S, rows)
+
+
+def blend(edges: Iterable[Edge], shares: checks.Reals) -> Edge:
     """A mix of edges, such as windows of several degrees. Differentiable in `shares`.
 
     Args:
         edges: two or more edges.
         shares: `(len(edges) − 1,)`, of all edges but the first. The first takes what is left of one.
     """
-    edges, shares = tuple(edges), checks.finite("shares", shares).reshape(-1)
-    if len(edges) < 2 or len(shares) != len(edges) - 1:
-        raise ValueError(f"give two or more edges and one share fewer, not {len(edges)} and {len(shares)}")
-    return Blend(edges, shares)
+    parts, flat = tuple(edges), checks.finite("shares", shares).reshape(-1)
+    if len(parts) < 2 or len(flat) != len(parts) - 1:
+        raise ValueError(f"give two or more edges and one share fewer, not {len(parts)} and {len(flat)}")
+    return Blend(parts, flat)
 
 
-def switch(edge: Edge, fallback: Edge, threshold: Any = 1e-3) -> Edge:
+def switch(edge: Edge, fallback: Edge, threshold: ScalarLike = 1e-3) -> Edge:
     """`edge` while the tail is nearly Gaussian, and `fallback` once it is not. Differentiable.
 
     The fallback's share is D² / (D² + threshold²), where D² sums the squares of the third and fourth

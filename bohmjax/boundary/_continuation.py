@@ -1,0 +1,146 @@
+"""An edge that continues the tail of ψ as a Gaussian plus one exponential. docs/boundary.md says why that works."""
+
+import math
+from typing import TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import ArrayLike, Complex, Float
+
+from bohmjax._fitting.carrier import bell, check_carrier, end_carrier
+from bohmjax._fitting.edge import Curves, Derivatives, Edge, PerRow
+from bohmjax._fitting.least_squares import usable
+from bohmjax._fitting.newton import divided_differences, newton_series
+from bohmjax._fitting.phasor import cos_and_sin
+from bohmjax._support import checks
+from bohmjax._support.autodiff import barrier
+from bohmjax._support.shapes import PerPoint, Scalar, ScalarLike
+from bohmjax.boundary._edges import not_negative
+
+ROWS, TERMS = 3, 4
+ORDER = 6  # Of the highest difference that is read. A seventh magnifies ripples more than it gains.
+GAPS = 9  # Under the carrier. Every grid of ten points can then have this edge.
+FAINTEST = 1e-9  # A smaller difference may be the error of the steps, and following it would feed it.
+ROUNDINGS = 100  # So may one this near the rounding of the values: a sixth difference sums 64 of them.
+
+Number: TypeAlias = Complex[Array, ""]
+Remainder: TypeAlias = Complex[Array, "2 rows"]  # A divided difference as a function of one node, and its slope.
+
+
+class Continuation(Edge):
+    weights: Float[ArrayLike, "rows terms"]
+    carrier: Float[ArrayLike, " gaps"]
+    bend: ScalarLike
+    rough: ScalarLike
+    caution: ScalarLike
+
+    def curves(self, x: PerPoint, y: PerPoint, at: PerRow) -> Curves:
+        raise TypeError(
+            'boundary.continuation reads logR and S together: use it in methods.bohmian(form="amplitude"), '
+            "or take boundary.learned(), which serves both forms"
+        )
+
+    def _wave_derivatives(self, x: PerPoint, logR: PerPoint, S: PerPoint, rows: int) -> Derivatives:
+        a, b = end_carrier(x, logR, S, usable(jnp.asarray(self.carrier, x.dtype)))
+        d, log_psi = x[: ORDER + 1] - x[0], lax.complex(logR, S)[: ORDER + 1]
+        rest = barrier(log_psi - log_psi[0] - d * (a + b / 2 * d))
+
+        # What is interpolated goes from log u, where the carrier leaves little, to the amplitude u itself.
+        left_over = _square(rest).sum()
+        share = barrier(left_over / (left_over + jnp.asarray(self.bend, x.dtype) ** 2))
+        u = barrier(jnp.exp(rest.real) * lax.complex(*cos_and_sin(rest.imag)))
+        values = barrier(rest + share * (u - 1 - rest))
+
+        per_gap = ORDER / d[ORDER]
+        noise = FAINTEST + ROUNDINGS * jnp.finfo(x.dtype).eps * lax.stop_gradient(1 + jnp.abs(logR[0]) + jnp.abs(S[0]))
+        slope, curvature = barrier(self._continued(barrier(d * per_gap), values, noise))
+
+        # The chain rule, back from those values to log u.
+        inverse = _reciprocal(1 + share * (u[:ROWS] - 1))
+        slope = slope * inverse
+        curvature = (curvature - share * u[:ROWS] * slope**2) * inverse
+        return a + b * d[:ROWS] + slope * per_gap, b + curvature * per_gap**2
+
+    def _continued(self, nodes: Float[Array, " k"], values: Complex[Array, " k"], noise: Scalar) -> Derivatives:
+        """The slope and curvature of Newton's series, with the terms that it lacks predicted. Nodes are in gaps."""
+        terms = barrier(jnp.stack([row[0] for row in divided_differences(nodes, values, ORDER)]))
+        fourth, fifth, sixth = (math.factorial(k) * terms[k] for k in (4, 5, 6))
+        at = nodes[:ROWS]
+        short = self._remainder(5, at, fourth, fifth, noise) * terms[5]
+        value, slope = self._remainder(6, at, fifth, sixth, noise) * terms[6]
+        long = jnp.stack([terms[5] + (at - nodes[5]) * value, value + (at - nodes[5]) * slope])
+
+        # The sixth difference is left out in a rough tail, and the fifth too where both are noise.
+        size = _square(fourth) + _square(fifth)
+        heard = barrier(size / (size + noise**2))
+        smooth = barrier(heard / (1 + size / jnp.asarray(self.rough, nodes.dtype) ** 2))
+        value, slope = barrier(heard * (short + smooth * (long - short)))
+        return newton_series([*nodes[:5], at], [*terms[:5], value, slope], at)[1:]
+
+    def _remainder(self, order: int, at: PerRow, lower: Number, highest: Number, noise: Scalar) -> Remainder:
+        """By what factor a divided difference changes when its inmost node moves to `at`, if it is an exponential's.
+
+        `lower` and `highest` are the differences of order − 1 and of this order.
+        """
+        # One gap outward, the lower difference grows by the factor 1 + growth.
+        inner = lower + highest
+        scale = _square(inner) + jnp.asarray(self.caution, at.dtype) * _square(highest) + noise**2
+        growth = -highest * inner.conj() * (1 / scale)
+        # A wave that runs inward is not continued: the edge would be its source.
+        growth = barrier(lax.complex(growth.real, jnp.maximum(growth.imag, 0)))
+
+        # The mean of the nodes moves outward by `power` gaps. This is the series of (1 + growth)^power.
+        power = (order - at) / (order + 1)
+        w = usable(jnp.asarray(self.weights, at.dtype)).T
+        factor = 1 + power * growth * (w[0] + w[1] * (power - 1) / 2 * growth)
+        slope = growth * (w[2] + w[3] * (power - 0.5) * growth) * (-1 / (order + 1))
+        return jnp.stack([factor, slope])
+
+    def rows(self, half_width: int) -> int:
+        return ROWS
+
+    def reach(self) -> int:
+        return max(jnp.size(self.carrier), ORDER) + 1
+
+
+def _square(z: Complex[Array, " *shape"]) -> Float[Array, " *shape"]:
+    return z.real**2 + z.imag**2
+
+
+def _reciprocal(z: Complex[Array, " *shape"]) -> Complex[Array, " *shape"]:
+    return z.conj() * (1 / _square(z))  # XLA's complex division is slow.
+
+
+def continuation(
+    weights: Float[ArrayLike, "rows terms"] | None = None,
+    carrier: Float[ArrayLike, " gaps"] | None = None,
+    *,
+    bend: ScalarLike = 0.01,
+    rough: ScalarLike = 0.01,
+    caution: ScalarLike = 0.05,
+) -> Edge:
+    """For the amplitude form: a one-sided stencil over a Gaussian carrier, which continues the tail's exponential.
+
+    It measures how the highest differences of the outer seven points grow from one point to the next, and
+    predicts from that the terms that a polynomial lacks. It is exact for a Gaussian whatever the
+    arguments, and differentiable in all of them.
+
+    Args:
+        weights: `(3, 4)`, not negative: for each outer point, factors on the four terms of the prediction.
+            None is ones, their values for an exponential. Zeros leave the plain stencil.
+        carrier: `(gaps,)`, the weights of the outer gaps in the fit of the carrier. None is a bell over nine.
+        bend: past this distance of log ψ from the carrier, the amplitude is interpolated and not its logarithm.
+        rough: past this size of the differences, the sixth is left out.
+        caution: how strongly a large rate of growth is distrusted.
+
+    >>> edge = bj.boundary.continuation(np.zeros((3, 4)))
+    >>> method = bj.methods.bohmian(boundary=edge)
+    """
+    weights = checks.finite("weights", np.ones((ROWS, TERMS)) if weights is None else weights)
+    if weights.shape != (ROWS, TERMS):
+        raise ValueError(f"weights must have shape {(ROWS, TERMS)}, a row for each outer point, not {weights.shape}")
+    carrier = check_carrier(bell(GAPS, 5.0) if carrier is None else carrier)
+    given = {"bend": bend, "rough": rough, "caution": caution}
+    scales = {name: checks.scalar(name, checks.positive(name, value)) for name, value in given.items()}
+    return Continuation(not_negative("weights", weights), carrier, **scales)
