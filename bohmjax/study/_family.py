@@ -1,15 +1,16 @@
 """Families of 1D problems with known answers, and the errors that an edge makes on them."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Complex, Float, PyTree
 
 from bohmjax import methods
 from bohmjax._fitting.edge import Edge
@@ -19,6 +20,7 @@ from bohmjax._model.system import FREE, System
 from bohmjax._run.simulate import simulate
 from bohmjax._run.sweep import sweep
 from bohmjax._support import checks
+from bohmjax._support.shapes import Scalar, ScalarLike
 from bohmjax._support.struct import Struct, static
 from bohmjax.observe import l2_error
 
@@ -41,8 +43,8 @@ class Problem(Struct):
     """
 
     state: State
-    reference: Callable[[Array], Array]
-    dt: Any
+    reference: Callable[[Scalar], Complex[Array, ""]]
+    dt: ScalarLike
     steps: int = static()
     system: System = FREE
 
@@ -55,7 +57,10 @@ class Problem(Struct):
         self._set(dt=checks.scalar("dt", checks.positive("dt", self.dt)), steps=checks.count("steps", self.steps))
 
 
-def log_error(problem: Problem, method: methods.Method) -> Array:
+Family: TypeAlias = Problem | Iterable[Problem]
+
+
+def log_error(problem: Problem, method: methods.Method) -> Scalar:
     """The loss of one run: log₁₀ of its L² error relative to the norm of ψ, a number. Differentiable.
 
     A run that finished scores at most 1. One that crashed scores between 2 and 3, the higher the sooner,
@@ -63,17 +68,17 @@ def log_error(problem: Problem, method: methods.Method) -> Array:
     """
     solution = simulate(problem.state, problem.system, dt=problem.dt, steps=problem.steps, method=method)
     final = jax.tree.map(partial(jnp.where, solution.ok), solution.final, lax.stop_gradient(problem.state))
-    error = l2_error(final, problem.reference) / jnp.sqrt(
-        jnp.trapezoid(jnp.exp(2 * problem.state.logR), problem.state.x)
-    )
-    finished = jnp.log10(jnp.fmin(error, 10) + jnp.finfo(error.dtype).eps ** 0.6).clip(max=1)
+    norm = jnp.trapezoid(jnp.exp(2 * problem.state.logR), problem.state.x)
+    error = l2_error(final, problem.reference) / jnp.sqrt(norm)
+    rounding = jnp.finfo(error.dtype).eps ** 0.6  # What the fits make of it over a run.
+    finished = jnp.log10(jnp.fmin(error, 10) + rounding).clip(max=1)
     return jnp.where(solution.ok, finished, 3 - solution.steps_taken.astype(error.dtype) / problem.steps)
 
 
-def over_family(function: Callable[[tuple[Problem, Any]], Any], problems: Any, shared: Any) -> Any:
+def over_family(function: Callable[[tuple[Problem, PyTree]], PyTree], problems: Family, shared: PyTree) -> PyTree:
     """`function((problem, shared))` for each problem, stacked. Problems of one shape go in one sweep."""
     problems = checked_family("problems", problems)
-    groups: dict[Any, list[int]] = {}
+    groups: dict[tuple[Hashable, ...], list[int]] = {}
     for i, problem in enumerate(problems):
         leaves, structure = jax.tree.flatten(problem)
         groups.setdefault((structure, *map(np.shape, leaves)), []).append(i)
@@ -87,7 +92,7 @@ def over_family(function: Callable[[tuple[Problem, Any]], Any], problems: Any, s
     return jax.tree.map(lambda *parts: np.concatenate(parts)[order], *results)
 
 
-def checked_family(name: str, problems: Any) -> list[Problem]:
+def checked_family(name: str, problems: Family) -> list[Problem]:
     family = [problems] if isinstance(problems, Problem) else list(problems)
     if not family:
         raise ValueError(f"{name} is empty: give a list of study.Problem")
@@ -101,17 +106,24 @@ def with_edge(method: methods.Method | None, edge: Edge) -> methods.Method:
     method = methods.bohmian() if method is None else method
     checks.instance("method", method, methods.Method, "methods.paper()")
     checks.instance("edge", edge, Edge, "boundary.window(5, 3)")
-    parts, structure = jax.tree.flatten(method, is_leaf=lambda part: isinstance(part, Fit))
-    if not any(isinstance(part, Fit) for part in parts):
+    if not fits_of(method):
         raise TypeError("this method has no edge: use methods.paper() or methods.bohmian()")
-    return jax.tree.unflatten(structure, [replace(p, boundary=edge) if isinstance(p, Fit) else p for p in parts])
+    return jax.tree.map(lambda part: replace(part, boundary=edge) if _is_fit(part) else part, method, is_leaf=_is_fit)
 
 
-def _score(member: tuple[Problem, methods.Method]) -> Array:
+def fits_of(method: methods.Method) -> list[Fit]:
+    return [part for part in jax.tree.leaves(method, _is_fit) if _is_fit(part)]
+
+
+def _is_fit(part: object) -> bool:
+    return isinstance(part, Fit)
+
+
+def _score(member: tuple[Problem, methods.Method]) -> Scalar:
     return log_error(*member)
 
 
-def errors(problems: Any, edge: Edge, method: methods.Method | None = None) -> np.ndarray:
+def errors(problems: Family, edge: Edge, method: methods.Method | None = None) -> Float[np.ndarray, " problems"]:
     """The relative L² error on each problem, `(problems,)`. A crash gives infinity.
 
     `edge` takes the place of the method's own boundary. None is `methods.bohmian()`.

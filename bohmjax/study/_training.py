@@ -1,30 +1,34 @@
 """Gradient descent on an edge's parameters, over a family of problems."""
 
-import hashlib
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
+from jaxtyping import PyTree
 
 from bohmjax import methods
 from bohmjax._fitting.edge import Edge
 from bohmjax._support import checks, files
 from bohmjax._support.progress import progress_bar
-from bohmjax._support.struct import Struct
+from bohmjax._support.shapes import Scalar
+from bohmjax._support.struct import Struct, static
 from bohmjax._trust.status import RunWarning
-from bohmjax.methods._base import name_of
-from bohmjax.study._family import Problem, checked_family, log_error, over_family, with_edge
+from bohmjax.methods._log_form import LogForm
+from bohmjax.study import _checkpoint
+from bohmjax.study._family import Family, Problem, checked_family, fits_of, log_error, over_family, with_edge
+from bohmjax.study._optimizer import Optimizer
 
 if TYPE_CHECKING:
     import optax
 
-VERSION = 1
+Loss: TypeAlias = Callable[[Problem, methods.Method], Scalar]
 HELD_OUT_EVERY = 10
 _HOPELESS = (
     "every run of a batch crashed or was over 50% wrong, so there is nothing to learn from. To see why, give one "
@@ -45,7 +49,7 @@ class Training:
     """
 
     edge: Edge
-    parameters: Any
+    parameters: PyTree
     loss: np.ndarray
     held_out: np.ndarray
 
@@ -56,46 +60,60 @@ class Training:
 
 
 class _Model(Struct):
-    build: Callable[[Any], Edge]
-    method: methods.Method | None
-    of_run: Callable[[Problem, methods.Method], jax.Array]
-    parameters: Any
+    build: Callable[[PyTree], Edge]
+    method: methods.Method
+    of_run: Loss
+    parameters: PyTree
+    cuts: bool = static(default=False)  # Whether a gradient is cut to a norm of one.
 
-    def loss(self, parameters: Any, problem: Problem) -> jax.Array:
+    def loss(self, parameters: PyTree, problem: Problem) -> Scalar:
         return self.of_run(problem, with_edge(self.method, self.build(parameters)))
 
 
-def _loss(member: tuple[Problem, _Model]) -> jax.Array:
+def _loss(member: tuple[Problem, _Model]) -> Scalar:
     problem, model = member
     return model.loss(model.parameters, problem)
 
 
-def _loss_and_gradient(member: tuple[Problem, _Model]) -> tuple[jax.Array, Any]:
+def _loss_and_gradient(member: tuple[Problem, _Model]) -> tuple[Scalar, PyTree]:
     problem, model = member
     loss, gradient = jax.value_and_grad(model.loss)(model.parameters, problem)
     # A run on the verge of crashing has an enormous gradient, which must not outvote the rest.
     size = jnp.sqrt(sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(gradient)))
-    return loss, jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(size), leaf / jnp.maximum(size, 1), 0), gradient)
+    divisor = jnp.maximum(size, 1) if model.cuts else 1
+    return loss, jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(size), leaf / divisor, 0), gradient)
+
+
+def _over_batch(batch: list[Problem], model: _Model, parameters: PyTree) -> tuple[np.ndarray, PyTree]:
+    """The loss of each problem, and the mean gradient."""
+    losses, gradients = over_family(_loss_and_gradient, batch, replace(model, parameters=parameters))
+    return losses, jax.tree.map(lambda leaf: jnp.asarray(leaf.mean(0)), gradients)
+
+
+def _objective(batch: list[Problem], model: _Model, parameters: PyTree) -> tuple[float, PyTree]:
+    losses, gradient = _over_batch(batch, model, parameters)
+    return losses.mean(), gradient
 
 
 def train(
-    problems: Any,
-    build: Callable[[Any], Edge],
-    parameters: Any,
+    problems: Family,
+    build: Callable[[PyTree], Edge],
+    parameters: PyTree,
     optimizer: "optax.GradientTransformation",
     *,
     steps: int,
-    held_out: Any = None,
+    held_out: Family | None = None,
     batch_size: int | None = None,
     seed: int = 0,
     method: methods.Method | None = None,
-    loss: Callable[[Problem, methods.Method], jax.Array] = log_error,
+    loss: Loss = log_error,
     checkpoint: files.PathLike | None = None,
     progress: bool = True,
 ) -> Training:
     """Lower the mean loss over a family. It uses every core, device and process, as `sweep` does.
 
-    Each problem's gradient is cut to a norm of at most one. An edge trained for accuracy on short
+    Each problem's gradient is cut to a norm of at most one, unless the optimizer searches along a line,
+    as `optax.lbfgs` does, and so needs the true one. An edge trained for accuracy on short
     runs gives up stability: include long runs, or a term for it in `loss`.
 
     Args:
@@ -109,88 +127,64 @@ def train(
         method: whose boundary the edge replaces. None is `methods.bohmian()`.
         loss: `loss(problem, method)`, a number. Held-out problems are scored by `log_error` all the same.
         checkpoint: a file rewritten after each update. The same call goes on from it after an interrupt,
-            to the same result. With several processes, all must see it.
+            to the same result. With several processes, all must see it. One from the first release goes on
+            in the log form, unless `method` says otherwise.
         progress: show a bar.
+
+    >>> import optax
+    >>> problems = bj.study.packets(2, points=(24,), time=1.0, dt=0.02)
+    >>> def build(log_width):
+    ...     return bj.boundary.kernel(jnp.exp(log_width))
+    >>> options = dict(steps=3, method=bj.methods.paper(), progress=False)
+    >>> training = bj.study.train(problems, build, 1.0, optax.adam(0.1), **options)
+    >>> bool(training.loss[-1] < training.loss[0])
+    True
     """
     problems, steps = checked_family("problems", problems), checks.count("steps", steps)
     held_out = None if held_out is None else checked_family("held_out", held_out)
-    batch_size = min(len(problems), len(problems) if batch_size is None else checks.count("batch_size", batch_size))
-    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(f"optimizer must come from optax, as optax.adam(0.05) does, not {optimizer!r:.80}")
+    batch_size = len(problems) if batch_size is None else min(len(problems), checks.count("batch_size", batch_size))
     parameters = jax.tree.map(lambda leaf: jnp.asarray(checks.finite("parameters", leaf)), parameters)
-    checks.instance("build(parameters)", build(parameters), Edge, "boundary.kernel(width)")
+    descent, first_edge = Optimizer(optimizer, parameters), build(parameters)
+    checks.instance("build(parameters)", first_edge, Edge, "boundary.kernel(width)")
+    is_old = _checkpoint.version_of(checkpoint) == 1
+    method = with_edge(methods.bohmian(form="log") if method is None and is_old else method, first_edge)
+    model = _Model(build, method, loss, parameters, cuts=not descent.searches)
 
-    def score(parameters: Any) -> float:
-        return (
-            np.nan
-            if held_out is None
-            else over_family(_loss, held_out, _Model(build, method, log_error, parameters)).mean()
-        )
+    def score(parameters: PyTree) -> float:
+        scored = _Model(build, method, log_error, parameters)
+        return np.nan if held_out is None else over_family(_loss, held_out, scored).mean()
 
-    @jax.jit
-    def update(parameters: Any, state: Any, gradients: Any) -> tuple[Any, Any]:
-        changes, state = optimizer.update(jax.tree.map(lambda g: g.mean(0), gradients), state, parameters)
-        return jax.tree.map(jnp.add, parameters, changes), state
-
-    state = optimizer.init(parameters)
-    # What the optimizer makes of one gradient stands for its settings.
-    trial = update(parameters, state, jax.tree.map(lambda leaf: jnp.ones_like(leaf)[None], parameters))[0]
-    identity = _identity(problems, held_out, build(parameters), method, loss, (parameters, trial, batch_size, seed))
-    history: list[float] = []
-    scores: list[float] = []
+    so_far = _checkpoint.Progress(parameters, descent.first_state, [], [])
     if checkpoint is not None:
+        curves = _checkpoint.sample_curves(first_edge, problems[0], isinstance(method, LogForm))
+        # Version 1 knew an optimizer by one update, and a method by its name.
+        settings = (descent.first_update(),) if is_old and not descent.searches else (method, _stencil(method))
+        numbers = parameters, *settings, batch_size, seed
+        digest = _checkpoint.digest(_checkpoint.names(method, loss), problems, held_out, curves, numbers)
+        identity = _checkpoint.Identity(digest, None if is_old else descent.trial())
         files.writable_folder(Path(checkpoint).parent)
         if Path(checkpoint).expanduser().exists():
-            (parameters, state), history, scores = _resume(checkpoint, identity, (parameters, state), steps)
+            so_far = _checkpoint.resume(checkpoint, identity, so_far, steps)
         multihost_utils.sync_global_devices("checkpoint read")
+
+    parameters, state, history, scores = so_far
     with progress_bar(steps, "training", progress, len(history)) as bar:
         for step in range(len(history), steps):
             scores.append(score(parameters) if step % HELD_OUT_EVERY == 0 else np.nan)
-            chosen = np.random.default_rng([seed, step]).permutation(len(problems))[:batch_size]
-            losses, gradients = over_family(
-                _loss_and_gradient, [problems[i] for i in chosen], _Model(build, method, loss, parameters)
-            )
-            parameters, state = update(parameters, state, gradients)
+            order = np.random.default_rng([seed, step]).permutation(len(problems))
+            batch = [problems[i] for i in order[:batch_size]]
+            losses, gradient = _over_batch(batch, model, parameters)
             if loss is log_error and losses.min() > np.log10(0.5):
                 warnings.warn(_HOPELESS, RunWarning, stacklevel=2)
             history.append(losses.mean())
+            objective = partial(_objective, batch, model)
+            parameters, state = descent.update(parameters, state, history[-1], gradient, objective)
             if checkpoint is not None and jax.process_index() == 0:
-                leaves = {f"leaf{i}": leaf for i, leaf in enumerate(jax.tree.leaves((parameters, state)))}
-                files.write_archive(
-                    checkpoint,
-                    "checkpoint",
-                    VERSION,
-                    {"identity": identity, "loss": history, "held_out": scores, **leaves},
-                )
+                _checkpoint.write(checkpoint, identity, _checkpoint.Progress(parameters, state, history, scores))
             bar.set_postfix(loss=f"{history[-1]:.2f}", refresh=False)
             bar.update()
     return Training(build(parameters), parameters, np.array(history), np.array([*scores, score(parameters)]))
 
 
-def _identity(problems: list[Problem], held_out: Any, edge: Edge, method: Any, loss: Any, numbers: Any) -> str:
-    """A digest of what makes a training. It is rounded, so that a new JAX version does not disown a checkpoint."""
-    x = np.arange(max(edge.reach(), len(problems[0].state.x)), dtype=problems[0].state.x.dtype)
-    curves = jax.jit(type(edge).curves)(edge, x, np.sin(x), x[: edge.rows(3)])  # These tell one edge from another.
-    tree = problems, [problem.steps for problem in problems], held_out, curves, numbers
-    digest = hashlib.sha256(f"{name_of(with_edge(method, edge))} {getattr(loss, '__name__', '')}".encode())
-    for leaf in map(np.asarray, jax.tree.leaves(tree)):
-        rounded = (np.round(leaf.astype(np.complex64), 3) + 0).tobytes()
-        digest.update(rounded if leaf.ndim else f"{leaf.item():.4g}".encode())
-    return digest.hexdigest()
-
-
-def _resume(path: files.PathLike, identity: str, start: Any, steps: int) -> tuple[Any, list[float], list[float]]:
-    with files.reading_archive(path, "checkpoint", VERSION) as arrays:
-        found, loss, scores = str(arrays["identity"]), arrays["loss"].tolist(), arrays["held_out"].tolist()
-        leaves = [arrays[f"leaf{i}"] for i in range(sum(name.startswith("leaf") for name in arrays))]
-    expected, structure = jax.tree.flatten(start)
-    if found != identity or [leaf.shape for leaf in leaves] != [np.shape(leaf) for leaf in expected]:
-        raise ValueError(
-            f"{path} is the checkpoint of another training (its problems, start, optimizer, method, loss, "
-            "batch_size or seed differ): give another path, or delete it"
-        )
-    if len(loss) > steps:
-        raise ValueError(
-            f"{path} has already taken {len(loss)} steps: ask for at least that many, or give another path"
-        )
-    return jax.tree.unflatten(structure, map(jnp.asarray, leaves)), loss, scores
+def _stencil(method: methods.Method) -> list[tuple[int, int]]:
+    return [(fit.half_width, fit.degree) for fit in fits_of(method)]
