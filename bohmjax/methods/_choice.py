@@ -7,7 +7,7 @@ from bohmjax._model.system import System, may_absorb
 from bohmjax._model.trains.train import TrainState
 from bohmjax._support import checks
 from bohmjax.methods._base import Method, name_of
-from bohmjax.methods._bohmian import bohmian
+from bohmjax.methods._bohmian import Bohmian, bohmian
 from bohmjax.methods._carried import carried
 from bohmjax.methods._scattered import scattered
 from bohmjax.methods._split_operator import split_operator
@@ -22,7 +22,7 @@ def choose(method: Method | None, state: State, system: System, earlier: str | N
     if method is None and isinstance(state, TrainState):
         raise ValueError("this state carries a tensor train: give the method= that made it")
     if method is None:
-        method = _default(state, needs)
+        method = bohmian(form="log") if earlier == name_of(Bohmian) else _default(state, needs)
         if earlier not in (None, name_of(method)):
             raise ValueError(f"this Solution was made by the {earlier} method: to go on, give method= again")
     checks.instance("method", method, Method, "methods.carried()")

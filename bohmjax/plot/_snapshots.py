@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from bohmjax import observe
-from bohmjax._fitting.local import Fit
 from bohmjax._model.trains.train import TrainState
 from bohmjax._run.solution import Solution, kind_of
+from bohmjax.methods._log_form import Trajectories
 from bohmjax.plot._common import (
     BLUE,
     GREY,
@@ -29,14 +29,15 @@ if TYPE_CHECKING:
 
 
 @jax.jit
-def _pieces(fit: Fit, x: Any, y: Any) -> tuple[Any, Any, Any]:
-    """Each point's own curve from midpoint to midpoint: positions, values and slopes, with NaN between pieces."""
+def _pieces(method: Trajectories, x: Any, logR: Any, S: Any) -> tuple[Any, Any, Any]:
+    """Each point's own curve from midpoint to midpoint: positions, logR and ∇S, with NaN between pieces."""
     middles = jnp.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
-    at = middles[:-1, None] + jnp.diff(middles)[:, None] * np.linspace(1e-4, 1 - 1e-4, 9)[None]
-    positions, values, slopes = (
-        jnp.pad(a, ((0, 0), (0, 1)), constant_values=jnp.nan).ravel() for a in (at, *fit.evaluate(x, y, at)[:2])
+    at = middles[:-1, None] + jnp.diff(middles)[:, None] * np.linspace(1e-4, 1 - 1e-4, 9, dtype=x.dtype)[None]
+    value, slope, _ = method.curves(x, logR, S, at)
+    at, logR, momentum = (
+        jnp.pad(a, ((0, 0), (0, 1)), constant_values=jnp.nan).ravel() for a in (at, value.real, slope.imag)
     )
-    return positions, values, slopes
+    return at, logR, momentum
 
 
 @jax.jit
@@ -54,10 +55,10 @@ def _profile(ax: "Axes", x: Any, y: Any, curve: Any, exact: Any, label: str, t: 
     ax.set(xlabel="$x$", ylabel=label, title=f"$t = {t:.4g}$")
 
 
-def _fitted(method: Any, field: str) -> Fit:
-    if not hasattr(method, field):
+def _fitted(method: Any) -> Trajectories:
+    if not isinstance(method, Trajectories):
         raise TypeError("method is for the curves of methods.paper() or methods.bohmian(): leave it out for others")
-    return getattr(method, field)
+    return method
 
 
 def density(
@@ -83,7 +84,7 @@ def density(
     if method is None:
         curve = fine, np.abs(observe.wave(state)(fine)) ** 2
     else:
-        at, logR, _ = _pieces(_fitted(method, "amplitude"), state.x, state.logR)
+        at, logR, _ = _pieces(_fitted(method), state.x, state.logR, state.S)
         curve = at, np.exp(2 * np.minimum(logR, state.logR.max() + 5))
     truth = None if exact is None else (fine, _exact_fields(Traceable(exact), fine, time)[0])
     _profile(ax, state.x, np.exp(2 * state.logR), curve, truth, r"$|\psi|^2$", time)
@@ -107,7 +108,7 @@ def velocity(
     fine = np.linspace(state.x[0], state.x[-1], 2000)
     mass = float(np.asarray(solution._fingerprint)[1])
     if method is not None:
-        at, _, momentum = _pieces(_fitted(method, "phase"), state.x, state.S)
+        at, _, momentum = _pieces(_fitted(method), state.x, state.logR, state.S)
         curve = at, momentum / mass
     truth = None if exact is None else (fine, _exact_fields(Traceable(exact), fine, time)[1] / mass)
     _profile(ax, state.x, state.v, curve, truth, "$v$", time)

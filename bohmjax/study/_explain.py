@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from bohmjax import methods
 from bohmjax._fitting.edge import Edge
@@ -15,15 +16,28 @@ from bohmjax._model.system import FREE, System, mass_for
 from bohmjax._run.simulate import simulate
 from bohmjax._run.solution import Solution
 from bohmjax._support import checks
+from bohmjax._support.shapes import Scalar
 from bohmjax._support.struct import Struct
+from bohmjax.boundary._continuation import Continuation
 from bohmjax.boundary._edges import Weighted
-from bohmjax.methods._log_form import LogForm
-from bohmjax.study._family import Problem, log_error, over_family, with_edge
+from bohmjax.boundary._mixes import ByForm
+from bohmjax.methods._log_form import LogForm, Trajectories
+from bohmjax.study._family import Family, Problem, log_error, over_family, with_edge
 
 
-def _weights(edge: Edge) -> Any:
-    parts = jax.tree.leaves(edge, lambda part: isinstance(part, Weighted))
-    found = [part.weights for part in parts if isinstance(part, Weighted)]
+def _all_weights(edge: Edge, in_log_form: bool) -> list[Float[ArrayLike, "rows columns"]]:
+    """Of the parts that this form uses."""
+    match edge:
+        case Weighted() | Continuation():
+            return [edge.weights]
+        case ByForm():
+            return _all_weights(edge.edges[0 if in_log_form else 1], in_log_form)
+    parts = jax.tree.leaves(edge, lambda part: part is not edge and isinstance(part, Edge))
+    return [weights for part in parts if isinstance(part, Edge) for weights in _all_weights(part, in_log_form)]
+
+
+def _weights(edge: Edge, method: methods.Method | None) -> Float[ArrayLike, "rows columns"]:
+    found = _all_weights(edge, isinstance(method, LogForm))
     if len(found) != 1:
         raise TypeError(
             f"sensitivity needs an edge with one set of weights, not {len(found)}: "
@@ -32,18 +46,20 @@ def _weights(edge: Edge) -> Any:
     return found[0]
 
 
-def _gradient(member: tuple[Problem, tuple[methods.Method | None, Edge]]) -> Array:
+def _gradient(member: tuple[Problem, tuple[methods.Method | None, Edge]]) -> Float[ArrayLike, "rows columns"]:
     problem, (method, edge) = member
-    return _weights(jax.grad(lambda edge: log_error(problem, with_edge(method, edge)))(edge))
+    return _weights(jax.grad(lambda edge: log_error(problem, with_edge(method, edge)))(edge), method)
 
 
-def sensitivity(problems: Any, edge: Edge, method: methods.Method | None = None) -> np.ndarray:
-    """∂ log(error) / ∂ log(weight) for each weight of a `boundary.weighted` edge, `(rows, points)`.
+def sensitivity(
+    problems: Family, edge: Edge, method: methods.Method | None = None
+) -> Float[np.ndarray, "rows columns"]:
+    """∂ log(error) / ∂ log(weight) for the `weights` of a `boundary.weighted` or `continuation`, in their shape.
 
     It is the mean over the problems. Raising a weight with a negative entry lowers the error.
     The weights may be inside a switch or a blend, as in `learned()`. The arguments are those of `errors`.
     """
-    weights = np.asarray(_weights(edge))
+    weights = np.asarray(_weights(edge, method))
     return over_family(_gradient, problems, (method, edge)).mean(0) * weights * np.log(10)
 
 
@@ -56,24 +72,28 @@ class Modes(Struct):
         logR, S: each mode's change in these at fixed x, complex, `(2n, n)`.
     """
 
-    rates: np.ndarray
-    x: np.ndarray
-    logR: np.ndarray
-    S: np.ndarray
+    rates: Complex[np.ndarray, " modes"]
+    x: Float[np.ndarray, " n"]
+    logR: Complex[np.ndarray, "modes n"]
+    S: Complex[np.ndarray, "modes n"]
 
 
 @jax.jit
-def _linearised_step(state: State, system: System, method: LogForm, dt: Array) -> Array:
+def _linearised_step(state: State, system: System, method: Trajectories, dt: Scalar) -> Float[Array, "2*n 2*n"]:
     """The Jacobian of one step in (logR, S). The points are held still: moving them only relabels the wave."""
     zero, mass = jnp.zeros_like(dt), mass_for(system, state.x)
 
-    def step(fields: Array) -> Array:
+    def step(fields: Float[Array, "2 n"]) -> Float[Array, "2 n"]:
         logR, S = fields
-        start = State(state.x, method.phase.derivatives(state.x, S)[0] / mass, logR, S)
-        end = method.state(method.step(method.start(start, system, zero, None), system, zero, dt)[0], system)
-        moved = end.x - lax.stop_gradient(end.x)
-        slopes = lax.stop_gradient((method.amplitude.derivatives(end.x, end.logR)[0], mass * end.v))
-        return jnp.stack([end.logR - slopes[0] * moved, end.S - slopes[1] * moved])
+        _, (momentum, _) = method.derivatives(state.x, logR, S)
+        first = method.start(State(state.x, momentum / mass, logR, S), system, zero, None)
+        last, _ = method.step(first, system, zero, dt)
+        end = method.state(last, system)
+
+        still = lax.stop_gradient(end)
+        (logR_slope, _), _ = method.derivatives(still.x, still.logR, still.S)
+        moved = end.x - still.x
+        return jnp.stack([end.logR - logR_slope * moved, end.S - mass * still.v * moved])
 
     return jax.jacfwd(step)(jnp.stack([state.logR, state.S])).reshape(2 * len(state.x), -1)
 
@@ -82,7 +102,7 @@ def growth_modes(state: State, system: System = FREE, *, dt: float, method: meth
     """The eigenmodes of one step of `methods.paper` or `methods.bohmian`, linearised about a 1D state."""
     check_shapes(state)
     method = methods.bohmian() if method is None else method
-    if not isinstance(method, LogForm):
+    if not isinstance(method, Trajectories):
         raise TypeError("growth_modes is for the methods that have an edge: methods.paper() or methods.bohmian()")
     method.check(state, system)
     step = jnp.asarray(checks.scalar("dt", checks.positive("dt", dt)), state.x.dtype)
