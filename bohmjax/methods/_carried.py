@@ -1,7 +1,7 @@
 """The node-safe method: split steps on an even lattice whose ends ride the tails of the probability flow."""
 
 from collections.abc import Mapping
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,7 @@ class Helm(NamedTuple):
 
 
 class Carried(OnLattice):
+    _zoom: Any = None  # How much wider than usual the window is kept, for a run that checks another.
     error_order: ClassVar[int] = 5
     cures: ClassVar[Mapping[str, str]] = {"resolution": "use more points, or tighten a loose tolerance"}
 
@@ -56,9 +57,11 @@ class Carried(OnLattice):
             slope = jnp.gradient(felt.reshape(*frame.shape, -1), axis=axis).reshape(felt.shape)  # type: ignore[union-attr]
             force = -expected(slope, still.probabilities).reshape(frame.shape) / frame.spacing[axis]
             marginals = marginal(density, axis), marginal(force, axis)
-            jolts[axis], forces[axis], memories[axis] = _steering.steer(
-                outline, still.own.memories[axis], *marginals, _axis(frame, mass, axis), h
+            courses, memories[axis] = _steering.courses(
+                outline, still.own.memories[axis], *marginals, self._axis(frame, mass, axis), h
             )
+            best = _steering.best(_spectra(frame, still.envelope, axis, courses.jolts), courses.allowed)
+            jolts[axis], forces[axis] = courses.jolts[best], courses.forces[best]
         drift, chirp = jnp.stack(jolts, 1)
         unturn = fourier.phasor(-carrier_angle(carry.frame, drift, chirp))[None]
         jolted = _scaled(carry, unturn)._replace(
@@ -76,7 +79,9 @@ class Carried(OnLattice):
         outlines, surprise = _outlines(frame, still.envelope, levels)
         kept = jnp.ones((1,) * still.envelope.ndim, h.dtype)
         for axis, outline in outlines.items():
-            kept *= along(_steering.mask(outline, _axis(frame, mass, axis), frame.shape[axis], h), axis + 1, kept.ndim)
+            kept *= along(
+                _steering.mask(outline, self._axis(frame, mass, axis), frame.shape[axis], h), axis + 1, kept.ndim
+            )
         let_go = jnp.sum(frames.density(still.envelope) * (1 - kept[0] ** 2))
         carry = _scaled(carry, kept)._replace(let_go=carry.let_go + let_go, own=carry.own._replace(outlines=outlines))
         return carry, surprise
@@ -84,16 +89,19 @@ class Carried(OnLattice):
     def _longest_step(self, carry: Carry, system: System) -> Scalar | None:
         frame, mass = carry.frame, mass_for(system, carry.frame.centre[None])
         outlines = carry.own.outlines.items()
-        limits = [_steering.longest_step(outline, _axis(frame, mass, a), frame.shape[a]) for a, outline in outlines]
+        limits = [
+            _steering.longest_step(outline, self._axis(frame, mass, a), frame.shape[a]) for a, outline in outlines
+        ]
         return jnp.stack(limits).min() if limits else None
+
+    def _axis(self, frame: Frame, mass: PerAxis, axis: int) -> Axis:
+        marker = _steering.MARKER if self._zoom is None else _steering.MARKER / jnp.asarray(self._zoom, mass.dtype)
+        motion = frame.centre[axis], frame.half_width[axis], frame.drift[axis], frame.chirp[axis]
+        return Axis(*motion, mass[axis], marker)
 
 
 def _open_axes(frame: Frame) -> list[int]:
     return np.flatnonzero(frame.is_open).tolist()
-
-
-def _axis(frame: Frame, mass: PerAxis, axis: int) -> Axis:
-    return Axis(frame.centre[axis], frame.half_width[axis], frame.drift[axis], frame.chirp[axis], mass[axis])
 
 
 def _scaled(carry: Carry, factor: Array) -> Carry:
@@ -101,11 +109,19 @@ def _scaled(carry: Carry, factor: Array) -> Carry:
     return carry._replace(envelope=envelope, shadow=shadow)
 
 
+def _spectra(frame: Frame, envelope: Envelope, axis: int, jolts: Array) -> Array:
+    """The marginal spectrum along one axis after each jolt, in the units of an outline's level."""
+    xi = frame.axes[axis][None]
+    unturn = fourier.phasor(-frame.half_width[axis] * xi * (jolts[:, :1] + jolts[:, 1:] * xi / 2))
+    lines = jnp.moveaxis(envelope, axis + 1, -1).reshape(-1, 1, xi.size)
+    return frames.density(jnp.fft.fft(lines * unturn[None])) / 2
+
+
 def _outlines(frame: Frame, envelope: Envelope, levels: dict[int, Scalar]) -> tuple[dict[int, Outline], Scalar]:
     """The outline on each open axis, and a number that is above one if a guard filled too suddenly."""
     envelope = lax.stop_gradient(envelope)
     density, spectrum = frames.density(envelope), frames.density(fourier.series(envelope, frame.ends))
-    spectrum = spectrum / (spectrum.size * 2 ** frame.ends.count(WALLS))
+    spectrum = spectrum / (spectrum.size * 2 ** frame.ends.count(WALLS))  # Parseval, and the mirror images.
     outlines, surprise = {}, jnp.zeros((), density.dtype)
     for axis, level in levels.items():
         behind, ahead = (lax.slice_in_dim(envelope, *ends, axis=axis + 1) for ends in ((0, -1), (1, None)))

@@ -18,16 +18,20 @@ Pair = Float[Array, " 2"]
 Line = Float[Array, " n"]
 SIDES = np.array([-1, 1])
 
-MARKER = 0.83  # In ξ: where the edge of the wave is held. The rest of the window guards the deeper tail.
+MARKER = 0.83  # The usual one. The rest of the window guards the deeper tail.
 GUARD = 0.92  # In ξ: what passes this is let go.
 SPECTRAL_GUARD = 0.85  # Of the largest wave number: what passes this is as good as unresolved.
-FASTEST = 0.97  # Of the largest wave number: no jolt of the frame may put the wave's edge past this.
+URGENCY = 300  # Where an edge is about to be lost, this many times its level may be risked to keep it.
+JOLT = 0.4  # Of the largest wave number. A larger jolt could wrap the wave round the spectrum unseen,
+HASTE = 0.25  # and the frame hurries after an edge no faster than this.
 STRIDE = 0.25  # In half widths: the most that the wave may move in a step, so that it cannot hop over the guard.
 PATIENCE = 0.4  # The frame corrects itself in the time that the fastest wave takes for this many half widths.
 SURPRISE = 30  # A step that raises the density in the guard by more than this was too long to steer.
 LOUDEST_NOISE = 1e-4  # In amplitude. However loose the tolerance, the frame holds what is above this.
+LOUDEST_LEVEL = 1e-4  # Of the peak. No edge lies higher, however badly the run goes.
 TAIL = 2.25  # In gaps: how far inside an edge its flow is read.
-BOUND = 0.3  # In radians of its oscillation: from then on a wave may be bound.
+FILLED = 0.008  # The variance in ξ of a Gaussian that fills its window.
+BOUND = 1.0  # In radians of its oscillation: from then on a wave may be bound.
 ROOMY = 0.6  # A frame rests while all that the wave has visited needs less than this share of its wave numbers.
 RETHINK = 10  # When the edge's level has risen this much, what was visited at the old level no longer counts.
 
@@ -38,7 +42,8 @@ class Outline(NamedTuple):
     level: Scalar  # The density, per unit of ξ, that marks an edge. It never falls: what was let go is lost.
     edges: Pair  # In ξ.
     flow: Pair  # The envelope's turn in one gap at each edge, over π.
-    band: Pair  # The least and the largest such turn anywhere.
+    band: Pair  # The least and the largest such turn anywhere,
+    spread: Scalar  # and their variance.
 
 
 class Memory(NamedTuple):
@@ -51,13 +56,22 @@ class Memory(NamedTuple):
 
 
 class Axis(NamedTuple):
-    """One axis of a frame, with its mass."""
+    """One axis of a frame, with its mass and its marker."""
 
     centre: Scalar
     half_width: Scalar
     drift: Scalar
     chirp: Scalar
     mass: Scalar
+    marker: Scalar | float  # In ξ: where the edge of the wave is held.
+
+
+class Courses(NamedTuple):
+    """What a frame could do in the next step, the best first."""
+
+    jolts: Float[Array, "courses 2"]  # To its (drift, chirp), before the step.
+    forces: Float[Array, "courses 2"]  # (m c̈, m s̈), during it.
+    allowed: Float[Array, " courses"]  # The density that each may put among the fastest wave numbers.
 
 
 def faintest(points: int, dtype: np.dtype) -> float:
@@ -79,11 +93,13 @@ def outline(density: Line, spectrum: Line, lag: Array, level: Scalar) -> tuple[O
     guarded = jnp.where(np.abs(places) > np.array([[GUARD], [SPECTRAL_GUARD]]), both, 0).max(1)
     level = jnp.maximum(level, guarded.max())
     outward = SIDES.astype(density.dtype)[None, :, None] * places[:, None]
-    furthest = jnp.where(both[:, None] >= jnp.minimum(level, 0.5), outward, -1).max(2)
+    heard = jnp.minimum(level, both.max(1)[:, None, None] * LOUDEST_LEVEL)  # Even if most of it was absorbed.
+    furthest = jnp.where(both[:, None] >= heard, outward, -1).max(2)
     tails = (outward[0, :, :-1] + outward[0, :, 1:]) / 2 > furthest[0, :, None] - TAIL * 2 / n
     flow = jnp.angle(jnp.where(tails, lag[None], 0).sum(1)) / np.pi
     edges, band = SIDES.astype(density.dtype)[None] * furthest
-    return Outline(level, edges, flow, band), guarded[0]
+    total, first, second = sums(spectrum, spectrum * places[1], spectrum * places[1] ** 2)
+    return Outline(level, edges, flow, band, second / total - (first / total) ** 2), guarded[0]
 
 
 def longest_step(outline: Outline, axis: Axis, points: int) -> Scalar:
@@ -102,53 +118,70 @@ def _largest_momentum(axis: Axis, points: int) -> Scalar:
     return np.pi * (points - 1) / (2 * axis.half_width)
 
 
-def _gaussian_forces(density: Line, force: Line, axis: Axis) -> tuple[Pair, Scalar]:
+def _gaussian_forces(density: Line, force: Line, spread: Scalar, axis: Axis) -> tuple[Pair, Scalar]:
     """The force at each marker if the wave were a Gaussian in a parabola, and the parabola's curvature."""
     xi, s = np.linspace(-1, 1, len(density), dtype=density.dtype), axis.half_width
     total, *moments = sums(density, density * xi, density * xi**2, force, force * xi)
     mean, square, push, torque = (moment / total for moment in moments)
     variance = square - mean**2 + 1 / len(xi) ** 2
     focusing = (torque - push * mean) / variance
-    pressure = 1 / (4 * axis.mass * s**3 * variance**2)
+    # The momenta push the edges out at least as a Gaussian's do, and at most as their whole spread would.
+    least = 1 / (4 * axis.mass * s**3 * variance**2)
+    most = spread * _largest_momentum(axis, len(xi)) ** 2 / (axis.mass * s * variance)
     # The tails feel neither a barrier's defocusing nor a packet far narrower than the window.
-    filling = jnp.minimum(variance / 0.008, 1) ** 3
-    breathing = filling * (jnp.minimum(focusing, 0) + pressure)
-    return push + breathing * (MARKER * SIDES.astype(s.dtype) - mean), -focusing / s
+    squeeze, filling = jnp.minimum(focusing, 0), jnp.minimum(variance / FILLED, 1) ** 3
+    breathing = filling * jnp.clip(0, squeeze + least, squeeze + most)
+    return push + breathing * (axis.marker * SIDES.astype(s.dtype) - mean), -focusing / s
 
 
-def steer(
+def courses(
     outline: Outline, memory: Memory, density: Line, force: Line, axis: Axis, h: Scalar
-) -> tuple[Pair, Pair, Memory]:
-    """The jolt to the frame's (drift, chirp) before a step of h, and the forces (m c̈, m s̈) during it.
+) -> tuple[Courses, Memory]:
+    """For a step of h: follow the wave, follow it in part, stop, or go on at its middle speed.
 
     `force` is the marginal of −|φ|² ∂V/∂x.
     """
     points, sides = len(density), SIDES.astype(h.dtype)
-    centre, s, drift, chirp, mass = axis
+    centre, s, drift, chirp, mass, marker = axis
     largest = _largest_momentum(axis, points)
     horizon = jnp.sign(h) * jnp.maximum(jnp.abs(h), PATIENCE * s * mass / largest)
-    markers, edges = centre + s * MARKER * sides, centre + s * outline.edges
-    carrier = drift + chirp * MARKER * sides
+    markers, edges = centre + s * marker * sides, centre + s * outline.edges
+    carrier = drift + chirp * marker * sides
     flow = drift + chirp * outline.edges + largest * outline.flow
-    forces, curvature = _gaussian_forces(density, force, axis)
+    forces, curvature = _gaussian_forces(density, force, outline.spread, axis)
 
     ahead = sides * jnp.maximum(sides * edges, sides * (edges + horizon * flow / mass))
-    momentum = jnp.abs(drift + chirp * outline.edges.mean() + largest * outline.band).max()
+    momentum = jnp.maximum(jnp.abs(drift + chirp * outline.edges.mean() + largest * outline.band), jnp.abs(flow)).max()
     memory = _remembered(
         memory, outline.level, ahead, momentum, jnp.abs(h) * jnp.sqrt(jnp.maximum(curvature, 0) / mass)
     )
-    needed = memory.momentum * (memory.reached[1] - memory.reached[0]) / (MARKER * np.pi * points)
+    needed = memory.momentum * (memory.reached[1] - memory.reached[0]) / (marker * np.pi * points)
     resting = (memory.swung > BOUND) & (needed < ROOMY)
 
-    wanted = jnp.where(resting, 0, flow) + mass * (jnp.where(resting, memory.reached, edges) - markers) / horizon
-    forces = jnp.where(resting, 0, forces)
-    slowest, fastest = largest * (outline.band[::-1] + FASTEST * sides)
-    jolt = jnp.clip(wanted - carrier, jnp.minimum(slowest, 0), jnp.maximum(fastest, 0))
+    behind = mass * (jnp.where(resting, memory.reached, edges) - markers) / horizon
+    haste = HASTE * largest + jnp.where(resting, jnp.abs(flow), 0)
+    wanted = jnp.where(resting, 0, flow) + jnp.clip(behind, -haste, haste) - carrier
+    wanted = jnp.clip(wanted, -JOLT * largest, JOLT * largest)
+    centred = jnp.broadcast_to(largest * outline.band.mean(), (2,))
+    escaping = sides * outline.edges > (MARKER + GUARD) / 2
+    urgent = jnp.where(
+        escaping.any() & ~escaping & (sides * wanted * h < 0), 0, wanted / jnp.where(escaping.any(), 1, 3)
+    )
+    jolts = jnp.clip(jnp.stack([wanted, urgent, -carrier, centred]), -JOLT * largest, JOLT * largest)
+    forces = jnp.where(resting | np.array([0, 0, 1, 0], bool)[:, None], 0, forces[None])
+    allowed = outline.level * jnp.where(escaping.any() & np.array([1, 1, 0, 0], bool), URGENCY, 1)
+    return Courses(*_without_collapse(_as_frame(jolts, marker), _as_frame(forces, marker), axis, h), allowed), memory
 
-    def as_frame(pair: Pair) -> Pair:
-        return jnp.stack([pair[1] + pair[0], (pair[1] - pair[0]) / MARKER]) / 2
 
-    return _without_collapse(as_frame(jolt), as_frame(forces), axis, h) + (memory,)  # noqa: RUF005
+def best(spectra: Float[Array, "courses n"], allowed: Float[Array, " courses"]) -> Array:
+    """The first course that leaves the wave room, or else the one that leaves it most."""
+    fast = np.abs(2 * np.fft.fftfreq(spectra.shape[1])) > SPECTRAL_GUARD
+    return jnp.argmin(jnp.where(fast[None], spectra, 0).max(1).clip(allowed) / allowed)
+
+
+def _as_frame(pairs: Float[Array, "courses 2"], marker: Scalar | float) -> Float[Array, "courses 2"]:
+    """From values at the markers to their mean and their slope in ξ."""
+    return jnp.stack([pairs[:, 1] + pairs[:, 0], (pairs[:, 1] - pairs[:, 0]) / marker], 1) / 2
 
 
 def _remembered(memory: Memory, level: Scalar, edges: Pair, momentum: Scalar, swing: Scalar) -> Memory:
@@ -161,8 +194,8 @@ def _remembered(memory: Memory, level: Scalar, edges: Pair, momentum: Scalar, sw
     )
 
 
-def _without_collapse(jolt: Pair, forces: Pair, axis: Axis, h: Scalar) -> tuple[Pair, Pair]:
+def _without_collapse(jolts: Array, forces: Array, axis: Axis, h: Scalar) -> tuple[Array, Array]:
     """However long a fixed step is, neither the frame's speed nor its force takes more than a third of its width."""
-    most = axis.mass * axis.half_width / (3 * h)
-    chirp = jnp.where((axis.chirp + jolt[1]) / most < -1, -most, axis.chirp + jolt[1])
-    return jolt.at[1].set(chirp - axis.chirp), forces.at[1].max(-2 * most / h)
+    most, is_width = axis.mass * axis.half_width / (3 * h), np.array([[False, True]])
+    jolts = jnp.where(is_width & ((axis.chirp + jolts) / most < -1), -most - axis.chirp, jolts)
+    return jolts, jnp.where(is_width, jnp.maximum(forces, -2 * most / h), forces)
