@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from bohmjax._model.fingerprint import fingerprint
 from bohmjax._model.state import State
@@ -31,7 +32,7 @@ class Row(NamedTuple):
 
 class Kept(NamedTuple):
     rows: Row
-    probes: probes.Probe
+    probes: Array  # One row each, since every separate array takes time to compile.
     records: Any
 
 
@@ -114,6 +115,9 @@ def run(
     def probe(progress: Progress, index: Integer) -> probes.Probe:
         return probes.probe(stepper, state, progress, start.carry, index)
 
+    def flat_probe(progress: Progress, index: Integer) -> Array:
+        return ravel_pytree(probe(progress, index))[0]
+
     advance: Any = partial(
         stepper.advance, longest=float(np.diff(plan.stop.steps + plan.stop.share.astype(float)).max())
     )
@@ -124,17 +128,20 @@ def run(
         progress, (rows, probed, records) = loop
         progress = advance(progress, now.stop)
         rows = _store(rows, now.row, partial(snapshot, progress), plan.row.min() == 0)
-        probed = _store(probed, now.probe, partial(probe, progress, now.probe), plan.probe.min() == 0)
+        probed = _store(probed, now.probe, partial(flat_probe, progress, now.probe), plan.probe.min() == 0)
         if record is not None:
             records = _store(records, now.record, partial(measure, progress), plan.record.min() == 0)
         return (progress, Kept(rows, probed, records)), None
 
+    shapes = jax.eval_shape(probe, start, jnp.int32(0))
+    one_probe, unravel = ravel_pytree(jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes))
     blank = Kept(
         rows=_stack_for(plan.row.max() + 1, Row(state, tracers, stepper.dt)),
-        probes=_stack_for(plan.probe.max() + 1, jax.eval_shape(probe, start, jnp.int32(0))),
+        probes=_stack_for(plan.probe.max() + 1, one_probe),
         records=record and _stack_for(stepper.steps + 1, record.shapes),
     )
     (end, (rows, probed, records)), _ = lax.scan(leg, alike((start, blank)), plan)
+    probed = jax.vmap(unravel)(probed)
     final = jax.tree.map(lambda values: values[-1], rows.state)
     return Solution(
         final=final,

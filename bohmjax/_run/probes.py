@@ -54,7 +54,7 @@ def probe(stepper: Stepper, start: State, progress: Progress, first: Any, index:
         work=progress.work,
         stable_dt=method.stable_dt(carry, system, t),
         health=method.health(carry, first, system, t),
-        columns={"pulse": progress.missed, **columns},
+        columns={"pulse": progress.missed, "substeps": progress.tries, **columns},
         seen=seen,
     )
     return jax.tree.map(lambda leaf: lax.stop_gradient(jnp.asarray(leaf, t.dtype)), found)

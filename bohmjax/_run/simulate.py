@@ -26,6 +26,8 @@ from bohmjax._trust import verdict, words
 from bohmjax._trust.status import RunWarning, Status
 from bohmjax.methods._choice import choose
 
+MOST_SUBSTEPS = 2**31 - 1  # As many as a run can count.
+
 
 def simulate(
     state: State | Solution,
@@ -73,6 +75,31 @@ def simulate(
     >>> round(float(bj.observe.mean(solution.final)), 4)
     6.0
     """
+    limits: dict[str, Any] = {"tolerance": tolerance, "max_step": max_step}
+    kept: dict[str, Any] = {"save_every": save_every, "tracers": tracers, "record": record}
+    solution = run_quietly(state, system, dt=dt, steps=steps, method=method, t0=t0, **limits, **kept)
+    eager = not checks.is_traced(solution._log) and solution._log.is_fully_replicated
+    if eager and (found := findings(solution)):
+        warnings.warn(words.summary(found, float(np.asarray(solution.t)[0])), RunWarning, stacklevel=2)
+    return solution
+
+
+def run_quietly(
+    state: State | Solution,
+    system: System,
+    *,
+    dt: ScalarLike,
+    steps: int,
+    method: methods.Method | None = None,
+    save_every: int | None = None,
+    tolerance: ScalarLike | None = None,
+    tracers: PointsLike | None = None,
+    t0: ScalarLike | None = None,
+    max_step: ScalarLike | None = None,
+    record: Callable[[State, Scalar], Any] | None = None,
+    most_substeps: float = MOST_SUBSTEPS,
+) -> Solution:
+    """`simulate` without its warning. Under a tolerance the run stalls once it has tried `most_substeps`."""
     earlier = state if isinstance(state, Solution) else None
     if isinstance(state, Solution):
         check_single(state)
@@ -107,6 +134,7 @@ def simulate(
         "dt": _number("dt", dt, checks.nonzero, dtype),
         "tolerance": _number("tolerance", tolerance, checks.positive, dtype),
         "max_step": _number("max_step", max_step, checks.positive, dtype),
+        "most_substeps": None if tolerance is None else np.int32(min(most_substeps, MOST_SUBSTEPS)),
     }
     before = Earlier(status, doubts)
     traced = as_traced(system, state.x, state, tracers, numbers, method, before)
@@ -116,11 +144,7 @@ def simulate(
     recorder = None if record is None else _recorder(record, state, numbers, traced, steps)
     stepper = Stepper(method, traced, steps=steps, **numbers)
     times, state, tracers = alike((numbers, state, tracers), stepper, before)
-    solution = loop.run(dataclasses.replace(stepper, **times), state, tracers, before, recorder, save_every)
-    eager = not checks.is_traced(solution._log) and solution._log.is_fully_replicated
-    if eager and (found := findings(solution)):
-        warnings.warn(words.summary(found, float(numbers["t0"])), RunWarning, stacklevel=2)
-    return solution
+    return loop.run(dataclasses.replace(stepper, **times), state, tracers, before, recorder, save_every)
 
 
 def _status_to_go_on_with(earlier: Solution, system: System) -> Any:

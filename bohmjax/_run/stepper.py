@@ -33,7 +33,8 @@ class Progress(NamedTuple):
     work: Scalar  # ∫⟨∂V/∂t⟩ dt.
     missed: Scalar  # The error from what V did between fixed steps.
     elapsed: Scalar  # With a tolerance: the share of the current step that is covered,
-    substep: Scalar  # and the share to try next.
+    substep: Scalar  # the share to try next,
+    tries: Integer  # and the substeps tried so far.
 
 
 class Stop(NamedTuple):
@@ -59,6 +60,7 @@ class Stepper(Struct):
     dt: Scalar
     tolerance: Scalar | None
     max_step: Scalar | None
+    most_substeps: Integer | None
     steps: int = static()
 
     def time(self, progress: Progress) -> Scalar:
@@ -82,7 +84,7 @@ class Stepper(Struct):
         zero = substep = jnp.zeros_like(self.dt)
         if self.tolerance is not None:
             substep = lax.stop_gradient(jnp.minimum(method.stable_dt(carry, system, self.t0) / jnp.abs(2 * self.dt), 1))
-        return alike(Progress(carry, jnp.int32(0), status, zero, zero, zero, substep))
+        return alike(Progress(carry, jnp.int32(0), status, zero, zero, zero, substep, jnp.int32(0)))
 
     def advance(self, progress: Progress, stop: Stop, longest: float) -> Progress:
         """Go on to `stop`, at most `longest` steps away. Under a tolerance a static V may overshoot a share."""
@@ -177,7 +179,7 @@ class Stepper(Struct):
         return lax.stop_gradient(jnp.stack(jax.tree.leaves(limits)).min() / jnp.abs(self.dt))
 
     def _substep(self, progress: Progress, wanted: Flag, stop: Stop, clock: between_steps.Clock | None) -> Progress:
-        assert self.tolerance is not None
+        assert self.tolerance is not None and self.most_substeps is not None
         eps = jnp.finfo(self.dt.dtype).eps
         goal = 1 if clock is None else jnp.where(progress.steps == stop.steps, stop.share, 1)  # A clock ends there.
         remaining = goal - progress.elapsed
@@ -190,12 +192,13 @@ class Stepper(Struct):
         ideal = SAFETY * share * (lax.stop_gradient(self.tolerance) / error) ** (1 / self.method.error_order)
         sound = (fault == Status.OK) & (ideal > SHRINK * share)
         substep = jnp.where(sound, jnp.minimum(ideal, jnp.maximum(GROW * share, progress.substep)), SHRINK * share)
-        stalled = wanted & (substep < 4 * eps)
+        stalled = wanted & ((substep < 4 * eps) | (progress.tries >= self.most_substeps))
         cause = jnp.where(fault == Status.OK, jnp.int32(Status.STALLED), fault)
         reached = jnp.where(taken, jnp.where(parts == 1, goal, progress.elapsed + share), progress.elapsed)
         whole = reached >= 1
         return moved._replace(
             steps=progress.steps + whole.astype(jnp.int32),
+            tries=progress.tries + wanted.astype(jnp.int32),
             status=jnp.where(stalled, cause, progress.status),
             elapsed=lax.stop_gradient(jnp.where(whole, 0, reached)),
             substep=lax.stop_gradient(jnp.where(wanted, substep, progress.substep)),

@@ -35,11 +35,11 @@ LIMITS = {
 }
 """A doubt past its limit ends trust. Each stands between what relative errors of 1e-4 and 0.05 give."""
 
-COLUMNS = ("t", "dt", "stable_dt", "points", *LIMITS)
-"""A log has a row for each probe. dt is zero under a tolerance, and "points" are those that an axis needs."""
+COLUMNS = ("t", "dt", "stable_dt", "points", "substeps", *LIMITS)
+"""A log has a row for each probe. Under a tolerance dt is zero and substeps are counted. An axis needs "points"."""
 FIRST_COLUMNS = ("t", "dt", "stable_dt", "norm", "energy", "resolution", "ends", "density", "precision")  # Version 1.
 DOUBTS = slice(-len(LIMITS), None)
-ADDING = ("norm", "energy", "precision", "potential", "pulse", "tracers")
+ADDING = ("norm", "energy", "precision", "potential", "pulse", "tracers", "step", "substeps")
 """Over runs that go on from each other these add up. The other doubts keep their worst."""
 MAGNIFIED = 30  # How much the fits magnify one rounding.
 _LIMIT_ROW = np.array(list(LIMITS.values()), np.float32)
