@@ -45,7 +45,7 @@ def init(psi0: Callable[..., Any] | Numbers, x: PointsLike, system: System = FRE
     0.5
     """
     given = x
-    x, lattice, order = _points(x)
+    x, lattice, order = as_rows(x)
     mass = mass_for(system, x)
     shape = x.shape if x.ndim == 1 else lattice
     ends = domain.ends_of(system.domain, x[0].size)
@@ -123,7 +123,7 @@ def _doubts(
     return lost_between_points(density, x, shape, jnp.sqrt(jnp.nansum(slopes**2, 0) / jnp.sum(amplitude**2)))
 
 
-def _points(x: Any) -> tuple[Any, tuple[int, ...] | None, Any]:
+def as_rows(x: Any) -> tuple[Any, tuple[int, ...] | None, Any]:
     """The points as rows, their lattice if they are one, and the order in which they were taken."""
     x = checks.finite("x", x)
     if x.dtype.itemsize < 4:
