@@ -5,10 +5,12 @@ from bohmjax._fitting.local import Fit
 from bohmjax._model.state import State
 from bohmjax._model.system import System
 from bohmjax._run.diagnose import Report, diagnose
+from bohmjax._run.eigenstates import eigenstates
 from bohmjax._run.init import init
 from bohmjax._run.shard import shard
 from bohmjax._run.simulate import simulate
 from bohmjax._run.solution import Solution
+from bohmjax._run.solve import solve
 from bohmjax._run.store import load, save
 from bohmjax._run.sweep import sweep
 from bohmjax._support.struct import static
@@ -26,6 +28,7 @@ __all__ = [
     "boundary",
     "diagnose",
     "domains",
+    "eigenstates",
     "exact",
     "grids",
     "init",
@@ -38,6 +41,7 @@ __all__ = [
     "save",
     "shard",
     "simulate",
+    "solve",
     "static",
     "study",
     "sweep",
