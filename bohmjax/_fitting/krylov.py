@@ -66,9 +66,9 @@ def _begin(vector: Vector) -> tuple[Scalar, _Recurrence]:
     return size, alike(_Recurrence(jnp.zeros_like(first), first, jnp.zeros_like(size), jnp.ones_like(size)))
 
 
-def _combined(weights: Complex[Array, " terms"], vectors: Array) -> Vector:
-    real, imaginary = contract("pj,j...->p...", split(weights), vectors)
-    return real + jnp.stack([-imaginary[..., 1, :], imaginary[..., 0, :]], -2)
+def _times(weight: Float[Array, " 2"], vector: Vector) -> Vector:
+    """The product with a complex number."""
+    return weight[0] * vector + weight[1] * jnp.stack([-vector[..., 1, :], vector[..., 0, :]], -2)
 
 
 def _until_converged(apply: Apply, operator: Any, vector: Vector, tolerance: Scalar) -> tuple[Vector, Scalar]:
@@ -91,11 +91,12 @@ def _until_converged(apply: Apply, operator: Any, vector: Vector, tolerance: Sca
         )
 
     blank = jnp.zeros((MOST_TERMS, *vector.shape), size.dtype), jnp.zeros((MOST_TERMS, 2), size.dtype)
-    _, last, vectors, entries = lax.while_loop(unfinished, extend, alike((jnp.int32(0), first, *blank), operator))
+    count, last, vectors, entries = lax.while_loop(unfinished, extend, alike((jnp.int32(0), first, *blank), operator))
     levels, links = entries.T
     phases, modes = jnp.linalg.eigh(jnp.diag(levels) + jnp.diag(links[1:], -1), symmetrize_input=False)
-    weights = jnp.sum(modes * (size * modes[0] * jnp.exp(-1j * phases))[None], 1)
-    return _combined(weights, vectors), last.error
+    weights = contract("jk,pk->jp", modes, size * modes[:1] * jnp.stack([jnp.cos(phases), -jnp.sin(phases)]))
+    nothing = jnp.zeros_like(last.current)
+    return lax.fori_loop(0, count, lambda j, total: total + _times(weights[j], vectors[j]), nothing), last.error
 
 
 def _first_column(levels: Float[Array, " terms"], links: Float[Array, " terms"]) -> Complex[Array, " terms"]:
@@ -124,7 +125,7 @@ def _of_fixed_length(apply: Apply, operator: Any, vector: Vector, tolerance: Sca
         return following, (now.current, level, now.link)
 
     last, (vectors, levels, links) = lax.scan(extend, alike(first, operator), np.arange(1, MOST_TERMS + 1))
-    return _combined(size * _first_column(levels, links), vectors), last.error
+    return jax.vmap(_times)(split(size * _first_column(levels, links)).T, vectors).sum(0), last.error
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -59,6 +59,7 @@ class Skeleton(NamedTuple):
 
     rows: Int[Array, " rank"]
     shares: Inexact[Array, "m rank"]
+    sizes: Float[Array, " rank"]  # Of what was still unexplained, weighted, before each row was taken.
 
 
 def skeleton(
@@ -66,16 +67,18 @@ def skeleton(
 ) -> Skeleton:
     """The rows that best span the others, found greedily. What is left below `noise`, once weighted, is ignored."""
 
-    def take_largest(rest: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
+    def take_largest(rest: Array, _: None) -> tuple[Array, tuple[Array, ...]]:
         sizes = squared(rest).sum(1)
         row = jnp.argmax(sizes)
         found = sizes[row] > noise**2
         direction = jnp.where(found, unit(rest[row]), 0)
-        return rest - contract("mk,k->m", rest, direction.conj())[:, None] * direction[None], (row, direction, found)
+        rest -= contract("mk,k->m", rest, direction.conj())[:, None] * direction[None]
+        return rest, (row, direction, found, jnp.where(found, jnp.sqrt(sizes.sum()), 0))
 
-    _, (rows, directions, found) = lax.scan(take_largest, lax.stop_gradient(weights[:, None] * matrix), length=rank)
+    weighted = lax.stop_gradient(weights[:, None] * matrix)
+    _, (rows, directions, found, sizes) = lax.scan(take_largest, weighted, length=rank)
     # A direction that was found near the noise is no longer square to the earlier ones.
     directions = jnp.where(found[None], jnp.linalg.qr(directions.conj().T)[0], 0)
     along = contract("mk,kr->mr", matrix, directions)
     pivots = jnp.where(found[:, None], along[rows], jnp.eye(rank, dtype=along.dtype))
-    return Skeleton(rows, jnp.linalg.solve(pivots.T, along.T).T)
+    return Skeleton(rows, jnp.linalg.solve(pivots.T, along.T).T, sizes)

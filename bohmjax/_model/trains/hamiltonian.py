@@ -86,6 +86,11 @@ def _places(windows: Array, channels: int) -> tuple[Cloud, Float[np.ndarray, " m
 
 def capture(system: System, train: Train, t: Scalar, channels: int) -> Hamiltonian:
     """H on the train's lattice, in one sweep. It is exact if V needs no more channels than these."""
+    return capture_with_sizes(system, train, t, channels)[0]
+
+
+def capture_with_sizes(system: System, train: Train, t: Scalar, channels: int) -> tuple[Hamiltonian, Array]:
+    """Also `(d + 1, channels)`: for each cut, about how much of V is missed without each channel."""
     windows, n, c = train.windows, train.points, train.components or 1
     d, dtype = len(windows), windows.dtype
     places, place_weights = _places(windows, channels)
@@ -105,7 +110,7 @@ def capture(system: System, train: Train, t: Scalar, channels: int) -> Hamiltoni
         first = _Pivots(anchor, jnp.asarray(mean_level), jnp.ones((), dtype))
         return _Pivots(*(jnp.concatenate([one[None], rest]) for one, rest in zip(first, pivots, strict=True)))
 
-    def sweep(pivots: _Pivots, site: tuple[Array, Array]) -> tuple[_Pivots, Array]:
+    def sweep(pivots: _Pivots, site: tuple[Array, Array]) -> tuple[_Pivots, tuple[Array, Array]]:
         axis, line = site
         index, extended = np.arange(d)[None, None, None], jnp.append(line, anchor[axis])
         after = jnp.where(index == axis, extended[None, :, None, None], places[None, None])
@@ -117,29 +122,34 @@ def capture(system: System, train: Train, t: Scalar, channels: int) -> Hamiltoni
         coupling = (values[:, :-1, 1:] - values[:, :-1, :1] - shared * right) * place_weights[None, None]
         weights = pivots.weight[:, None] * line_weights[None]
         size = jnp.sqrt(squared(weights[..., None] * values[:, :-1, 1:] * place_weights[None, None]).sum())
-        rows, shares = skeleton(coupling.reshape(weights.size, -1), weights.ravel(), channels, noise * size)
+        rows, shares, sizes = skeleton(coupling.reshape(weights.size, -1), weights.ravel(), channels, noise * size)
         core = jnp.concatenate([alone, shares.reshape(-1, n, channels)], -1)
         core = jnp.concatenate([core[:1], core[1:] - shared[1:] * core[:1]])
         x = jnp.where(index[0, 0] == axis, line[rows % n, None], pivots.x[rows // n])
         weight = jnp.sqrt(squared(weights.reshape(-1, 1) * lax.stop_gradient(shares)).sum(0))
-        return with_anchor(_Pivots(x, pivots.entry[rows // n], weight)), core
+        return with_anchor(_Pivots(x, pivots.entry[rows // n], weight)), (core, sizes)
 
     # Before the first axis, the rows to choose from are the entries of V.
     changes = (at_places[1:] - at_places[:1]).T * place_weights[None]
     coupling = changes - identity[:, None] * contract("e,em->m", mean_level, changes)[None]
     size = jnp.sqrt(squared(at_places[1:] * place_weights[:, None]).sum())
     if len(identity) == 1:
-        rows, shares = np.zeros(channels, int), jnp.zeros((1, channels), dtype)
+        rows, shares, first_sizes = (
+            jnp.zeros(channels, int),
+            jnp.zeros((1, channels), dtype),
+            jnp.zeros(channels, dtype),
+        )
     else:
-        rows, shares = skeleton(coupling, jnp.ones(len(identity), dtype), channels, noise * size)
+        rows, shares, first_sizes = skeleton(coupling, jnp.ones(len(identity), dtype), channels, noise * size)
     weight = jnp.sqrt(squared(lax.stop_gradient(shares)).sum(0))
     pivots = with_anchor(_Pivots(jnp.tile(anchor, (channels, 1)), jnp.eye(len(identity), dtype=dtype)[rows], weight))
-    _, potential = lax.scan(sweep, alike(pivots, system, t), (np.arange(d), axes_of(windows, n)))
+    _, (potential, sizes) = lax.scan(sweep, alike(pivots, system, t), (np.arange(d), axes_of(windows, n)))
 
     first = jnp.concatenate([at_places[:1], shares.T]).reshape(channels + 1, -1, c, c)
     first = lax.complex(first[:, 0], first[:, 1:].sum(1))
     stiffness = 1 / (2 * mass_for(system, places) * train.gaps**2)
-    return Hamiltonian(first, Site(stiffness[:, None, None] * sinc.bending(n).astype(dtype)[None], potential))
+    kinetic = stiffness[:, None, None] * sinc.bending(n).astype(dtype)[None]
+    return Hamiltonian(first, Site(kinetic, potential)), jnp.concatenate([first_sizes[None], sizes])
 
 
 def captured_at(hamiltonian: Hamiltonian, train: Train, x: Cloud) -> Complex[Array, "m c c"]:

@@ -71,7 +71,7 @@ def _cross(start: Start, blank: Train, places: Cloud) -> Crossed:
         # Each column is scaled to one, since ψ at two places may differ by hundreds of decades.
         peak = jnp.max(level + jnp.log(weights)[:, None], 0)
         values = turn * jnp.exp(level - jnp.where(peak > -jnp.inf, peak, 0)[None])
-        rows, shares = skeleton(values, weights, rank, jnp.asarray(ROUNDINGS * jnp.finfo(dtype).eps))
+        rows, shares, _ = skeleton(values, weights, rank, jnp.asarray(ROUNDINGS * jnp.finfo(dtype).eps))
         product = contract("ia,axb->ixb", left.factor, shares.reshape(rank, n, rank))
         core, factor = orthonormal(product.reshape(rank * n, rank), everything)
         size = lax.stop_gradient(jnp.sqrt(squared(factor).sum()))

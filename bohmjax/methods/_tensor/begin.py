@@ -41,6 +41,14 @@ def traced_start(psi0: Callable[..., Any], point: Any) -> tuple[Traced, int | No
     return traced, traced.shapes.size if traced.shapes.ndim else None
 
 
+def check_components(system: System, x: Any, components: int | None) -> None:
+    if (matrix := value_type(system, x).shape) and matrix[0] != components:
+        raise ValueError(
+            f"the potential is a {matrix[0]} × {matrix[0]} matrix, but the number of components of the wave is "
+            f"{components or 1}: make psi0 return shape ({matrix[0]},), with zeros for the empty ones"
+        )
+
+
 @partial(jax.jit, static_argnames=("log", "components", "points", "rank", "channels"))
 def _first_train(
     psi0: Traced,
@@ -86,11 +94,7 @@ def first_state(method: Any, psi0: Callable[..., Any], system: System, count: in
     if (components or 1) > method.rank:
         raise ValueError(f"a wave with {components} components needs a rank of at least that, not {method.rank}")
     system = as_traced(system, windows.T, traced)
-    if (matrix := value_type(system, windows.T).shape) and matrix[0] != components:
-        raise ValueError(
-            f"the potential is a {matrix[0]} × {matrix[0]} matrix, but the number of components of the wave is "
-            f"{components or 1}: make psi0 return shape ({matrix[0]},), with zeros for the empty ones"
-        )
+    check_components(system, windows.T, components)
     train = _first_train(traced, system, windows, log, components, method.points, method.rank, method.potential_rank)
     if (log_scale := checks.known(train.log_scale)) is not None and not np.isfinite(log_scale):
         raise ValueError(

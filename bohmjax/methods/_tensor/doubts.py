@@ -38,10 +38,10 @@ def uncaptured(hamiltonian: Hamiltonian, train: Train, system: System, x: Cloud,
 
 
 def lost_to_rank(train: Train, found: Densities) -> Scalar:
-    """The amplitude in the weakest directions of the worst bond. One that can hold any wave loses nothing."""
+    """Half the amplitude in the weakest directions of the worst bond. One that can hold any wave loses nothing."""
     full = np.array(full_ranks(len(train.windows), train.points, train.components or 1)[1:-1], float)
     weights = jnp.linalg.eigvalsh(found.bonds[1:])[:, : max(train.rank // WEAKEST, 1)].sum(1)
-    return jnp.sqrt(jnp.max(jnp.where(full > train.rank, weights, 0), initial=0))
+    return jnp.sqrt(jnp.max(jnp.where(full > train.rank, weights, 0), initial=0)) / 2
 
 
 def between_points(train: Train, found: Densities, system: System, t: Scalar, count: Array) -> Scalar:

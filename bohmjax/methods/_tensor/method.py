@@ -31,6 +31,7 @@ from bohmjax.methods._tensor.begin import first_state, state_of
 from bohmjax.methods._tensor.swarm import Swarm
 from bohmjax.methods._tensor.sweep import Blocks, Swept, sweep
 
+TRAJECTORIES = 256  # Their means are then within about 6% of a width of the wave's.
 COPIES = 16  # Of the train that a step holds at once, as measured.
 SHORTER = "use a smaller dt, or more substeps"
 
@@ -102,7 +103,7 @@ class Tensor(Method):
         psi0: Callable[..., Any],
         system: System = FREE,
         *,
-        trajectories: int = 256,
+        trajectories: int = TRAJECTORIES,
         log: bool = False,
         seed: int = 0,
     ) -> State:
