@@ -6,8 +6,21 @@ nearest saved row, and None the last.
 
 from bohmjax.plot._histories import error, moments, trajectories
 from bohmjax.plot._marginals import marginal
+from bohmjax.plot._measurements import arrivals, populations, spectrum
 from bohmjax.plot._movie import movie
 from bohmjax.plot._snapshots import density, velocity
 from bohmjax.plot._units import in_units
 
-__all__ = ["density", "error", "in_units", "marginal", "moments", "movie", "trajectories", "velocity"]
+__all__ = [
+    "arrivals",
+    "density",
+    "error",
+    "in_units",
+    "marginal",
+    "moments",
+    "movie",
+    "populations",
+    "spectrum",
+    "trajectories",
+    "velocity",
+]

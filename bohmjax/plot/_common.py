@@ -1,12 +1,13 @@
 """What the pictures share: colours, axes and the choice of rows."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int, Num
 
+from bohmjax._fitting.lattice import OPEN, PERIODIC
 from bohmjax._model.state import State
 from bohmjax._run.solution import Solution, check_single
 from bohmjax._support.shapes import Scalar
@@ -30,8 +31,10 @@ class Traceable(Struct):
 
 def axes(solution: Solution, ax: "Axes | None") -> "Axes":
     check_single(solution)
-    if ax is not None:
-        return ax
+    return ax or new_axes()
+
+
+def new_axes() -> "Axes":
     import matplotlib.pyplot as plt  # Slow to import, and it chooses a backend.
 
     return plt.subplots(layout="constrained")[1]
@@ -39,7 +42,7 @@ def axes(solution: Solution, ax: "Axes | None") -> "Axes":
 
 def good_rows(solution: Solution) -> Int[np.ndarray, " rows"]:
     """The rows of a frozen run repeat."""
-    return np.unique(np.asarray(solution.t), return_index=True)[1]
+    return np.sort(np.unique(np.asarray(solution.t), return_index=True)[1])
 
 
 def rows_of(solution: Solution, index: int | Int[np.ndarray, " rows"]) -> State:
@@ -62,6 +65,30 @@ def need_history(solution: Solution) -> None:
     check_single(solution)
     if len(solution.t) < 3:
         raise ValueError("this run saved only its start and its end: give simulate save_every=, and enough steps")
+
+
+def log_heights(states: State) -> Float[np.ndarray, "*rows n"]:
+    """log |ψ| over all components, of one state or of rows of them."""
+    logR = np.asarray(states.logR)
+    has_components = logR.ndim > states.x.ndim or (logR.ndim == states.x.ndim and logR.shape != states.x.shape)
+    has_components |= states.lattice is not None and logR.ndim == states.x.ndim
+    return np.logaddexp.reduce(2 * logR, -1) / 2 if has_components else logR
+
+
+def tracer_paths(solution: Solution, rows: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Times and positions `(k, m, d)`, with gaps at the seam of a ring; and where each absorbed one was last seen."""
+    assert solution.tracers is not None
+    t, x = np.asarray(solution.t)[rows], np.asarray(solution.tracers)[rows]
+    x = x.reshape(*x.shape[:2], -1)
+    last_seen = np.pad(np.isnan(x[1:, :, 0]), ((0, 1), (0, 0))) & ~np.isnan(x[..., 0])
+    on_ring = np.array(solution.final.ends or [OPEN]) == PERIODIC
+    if on_ring.any():
+        length = np.ptp(np.asarray(solution.final.x), axis=0)
+        leaps = ((np.abs(np.diff(x, axis=0)) > length / 2) & on_ring).any(-1, keepdims=True)
+        between = np.arange(1, len(t))
+        x = np.insert(x, between, np.where(leaps, np.nan, x[:-1]), 0)
+        t, last_seen = np.insert(t, between, t[:-1]), np.insert(last_seen, between, False, 0)
+    return t, x, last_seen
 
 
 def occupied(x: Float[np.ndarray, "*rows n"], logR: Float[np.ndarray, "*rows n"]) -> tuple[float, float]:

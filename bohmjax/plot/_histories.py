@@ -17,9 +17,11 @@ from bohmjax.plot._common import (
     Traceable,
     axes,
     good_rows,
+    log_heights,
     need_history,
     occupied,
     rows_of,
+    tracer_paths,
 )
 from bohmjax.plot._snapshots import density
 
@@ -30,7 +32,11 @@ if TYPE_CHECKING:
 def trajectories(solution: Solution, ax: "Axes | None" = None, *, shade: bool = True) -> "Axes":
     """The tracers, or else the points if they are trajectories: against time in 1D, in the plane otherwise.
 
-    In 1D `shade` puts |ψ|² behind them, scaled to its peak at each time.
+    In 1D `shade` puts |ψ|² behind them, scaled to its peak at each time. A cross marks where a tracer was absorbed.
+
+    >>> solution = bj.solve(bj.exact.paper_wave(), until=10.0, tracers=20)
+    >>> len(bj.plot.trajectories(solution).lines)
+    20
     """
     need_history(solution)
     ax = axes(solution, ax)
@@ -41,14 +47,20 @@ def trajectories(solution: Solution, ax: "Axes | None" = None, *, shade: bool = 
     states = rows_of(solution, rows)
     if shade and len(t) > 1:
         # |ψ|^1.2 in place of |ψ|², so that faint fringes show.
-        height = np.exp(1.2 * (states.logR - states.logR.max(1, keepdims=True)))
+        logR = log_heights(states)
+        peaks = logR.max(1, keepdims=True)
+        height = np.exp(1.2 * (logR - peaks))
         times = np.broadcast_to(t[:, None], height.shape)
         ax.pcolormesh(times, states.x, height, cmap=SHADES, shading="gouraud", vmin=0, rasterized=True)
         ax.set_facecolor("#000004")  # The darkest of the shades.
-        ax.set_ylim(*occupied(states.x, states.logR))
-    if solution.tracers is not None or kind_of(solution).points_are_trajectories:
-        paths = states.x if solution.tracers is None else np.asarray(solution.tracers)[rows]
-        ax.plot(t, paths, color="#4cc3f0" if shade else BLUE, linewidth=0.7)
+        ax.set_ylim(*occupied(states.x, logR))
+    colour = "#4cc3f0" if shade else BLUE
+    if solution.tracers is not None:
+        times, paths, last_seen = tracer_paths(solution, rows)
+        ax.plot(times, paths[..., 0], color=colour, linewidth=0.7)
+        ax.scatter(times[last_seen.nonzero()[0]], paths[last_seen, 0], s=12, c=colour, marker="x", linewidths=0.7)
+    elif kind_of(solution).points_are_trajectories:
+        ax.plot(t, states.x, color=colour, linewidth=0.7)
     ax.margins(x=0)
     ax.set(xlabel="$t$", ylabel="$x$")
     return ax

@@ -11,6 +11,7 @@ from bohmjax._support import checks, files
 from bohmjax._support.progress import progress_bar
 from bohmjax.plot._common import (
     good_rows,
+    log_heights,
     need_history,
     occupied,
     rows_of,
@@ -51,7 +52,8 @@ def movie(
             ax.clear()
             draw(solution, ax, t=float(solution.t[row]), **options)
             if states.x.ndim > 2:
-                ax.set(xlim=occupied(states.x[..., 0], states.logR), ylim=occupied(states.x[..., 1], states.logR))
+                logR = log_heights(states)
+                ax.set(xlim=occupied(states.x[..., 0], logR), ylim=occupied(states.x[..., 1], logR))
             canvas.draw()
             images.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB"))
             bar.update()

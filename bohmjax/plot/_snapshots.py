@@ -18,9 +18,11 @@ from bohmjax.plot._common import (
     Exact,
     Traceable,
     axes,
+    log_heights,
     nearest_row,
     occupied,
     rows_of,
+    tracer_paths,
 )
 from bohmjax.plot._marginals import marginal
 
@@ -43,7 +45,9 @@ def _pieces(method: Trajectories, x: Any, logR: Any, S: Any) -> tuple[Any, Any, 
 @jax.jit
 def _exact_fields(exact: Traceable, x: Any, t: Any) -> tuple[Any, Any]:
     values, slopes = jax.jvp(jax.vmap(lambda x: exact.psi(x, t)), (x,), (jnp.ones_like(x),))
-    return jnp.abs(values) ** 2, (slopes / values).imag
+    values, slopes = values.reshape(len(x), -1), slopes.reshape(len(x), -1)
+    density = jnp.sum(jnp.abs(values) ** 2, 1)
+    return density, jnp.sum((values.conj() * slopes).imag, 1) / density
 
 
 def _profile(ax: "Axes", x: Any, y: Any, curve: Any, exact: Any, label: str, t: float) -> None:
@@ -82,12 +86,12 @@ def density(
         return ax
     fine = np.linspace(state.x[0], state.x[-1], 2000)
     if method is None:
-        curve = fine, np.abs(observe.wave(state)(fine)) ** 2
+        curve = fine, (np.abs(observe.wave(state)(fine)) ** 2).reshape(len(fine), -1).sum(1)
     else:
         at, logR, _ = _pieces(_fitted(method), state.x, state.logR, state.S)
         curve = at, np.exp(2 * np.minimum(logR, state.logR.max() + 5))
     truth = None if exact is None else (fine, _exact_fields(Traceable(exact), fine, time)[0])
-    _profile(ax, state.x, np.exp(2 * state.logR), curve, truth, r"$|\psi|^2$", time)
+    _profile(ax, state.x, np.exp(2 * log_heights(state)), curve, truth, r"$|\psi|^2$", time)
     return ax
 
 
@@ -113,7 +117,7 @@ def velocity(
     truth = None if exact is None else (fine, _exact_fields(Traceable(exact), fine, time)[1] / mass)
     _profile(ax, state.x, state.v, curve, truth, "$v$", time)
     if not kind_of(solution).points_are_trajectories:  # Where a lattice is empty, v is noise.
-        seen = state.v[state.logR > state.logR.max() - 5]
+        seen = state.v[log_heights(state) > state.logR.max() - 5]
         margin = np.ptp(seen) / 10 + np.abs(seen).max() / 100 or 1.0
         ax.set_ylim(seen.min() - margin, seen.max() + margin)
     return ax
@@ -126,16 +130,19 @@ def _plane(ax: "Axes", solution: Solution, row: int) -> None:
     else:
         shape, hidden = state.lattice, tuple(range(2, len(state.lattice)))
         x = state.x.reshape(*shape, -1)[(slice(None),) * 2 + (0,) * len(hidden)]
-        values = np.exp(2 * state.logR).reshape(shape).sum(hidden)
+        logR = log_heights(state)
+        values = np.exp(2 * logR).reshape(shape).sum(hidden)
         ax.pcolormesh(x[..., 0], x[..., 1], values**0.6, cmap=SHADES, shading="gouraud", vmin=0, rasterized=True)
         ax.set_facecolor("#000004")
-        ax.set(xlim=occupied(state.x[:, 0], state.logR), ylim=occupied(state.x[:, 1], state.logR))
+        ax.set(xlim=occupied(state.x[:, 0], logR), ylim=occupied(state.x[:, 1], logR))
     if solution.tracers is not None:
-        paths, colour = np.asarray(solution.tracers)[: row + 1], "#9fe8ff" if state.lattice else ORANGE
+        _, paths, last_seen = tracer_paths(solution, slice(row + 1))
+        colour = "#9fe8ff" if state.lattice else ORANGE
+        ax.scatter(paths[last_seen, 0], paths[last_seen, 1], s=12, c=colour, marker="x", linewidths=0.7)
         ax.plot(paths[..., 0], paths[..., 1], color=colour, linewidth=0.5, alpha=0.8)
         ax.plot(paths[-1, :, 0], paths[-1, :, 1], "o", color=colour, markersize=1.5)
         if state.lattice is not None:  # Frame the whole paths.
-            low, high = (extreme(np.asarray(solution.tracers), (0, 1)) for extreme in (np.min, np.max))
+            low, high = (extreme(np.asarray(solution.tracers), (0, 1)) for extreme in (np.nanmin, np.nanmax))
             margin = np.maximum(high - low, np.ptp(state.x, axis=0) / 10) / 6
             ax.set(xlim=(low[0] - margin[0], high[0] + margin[0]), ylim=(low[1] - margin[1], high[1] + margin[1]))
     ax.set(xlabel="$x_1$", ylabel="$x_2$", title=f"$t = {float(np.asarray(solution.t)[row]):.4g}$")
