@@ -11,6 +11,7 @@ from bohmjax._model.system import System
 from bohmjax._run.solution import Solution
 from bohmjax._support.shapes import PerAxis, Scalar
 
+MARGIN = 0.06  # Of a window, so that the wave stays clear of the rim at which a run doubts it.
 DEVIATIONS = 5  # Of the momentum. Beyond them a Gaussian has an amplitude of 1e-3.
 
 
@@ -29,6 +30,14 @@ def momentum_box(state: State, system: System) -> np.ndarray:
     quantum = [np.sum((np.diff(R.reshape(shape), axis=axis) / gap) ** 2) for axis, gap in enumerate(gaps)]
     deviation = np.sqrt(R**2 @ (momentum - mean) ** 2 + quantum)
     return mean[:, None] + DEVIATIONS * deviation[:, None] * np.array([-1, 1])
+
+
+def visited_box(solution: Solution, faintest: float) -> np.ndarray:
+    """Where a wave on a fixed lattice was above this share of its peak in any saved row, with a margin, `(d, 2)`."""
+    x, logR = np.asarray(solution.final.x), np.asarray(solution.states.logR)
+    loudest = logR.reshape(len(logR), len(x), -1).max((0, 2))
+    seen = x.reshape(len(x), -1)[loudest >= loudest.max() + np.log(faintest)]
+    return np.stack([seen.min(0), seen.max(0)], 1) + MARGIN * np.ptp(seen, axis=0)[:, None] * np.array([-1, 1])
 
 
 def distance(solution: Solution, other: Solution, system: System) -> float:

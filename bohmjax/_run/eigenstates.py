@@ -100,7 +100,7 @@ def eigenstates(system: System, x: PointsLike, count: int) -> tuple[Float[Array,
     energies, states, excess = _levels(system, x, frames.shape_of(blank), count)
     if (known := checks.known(excess)) is None:
         return jnp.where(excess.max(0) < HOPELESS, energies, jnp.nan), states
-    if not np.isfinite(energies).all():
+    if np.isnan(known).any():
         raise ValueError("the potential is NaN at some of the points: mend it, or move them")
     for (fault, cure), levels in zip(_FAULTS.items(), known, strict=True):
         if (levels > 1).any():

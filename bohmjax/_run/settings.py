@@ -18,7 +18,8 @@ FIRST_POINTS = {1: 1024, 2: 128, 3: 48}  # An axis.
 GROWTH = {1: 4, 2: 2, 3: 1.5}
 SAMPLES = {1: 64, 2: 8, 3: 4}  # Of a V that jumps, in each gap of each axis.
 FIRST_TOLERANCE = 3e-3  # Of the accuracy, for a run of some hundred substeps.
-JUMP_TOLERANCE = 1e-5
+JUMP_POINTS = {1: 4096, 2: 256, 3: 64}
+JUMP_TOLERANCE = 1e-3  # The gap sets the steps there, and this only guards them.
 CRUDER = 1.4  # A check's gaps, against its run's,
 LOOSER = 5  # and its tolerance.
 ROWS, HISTORY_BYTES = 200, 2**28  # The most that are saved unasked.
@@ -43,19 +44,9 @@ class Settings:
         return not self.jumps and None in self.bounds
 
     @property
-    def trusts_its_steps(self) -> bool:
-        """At a jump the steps' errors mostly cancel, so their sum says little."""
-        return not self.jumps
-
-    @property
     def superseded(self) -> tuple[str, ...]:
         """The doubts that only guess at what comparing two runs measures."""
         return ("potential", "resolution", "energy", "step") if self.jumps else ()
-
-    @property
-    def caution(self) -> float:
-        """The error over the distance to the check. At a jump it falls so slowly that the two are alike."""
-        return 2 if self.jumps else 1
 
     @property
     def size(self) -> int:
@@ -67,13 +58,13 @@ class Settings:
 
     @property
     def work_of_a_substep(self) -> float:
-        """Three split steps of one or six stages, and about as much as four stages to steer and watch them."""
-        return self.size * (7 if self.jumps else 22)
+        """Three split steps of six or eight stages, and about as much as four more to steer and watch them."""
+        return self.size * (28 if self.jumps else 22)
 
     def work_beside(self, other: "Settings") -> float:
-        """The work of these settings over that of others. Past a jump, steps must shrink with the gap."""
+        """The work of these settings over that of others. Past a jump, steps shrink as the square of the gap."""
         finer = self.points / np.ptp(self.windows[0]) / (other.points / np.ptp(other.windows[0]))
-        steps = finer if self.jumps else (other.tolerance / self.tolerance) ** (1 / 5)
+        steps = finer**2 if self.jumps else (other.tolerance / self.tolerance) ** (1 / 5)
         return self.work_of_a_substep / other.work_of_a_substep * steps
 
     def method(self) -> methods.Method:
@@ -117,11 +108,18 @@ class Settings:
         points = self.finer().points
         return dataclasses.replace(self, points=points, windows=self._scaled(points / self.points))
 
+    def within(self, visited: Box) -> "Settings":
+        """The same points over only this box, if that gains enough."""
+        gains = np.ptp(self.windows, axis=1) / np.ptp(visited, axis=1)
+        if not any(gain > CRUDER and bound is None for gain, bound in zip(gains, self.bounds, strict=True)):
+            return self
+        return dataclasses.replace(self, windows=_rounded(visited))
+
     def tighter(self, factor: float) -> "Settings":
         return dataclasses.replace(self, tolerance=float(f"{self.tolerance * factor:.0e}"))
 
     def for_jumps(self, reach: Box) -> "Settings":
-        points = 2 * FIRST_POINTS[len(self.windows)]
+        points = JUMP_POINTS[len(self.windows)] // (4 if self.bounds[0] and len(reach) == 1 else 1)
         tolerance = max(self.tolerance, JUMP_TOLERANCE)
         return dataclasses.replace(self, windows=_rounded(reach), points=points, tolerance=tolerance, jumps=True)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from bohmjax._model.state import State
 from bohmjax._run import survey
-from bohmjax._run.comparing import distance, momentum_box
+from bohmjax._run.comparing import distance, momentum_box, visited_box
 from bohmjax._run.init import init
 from bohmjax._run.question import Answer, Question
 from bohmjax._run.settings import Settings, first_settings, recipe
@@ -21,7 +21,7 @@ from bohmjax._support.progress import progress_bar
 from bohmjax._trust import verdict
 from bohmjax._trust.status import Status
 
-WORK = {1: 1e9, 2: 4e9, 3: 8e9}  # In points times stages, for the whole search. Two cores do about 4e7 a second.
+WORK = {1: 5e8, 2: 4e9, 3: 8e9}  # In points times stages, for the whole search. That is a minute or so in 1D.
 MOST_ROUNDS = 8
 OUTSIDE = 0.03  # Of the accuracy: the amplitude that the start's window may leave out,
 MOST_OUTSIDE = 3e-5  # up to this, past which the run itself would doubt its window.
@@ -108,11 +108,12 @@ def _tried(question: Question, settings: Settings, work_left: float) -> Trial:
     check = _run(question, cruder, save_every, work_left)
     work += _last(check, "substeps") * cruder.work_of_a_substep
     apart = distance(solution, check, question.system) if check.status == Status.OK else math.inf
-    # The two runs may share their steps, and may let the same part go, so each run's own measures count too.
-    in_time = _last(solution, "step") if settings.trusts_its_steps else 0
-    in_space = max(apart * settings.caution - _last(check, "step") * settings.trusts_its_steps, 0)
-    in_space += _last(solution, "ends") * settings.moves
-    return Trial(settings, solution, in_space, max(in_time, min(apart, _last(check, "step")) / 2), work)
+    if settings.jumps:  # The steps' errors mostly cancel there, and the rest falls so slowly that both runs share it.
+        return Trial(settings, solution, 2 * apart, 0, work)
+    # The two runs may share their steps, and may let the same part go, so the run's own measures count too.
+    in_time = max(_last(solution, "step"), min(apart, _last(check, "step")) / 2)
+    in_space = max(apart - _last(check, "step"), 0) + _last(solution, "ends") * settings.moves
+    return Trial(settings, solution, in_space, in_time, work)
 
 
 def _refined(question: Question, trial: Trial, reach: survey.Box) -> Settings:
@@ -125,8 +126,7 @@ def _refined(question: Question, trial: Trial, reach: survey.Box) -> Settings:
         return settings.for_jumps(reach)
     doubts = set(_CURED_BY_POINTS) - set(settings.superseded)
     if (short and trial.in_space > accuracy / 2) or trial.doubted(*doubts):
-        too_narrow = not settings.moves and trial.doubt("ends") > min(trial.estimate / 2, verdict.LIMITS["ends"])
-        settings = settings.wider() if too_narrow else settings.finer(trial.doubt("points") * trial.doubted("start"))
+        settings = _with_better_points(trial)
     # The sum of the steps' errors goes as the tolerance to the power order / (order + 1).
     wanted = max(accuracy / 4, trial.in_space / 100 if trial.in_space < 1 else math.inf)
     if (short or trial.doubted("step")) and trial.in_time > wanted:
@@ -134,6 +134,17 @@ def _refined(question: Question, trial: Trial, reach: survey.Box) -> Settings:
     if trial.doubted("tracers") and settings.tolerance > 1e-4 * accuracy:
         settings = settings.tighter(1e-2)
     return settings
+
+
+def _with_better_points(trial: Trial) -> Settings:
+    settings = trial.settings
+    if settings.jumps and None in settings.bounds and trial.estimate < math.inf:
+        if trial.doubt("ends") > trial.estimate / 2 or (trial.doubted("ends") and trial.estimate < 0.01):
+            return settings.wider()
+        narrower = settings.within(visited_box(trial.solution, min(trial.estimate / 30, 1e-3)))
+        if narrower != settings:
+            return narrower
+    return settings.finer(trial.doubt("points") * trial.doubted("start"))
 
 
 def _obstacle(question: Question, trials: list[Trial], planned: Settings, work_left: float) -> str | None:
@@ -145,7 +156,7 @@ def _obstacle(question: Question, trials: list[Trial], planned: Settings, work_l
     if question.accuracy < last.estimate < rounding and (len(trials) > 1 or question.accuracy < rounding / ROUNDING):
         more_digits = ', or use float64 with jax.config.update("jax_enable_x64", True)' * (dtype == np.float32)
         return f"{settle}{more_digits}: rounding in {dtype} is the limit"
-    slowly = "the error falls slowly where V jumps, and " * (not planned.trusts_its_steps)
+    slowly = "the error falls slowly where V jumps, and " * planned.jumps
     if len(trials) == MOST_ROUNDS or last.work * planned.work_beside(last.settings) > work_left:
         return f"{settle}, or give simulate more points yourself: {slowly}a finer run is more work than solve takes on"
     try:

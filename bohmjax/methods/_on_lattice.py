@@ -23,7 +23,7 @@ from bohmjax.methods import _kicks, _lattice_health, _tracers
 from bohmjax.methods._base import Method
 from bohmjax.methods._faults import all_finite, first_fault
 from bohmjax.methods._lattice_carry import Carry, check_lattice, is_zero_at_walls
-from bohmjax.methods._splitting import SCHEMES, Forces, split_step
+from bohmjax.methods._splitting import SCHEMES, Forces, Scheme, split_step
 
 NOISE = 0.3  # In roundings. The difference of two steps is as large, so no tolerance may ask for less.
 TRACER_WEIGHT = 0.01  # A tracer's error in half widths, against the wave's. Its estimate is of a lower order.
@@ -46,11 +46,10 @@ class OnLattice(Method):
     _tiny_steps: ClassVar[bool] = False
     _serves: ClassVar[frozenset[str]] = frozenset({"domain", "absorber", "components"})
 
-    # What a subclass decides: its order, and how its frame begins, moves and watches its ends.
+    # What a subclass decides: its scheme, and how its frame begins, moves and watches its ends.
 
-    @property
-    def _order(self) -> int:
-        return 4
+    def _scheme(self, controlled: bool) -> Scheme:
+        return SCHEMES[4]
 
     def _first(self, state: State, system: System) -> tuple[Frame, Envelope, Scalar]:
         """The frame of a start, the envelope in it, and θ."""
@@ -148,11 +147,11 @@ class OnLattice(Method):
     def _swept(self, carry: Carry, step: Step, t: Scalar, h: Scalar, pieces: int) -> tuple[Carry, tuple[Frame, Array]]:
         """The carry after h in equal pieces, with θ counted from its start; and the frames and envelopes on the way."""
         mass, components = mass_for(step.system, carry.frame.centre[None]), len(carry.envelope)
-        kick = partial(self._kicked, carry, step)
+        kick, scheme = partial(self._kicked, carry, step), self._scheme(step.fixed_dt is None)
 
         def piece(now: tuple[Envelope, Frame], index: Scalar) -> tuple[tuple[Envelope, Frame], Any]:
             begin = t + h * index / pieces
-            waves, frame, action = split_step(SCHEMES[self._order], kick, *now, step.forces, mass, begin, h / pieces)
+            waves, frame, action = split_step(scheme, kick, *now, step.forces, mass, begin, h / pieces)
             return (waves, frame), (action, frame, waves[:components])
 
         waves = carry.envelope if carry.shadow is None else jnp.concatenate([carry.envelope, carry.shadow])
@@ -184,7 +183,7 @@ class OnLattice(Method):
         """The error of two half steps, from how far one whole step ends from them."""
         whole, _ = self._swept(carry._replace(shadow=None), step, t, h, pieces=1)
         difference = halved.envelope - whole.envelope * phasor(whole.phase - halved.phase)
-        return jnp.sqrt(frames.density(difference).sum()) / (2**self._order - 1)
+        return jnp.sqrt(frames.density(difference).sum()) / (2 ** self._scheme(True).order - 1)
 
     def state(self, carry: Carry, system: System) -> State:
         mass = mass_for(system, carry.frame.centre[None])
@@ -218,7 +217,7 @@ class OnLattice(Method):
         back = jnp.where(carry.age == 0, dt, -dt) if carry.shadow is None else dt  # An absorber cannot run backward.
         carry, step = self._prepared(carry._replace(shadow=None), system, t, back, dt)
         halved, _ = self._swept(carry, step, t, back, pieces=2)
-        return self._step_error(carry, halved, step, t, back) * 2**self._order
+        return self._step_error(carry, halved, step, t, back) * 2 ** self._scheme(False).order
 
     def _start_doubts(self, start: State, first: Carry, system: System) -> dict[str, Array]:
         frame, logR = first.frame, log_amplitude(start)

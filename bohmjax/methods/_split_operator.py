@@ -19,9 +19,11 @@ from bohmjax.methods import _kicks, _lattice_health
 from bohmjax.methods._base import Method
 from bohmjax.methods._lattice_carry import Carry
 from bohmjax.methods._on_lattice import OnLattice
-from bohmjax.methods._splitting import SCHEMES
+from bohmjax.methods._splitting import SCHEMES, Scheme, strang
 
 STRIDE = 0.15  # In half widths: the most that the wave may move in a step, at its RMS speed.
+BUNDLE = 8  # A V that jumps needs very many small steps, so a substep takes this many, and is watched once.
+LARGEST_TURN = 5.5  # In radians, of the fastest wave in one of those. At 2π a jump would pump it in resonance.
 RIM = 0.97  # In ξ. The probability past this is noted at every step, since a wave may pass between two probes.
 
 
@@ -40,9 +42,12 @@ class SplitOperator(OnLattice):
     def error_order(self) -> int:  # type: ignore[override]
         return self.order + 1
 
+    def _scheme(self, controlled: bool) -> Scheme:
+        return strang(BUNDLE) if controlled and self._bundles else SCHEMES[self.order]
+
     @property
-    def _order(self) -> int:
-        return self.order
+    def _bundles(self) -> bool:
+        return self.order == 2 and self.samples > 1
 
     @property
     def _samples(self) -> int:
@@ -71,7 +76,11 @@ class SplitOperator(OnLattice):
     def _longest_step(self, carry: Carry, system: System) -> Scalar | None:
         if system.potential is None:  # Any step is exact, and `health` can tell what went round.
             return None
-        return jnp.min(STRIDE * carry.frame.half_width / carry.own.speed)
+        crossing = jnp.min(STRIDE * carry.frame.half_width / carry.own.speed)
+        if not self._bundles:
+            return crossing
+        kinetic = jnp.sum(np.pi**2 / (2 * mass_for(system, carry.frame.centre[None]) * carry.frame.spacing**2))
+        return jnp.minimum(crossing, 2 * BUNDLE * LARGEST_TURN / kinetic)
 
     def health(self, carry: Carry, first: Carry, system: System, t: Array) -> Health:
         health, mass = super().health(carry, first, system, t), mass_for(system, carry.frame.centre[None])

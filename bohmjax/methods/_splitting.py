@@ -31,18 +31,26 @@ class Scheme(NamedTuple):
 
     kicks: np.ndarray
     drifts: np.ndarray
+    order: int
 
 
 def _symmetric(kicks: list[float], drifts: list[float]) -> Scheme:
     """From the first weights. Those in the middle make each sum one."""
     middle = 0.5 - sum(drifts)
     return Scheme(
-        np.array([*kicks, 1 - 2 * sum(kicks), *kicks[::-1]]), np.array([*drifts, middle, middle, *drifts[::-1]])
+        np.array([*kicks, 1 - 2 * sum(kicks), *kicks[::-1]]),
+        np.array([*drifts, middle, middle, *drifts[::-1]]),
+        order=4,
     )
 
 
+def strang(count: int) -> Scheme:
+    """So many of Strang's steps as one, with the kicks that meet merged."""
+    return Scheme(np.array([0.5, *[1] * (count - 1), 0.5]) / count, np.full(count, 1 / count), order=2)
+
+
 SCHEMES = {
-    2: Scheme(np.array([0.5, 0.5]), np.array([1.0])),  # Strang's.
+    2: strang(1),
     # Blanes and Moan, J. Comput. Appl. Math. 142, 313 (2002).
     4: _symmetric([0.0829844064174052, 0.396309801498368, -0.0390563049223486], [0.245298957184271, 0.604872665711080]),
 }
