@@ -53,6 +53,11 @@ def diagnose(solution: Solution, system: System | None = None) -> Report:
     Args:
         solution: from `simulate` or `load`.
         system: if given, a run that was made with another is not trusted.
+
+    >>> state = bj.init(bj.exact.paper_wave(), np.linspace(-8, 8, 52))
+    >>> report = bj.diagnose(bj.simulate(state, dt=0.01, steps=100, method=bj.methods.paper()))
+    >>> report.trusted, report.reasons
+    (True, [])
     """
     checks.instance("solution", solution, Solution, "the result of simulate")
     status, log = checks.on_host(solution._status), checks.on_host(solution._log)

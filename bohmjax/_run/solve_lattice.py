@@ -17,7 +17,7 @@ from bohmjax._run.settings import Settings, first_settings, recipe
 from bohmjax._run.simulate import run_quietly
 from bohmjax._run.solution import Solution
 from bohmjax._support import checks
-from bohmjax._support.progress import progress_bar
+from bohmjax._support.progress import status_line
 from bohmjax._trust import verdict
 from bohmjax._trust.status import Status
 
@@ -54,26 +54,25 @@ def _last(solution: Solution, name: str) -> float:
 
 
 def solve_on_lattice(question: Question) -> Answer:
-    start = survey.find_wave(question, min(OUTSIDE * question.accuracy, MOST_OUTSIDE) ** 2)
-    if isinstance(question.tracers, int):
-        question = question._replace(tracers=survey.spread_as_density(start, question.tracers))
-    settings = first_settings(question, start.box)
-    reach = survey.find_reach(question, start, momentum_box(_start(question, settings), question.system))
-    settings = settings.for_jumps(reach.box) if reach.jumps else settings
+    with status_line() as say:
+        start = survey.find_wave(question, min(OUTSIDE * question.accuracy, MOST_OUTSIDE) ** 2)
+        if isinstance(question.tracers, int):
+            question = question._replace(tracers=survey.spread_as_density(start, question.tracers))
+        settings = first_settings(question, start.box)
+        reach = survey.find_reach(question, start, momentum_box(_start(question, settings), question.system))
+        settings = settings.for_jumps(reach.box) if reach.jumps else settings
 
-    trials: list[Trial] = []
-    work_left, obstacle = WORK[len(question.near)], None
-    with progress_bar(MOST_ROUNDS, "solve", True) as bar:
-        bar.bar_format, bar.leave = "{desc} [{elapsed}]", False
-        while True:
-            bar.set_description_str(f"solve: {settings}" + (f", to beat {trials[-1].estimate:.0e}" if trials else ""))
-            bar.update(0)
+        trials: list[Trial] = []
+        work_left, obstacle = WORK[len(question.near)], None
+        while obstacle is None:
+            say(f"solve: {settings}" + (f", to beat an error of {trials[-1].estimate:.0e}" if trials else ""))
             trials.append(trial := _tried(question, settings, work_left))
             work_left -= trial.work
             settings = _refined(question, trial, reach.box)
-            if settings == trial.settings or (obstacle := _obstacle(question, trials, settings, work_left)):
+            if settings == trial.settings:
                 break
-    best = trial if obstacle is None else min(trials, key=lambda trial: trial.estimate)
+            obstacle = _obstacle(question, trials, settings, work_left)
+    best = trial if obstacle is None else min(reversed(trials), key=lambda trial: trial.estimate)
     return Answer(_as_judged(best), best.estimate, recipe(question, best.settings), obstacle)
 
 

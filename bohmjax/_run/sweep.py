@@ -70,6 +70,12 @@ def sweep(
 
     Returns:
         The pytree that `function` returns, with a first axis over the members.
+
+    >>> state = bj.init(bj.exact.paper_wave(), np.linspace(-8, 8, 52))
+    >>> def finishes(dt):
+    ...     return bj.simulate(state, dt=dt, steps=100, method=bj.methods.paper()).ok
+    >>> bj.sweep(finishes, [0.01, 0.02, 0.5], progress=False).tolist()
+    [True, True, False]
     """
     if not callable(function):
         raise TypeError(f"function must be callable, not {function!r:.80}: the call is sweep(function, parameters)")

@@ -203,7 +203,9 @@ class OnLattice(Method):
 
     def health(self, carry: Carry, first: Carry, system: System, t: Array) -> Health:
         values = self._values(carry, carry.frame, system, t)
-        return _lattice_health.health(carry, values, mass_for(system, carry.frame.centre[None]))
+        health = _lattice_health.health(carry, values, mass_for(system, carry.frame.centre[None]))
+        # Split steps are right where they are too long for the loop to sum a drive's work. Their own error stands in.
+        return health._replace(energy_slack=jnp.full_like(t, jnp.inf)) if is_driven(system) else health
 
     def _doubts(self, carry: Carry, system: System, t: Scalar, fixed_dt: Scalar | None) -> dict[str, Scalar]:
         values, mass = self._values(carry, carry.frame, system, t), mass_for(system, carry.frame.centre[None])
