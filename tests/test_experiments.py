@@ -10,8 +10,11 @@ import pytest
 from helpers import approx, assert_close, ignore_trust
 from hypothesis import given
 from hypothesis import strategies as st
+from peer_wavepacket import tully
+from reference import hamiltonian
+from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
-from scipy.linalg import circulant, expm
+from scipy.linalg import expm
 from scipy.special import ndtri
 
 import bohmjax as bj
@@ -38,14 +41,6 @@ def values(state):
     return np.exp(np.asarray(state.logR) + 1j * np.asarray(state.S))
 
 
-def dense_hamiltonian(x, potential, mass=1.0):
-    """On a periodic lattice, with a point's components side by side."""
-    k = 2 * np.pi * np.fft.fftfreq(len(x), x[1] - x[0])
-    blocks = np.array([np.atleast_2d(potential(point)) for point in x])
-    matrix = np.kron(circulant(np.fft.ifft(k**2 / (2 * mass)).real), np.eye(blocks.shape[1])) + 0j
-    return matrix + np.einsum("ab,aij->aibj", np.eye(len(x)), blocks).reshape(matrix.shape)
-
-
 def test_a_particle_in_a_box(tmp_path):
     state = bj.init(in_box, np.linspace(-1, 1, 33), BOX)
     solution = bj.simulate(state, BOX, dt=0.1, steps=8, save_every=1, tracers=np.linspace(-0.99, 0.99, 9))
@@ -58,8 +53,6 @@ def test_a_particle_in_a_box(tmp_path):
 
 
 def test_a_ring_and_its_tracers():
-    from scipy.integrate import solve_ivp
-
     starts = np.array([0.5, 3.0, 6.0])
     solution = bj.simulate(
         bj.init(on_ring, TURN, RING), RING, dt=0.05, steps=80, save_every=1, tolerance=1e-8, tracers=starts
@@ -85,7 +78,7 @@ def test_a_wall_a_ring_and_an_open_axis_at_once():
     def exact(x, t=0.0):
         return in_box(x[0], t) * on_ring(x[1], t) * free(x[2], t)
 
-    x = bj.grids.lattice([(-1, 1), (0, TURN[-2] - TURN[1] * 2 / 3), (-9, 9)], [17, 24, 40])
+    x = bj.grids.lattice([(-1, 1), (0, 2 * np.pi * 23 / 24), (-9, 9)], [17, 24, 40])
     solution = bj.simulate(bj.init(exact, x, system), system, dt=3.0, steps=1, tolerance=1e-6, method=CARRIED)
     assert bj.l2_error(solution.final, lambda x: exact(x, 3.0)) < 1e-5
     expected = 32 / (9 * np.pi**2) * np.cos(9 * np.pi**2 / 8), 3.0
@@ -102,7 +95,7 @@ def absorbed(width, strength, **options):
 def test_an_absorber_takes_the_wave_and_its_tracers():
     solution = absorbed(10.0, 4.0)
     x = np.asarray(solution.final.x)
-    matrix = dense_hamiltonian(x, jax.jit(bj.potentials.absorber(-15, 15, 10.0, 4.0)))
+    matrix = hamiltonian(x, jax.vmap(bj.potentials.absorber(-15, 15, 10.0, 4.0))(x))
     assert_close(values(solution.final), expm(-8j * matrix) @ values(solution.row(0)), 1e-5)
     left = np.sum(np.exp(2 * solution.states.logR), 1) * (x[1] - x[0])
     assert left[-1] < 0.2
@@ -218,11 +211,6 @@ def test_stern_gerlach():
     assert len(bj.plot.populations(solution).lines) == 2
 
 
-def tully(x, coupling=0.005):
-    level, mixing = 0.01 * jnp.sign(x) * (1 - jnp.exp(-1.6 * jnp.abs(x))), coupling * jnp.exp(-(x**2))
-    return jnp.array([[level, mixing], [mixing, -level]])
-
-
 @slow
 @pytest.mark.parametrize(("momentum", "until", "kept"), [(10.0, 4000, 0.155174), (20.0, 2000, 0.492992)])
 def test_tullys_crossing(momentum, until, kept):
@@ -243,7 +231,7 @@ def test_gradients_through_an_empty_component_and_a_complex_coupling():
 
     def exact(p):
         psi = np.array([start(point, p[1]) for point in x]).ravel()
-        psi = expm(-2j * dense_hamiltonian(x, lambda x: potential(x, p[0]))) @ psi
+        psi = expm(-2j * hamiltonian(x, jax.vmap(potential, (0, None))(x, p[0]))) @ psi
         return np.sum(np.abs(psi[1::2]) ** 2) / np.sum(np.abs(psi) ** 2)
 
     @jax.jit
