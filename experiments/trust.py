@@ -1,91 +1,279 @@
-"""Hold `diagnose` against the true error, over varied runs of every method, good and bad."""
+"""A census: `diagnose` against the true error, over seeded random runs of every method and feature, good and bad.
 
+Name the kinds to run, or none for all. Each kind keeps to a few shapes, so that it compiles little.
+"""
+
+import sys
 import warnings
 from collections import Counter
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import reference
+import solving
+from scipy.integrate import solve_ivp
+from solving import Problem, packet
 
 import bohmjax as bj
 
+RIGHT, WRONG = 1e-4, 0.05
 STEPS = 1500
+CARRIED, FFT = bj.methods.carried(), bj.methods.split_operator()
 METHODS = {
     "paper": (bj.methods.paper, 52),
     "least squares": (lambda: bj.methods.paper(4), 52),
-    "bohmian": (bj.methods.bohmian, 52),
+    "log form": (lambda: bj.methods.bohmian(form="log"), 52),
+    "amplitude form": (bj.methods.bohmian, 52),
     "carried": (bj.methods.carried, 64),
     "split operator": (bj.methods.split_operator, 128),
 }
 
 
-def judged(name, solution, system, psi):
-    final = solution.final
-    error = bj.l2_error(final, psi) / jnp.sqrt(bj.observe.norm(jax.tree.map(lambda a: a[0], solution.states)))
-    return name, float(error), bj.diagnose(solution, system)
+def spread(draw, low, high):
+    """Evenly in the logarithm."""
+    return np.exp(draw(np.log(low), np.log(high)))
 
 
-def packets(generator, each):
-    """One to three packets, from gentle overlaps to collisions, on windows from cropped to wide."""
-    draw = generator.uniform
-    for name, (method, points) in METHODS.items():
-        on_lattice = name in ("carried", "split operator")
-        for _ in range(each):
-            count, width, omega = generator.integers(1, 4), draw(0.8, 1.6), draw(0.05, 0.6) * (draw() < 0.4)
-            centres = np.where(np.arange(3) < count, (np.arange(3) - (count - 1) / 2) * width * draw(1.5, 4), 0)
-            momenta = draw(-1, 1, 3) * (2.5 if on_lattice else 0.3 * (draw() < 0.5))
-            wave = bj.exact.harmonic(centres, width, momenta, (np.arange(3) < count) * draw(0.4, 1, 3), omega=omega)
-            reach = centres.max() + width * (draw(3, 12) if on_lattice else draw(1.5, 5.5))
-            system, time = bj.System(bj.potentials.harmonic(omega)), np.exp(draw(np.log(0.3), np.log(60)))
-            state = bj.init(wave, np.linspace(-reach, reach, points), system)
-            solution = bj.simulate(state, system, dt=time / STEPS, steps=STEPS, method=method())
-            yield judged(name, solution, system, wave.at(solution.t[-1]))
+def with_tolerance(start, x, system, until, method, tolerance=1e-7, **options):
+    state = bj.init(start, x, system)
+    return bj.simulate(state, system, dt=until, steps=1, tolerance=tolerance, method=method, **options)
 
 
-def barriers(generator, count):
-    draw = generator.uniform
-    for _ in range(count):
-        system = bj.System(bj.potentials.eckart(draw(0.05, 2), draw(0.4, 2)))
-        wave, time = (bj.exact.free_gaussians(-draw(4, 7), 1.0, draw(0.5, 2.5)), np.exp(draw(np.log(0.3), np.log(8))))
-        fine = bj.init(wave, np.linspace(-70, 70, 1024))
-        for name, cut in (("carried", 1e-7), ("bohmian", 1e-2)):
-            method, points = METHODS[name]
-            state = bj.init(wave, np.linspace(*bj.grids.window(wave, cut), points))
-            solution = bj.simulate(state, system, dt=time / STEPS, steps=STEPS, method=method())
-            step = max(solution.t[-1], 1e-12) / 500
-            truth = bj.simulate(fine, system, dt=step, steps=500, method=bj.methods.split_operator())
-            yield judged(name, solution, system, bj.observe.wave(truth.final))
+def in_a_well(name, wave, omega, reach, time):
+    (method, points), system = METHODS[name], bj.System(bj.potentials.harmonic(omega))
+    state = bj.init(wave, np.linspace(-reach, reach, points), system)
+    solution = bj.simulate(state, system, dt=time / STEPS, steps=STEPS, method=method())
+    size = np.sqrt(np.trapezoid(np.exp(2 * np.asarray(state.logR)), state.x))
+    return solution, bj.l2_error(solution.final, wave.at(solution.t[-1])) / size
 
 
-def clouds(generator, count):
-    for _ in range(count):
-        decay, time = np.exp(generator.uniform(np.log(0.003), np.log(0.5))), generator.uniform(0.5, 5)
-        system = bj.System(bj.potentials.morse(0.5 / decay**2, decay))
-        wave = bj.exact.free_gaussians([[1.0, -0.5]], 0.7)
-        state = bj.init(wave.log, bj.grids.gaussian([1.0, -0.5], 0.7, 512), log=True)
-        solution = bj.simulate(state, system, dt=time / 100, steps=100, method=bj.methods.scattered())
-        fine = bj.init(wave, bj.grids.lattice([(-8, 14)] * 2, 96))
-        truth = bj.simulate(fine, system, dt=solution.t[-1] / 200, steps=200, method=bj.methods.split_operator())
-        yield judged("scattered", solution, system, bj.observe.wave(truth.final))
+def packets(draw, index):
+    """One to three, from gentle overlaps to collisions, on windows from cropped to wide. The wave is exact."""
+    name = list(METHODS)[index % len(METHODS)]
+    on_lattice = name in ("carried", "split operator")
+    count, width, omega = int(draw(1, 4)), draw(0.8, 1.6), draw(0.05, 0.6) * (draw() < 0.4)
+    centres = np.where(np.arange(3) < count, (np.arange(3) - (count - 1) / 2) * width * draw(1.5, 4), 0)
+    momenta = draw(-1, 1, 3) * (2.5 if on_lattice else 0.3 * (draw() < 0.5))
+    wave = bj.exact.harmonic(centres, width, momenta, (np.arange(3) < count) * draw(0.4, 1, 3), omega=omega)
+    reach = centres.max() + width * (draw(3, 12) if on_lattice else draw(1.5, 8 if "amplitude" in name else 5.5))
+    return in_a_well(name, wave, omega, reach, spread(draw, 0.3, 60))
 
 
-def runs(seed, scale=1):
-    generator = np.random.default_rng(seed)
+def fast_starts(draw, index):
+    """Momenta on either side of what the lattice holds."""
+    wave = bj.exact.harmonic(draw(-2, 2, 3), 1.0, draw(-25, 25, 3), [1, draw() < 0.5, 0], omega=0.0)
+    return in_a_well(("carried", "split operator")[index % 2], wave, 0.0, 14, draw(0.02, 0.2))
+
+
+def landscapes(draw, index):
+    """Wells, barriers, steps and gratings, forward or backward in time, under tolerances from loose to tight."""
+    problem = Problem.drawn(draw)
+    problem.heights[5], until = 0, problem.until * (-1 if draw() < 0.2 else 1)
+    method, reach, points = ((CARRIED, draw(4, 16), 256), (FFT, draw(10, 40), 256), (None, draw(1, 5), 52))[index % 3]
+    centres = problem.packets[problem.packets[:, 3] > 0, 0]
+    x = np.linspace(centres.min() - reach, centres.max() + reach, points)
+    until = until / 4 if method is None else until
+    solution = with_tolerance(problem.start, x, problem.system(), until, method, spread(draw, 1e-8, 1e-2))
+    return solution, reference.relative_error(solution.final, *problem.truth(until), beyond=method is not None)
+
+
+def long_steps(draw, index):
+    problem = Problem.drawn(draw)
+    problem.heights[5] = 0
+    system, until = problem.system(), spread(draw, 0.3, 8)
+    state = bj.init(problem.start, np.linspace(-30, 30, 256), system)
+    solution = bj.simulate(state, system, dt=until / 6, steps=6, method=FFT)
+    return solution, reference.relative_error(solution.final, *problem.truth(until))
+
+
+def fine_potentials(draw, index):
+    """A grating whose period is near the gap, a jump, or a wall thinner than the gap."""
+    grating, wall = spread(draw, 0.3, 30) * (index % 3 == 0), spread(draw, 0.5, 30) * (index % 3 > 0)
+    period, place, thickness = draw(0.15, 0.6), draw(-0.5, 0.5), spread(draw, 0.02, 0.3) if index % 3 == 1 else 20.0
+
+    def potential(x):
+        return grating * jnp.cos(2 * np.pi * x / period) + jnp.where((x > place) & (x < place + thickness), wall, 0)
+
+    def start(x):
+        return packet(x, -2.0, 0.7, 2.0)
+
+    fine, until = np.linspace(-12, 12, 640), draw(0.3, 1.2)
+    cells = fine[:, None] + (fine[1] - fine[0]) * np.linspace(-0.5, 0.5, 33) * (wall > 0)
+    truth = reference.diagonalised(start(fine), fine, np.mean(np.asarray(potential(cells)), 1), until)
+    solution = with_tolerance(
+        start, np.linspace(-12, 12, 96), bj.System(potential), until, (CARRIED, FFT)[index % 2], 1e-5
+    )
+    return solution, reference.relative_error(solution.final, truth, fine)
+
+
+def pulses(draw, index):
+    """One impulse, down to a ten-thousandth of the run, with a tolerance or with fixed steps."""
+    until, impulse = 6.0, draw(0.1, 1.5)
+    length, middle = until * spread(draw, 1e-4, 0.1), draw(1, 5)
+
+    def force(t, numpy=jnp):
+        return (
+            numpy.where(abs(t - middle) < length / 2, 1 + numpy.cos(2 * np.pi * (t - middle) / length), 0)
+            * impulse
+            / length
+        )
+
+    x, before = np.linspace(-40, 40, 256), middle - length / 2
+    truth = reference.split_steps(packet(x, 0, 1.5), x, 0 * x, before, 1)
+    truth = reference.split_steps(truth, x, lambda t: -force(before + t, np) * x, length, 20)
+    truth = reference.split_steps(truth, x, 0 * x, until - before - length, 1)
+    system, options = bj.System(lambda x, t: -force(t) * x), {"tolerance": 1e-7} if index % 2 else {}
+    solution = bj.simulate(
+        bj.init(lambda x: packet(x, 0, 1.5), x), system, dt=until / 40, steps=40, method=FFT, **options
+    )
+    return solution, reference.relative_error(solution.final, truth, x)
+
+
+def domains(draw, index):
+    """A packet in a cosine, on a ring or between walls. The latter is an odd wave on a ring of twice the length."""
+    height, width, momentum, until = draw(0, 20), spread(draw, 0.03, 0.3), round(spread(draw, 1, 40)), draw(0.2, 2)
+    walls = index % 2
+
+    def start(x):
+        numpy = jnp if isinstance(x, jax.Array) else np
+
+        def bump(x):
+            return numpy.exp((numpy.cos(x - 1.5) - 1) / (2 * width**2) + 1j * momentum * x)
+
+        return bump(x) - walls * bump(-x)
+
+    domain = bj.domains.walls(0, np.pi) if walls else bj.domains.periodic(0, 2 * np.pi)
+    x = np.linspace(0, np.pi, 49) if walls else np.linspace(0, 2 * np.pi, 96, endpoint=False)
+    solution = with_tolerance(start, x, bj.System(lambda x: height * jnp.cos(x), domain=domain), until, FFT)
+    fine = np.linspace(0, 2 * np.pi, 384, endpoint=False)
+    truth = reference.diagonalised(start(fine), fine, height * np.cos(fine), until)
+    return solution, reference.relative_error(solution.final, truth, fine, beyond=False) * (1 + walls) ** 0.5
+
+
+def absorbers(draw, index):
+    """Against the free wave, where the absorber is zero."""
+    wave, until = bj.exact.free_gaussians(0.0, 2.0, spread(draw, 0.7, 5)), draw(5, 25)
+    system = bj.System(bj.potentials.absorber(-15, 15, spread(draw, 1, 20), spread(draw, 0.05, 100)))
+    solution = with_tolerance(wave, np.linspace(-40, 40, 320), system, until, FFT, 1e-6)
+    x, _, logR, S = map(np.asarray, solution.final)
+    misses = np.abs(np.exp(logR + 1j * S) - wave(x, until))[np.abs(x) < 15]
+    return solution, np.linalg.norm(misses) * (x[1] - x[0]) ** 0.5
+
+
+def components(draw, index):
+    """Two displaced wells with a complex coupling."""
+    shift, coupling, centre, until = draw(0, 2), draw(0, 1) * np.exp(6j * draw()), draw(-4, 4), draw(1, 8)
+
+    def potential(x):
+        return jnp.array([[(x + shift) ** 2 / 2, coupling], [np.conj(coupling), (x - shift) ** 2 / 2]])
+
+    def start(x):
+        return jnp.array([1, 0]) * packet(x, centre, 0.7)
+
+    x, fine = np.linspace(centre - draw(3, 9), centre + draw(3, 9), 64), np.linspace(-18, 18, 192)
+    solution = with_tolerance(start, x, bj.System(potential), until, CARRIED, spread(draw, 1e-8, 1e-2))
+    truth = reference.diagonalised(
+        *(np.asarray(a) for a in (jax.vmap(start)(fine), fine, jax.vmap(potential)(fine))), until
+    )
+    return solution, reference.relative_error(solution.final, truth, fine)
+
+
+@jax.jit
+def _exact_velocity(wave, t, x):
+    return jax.vmap(jax.jacfwd(lambda x: wave.log(x, t).imag))(x.reshape(-1, 2)).ravel()
+
+
+def vortices(draw, index):
+    """Tracers among three packets in 2D. The error is the furthest that one strays."""
+    wave = bj.exact.free_gaussians(draw(-1.5, 1.5, (3, 2)), 0.8, draw(-1, 1, (3, 2)), np.exp(6j * draw(size=3)))
+    starts, x = draw(-1.5, 1.5, (12, 2)), bj.grids.lattice([(-11, 11)] * 2, 64)
+    solution = with_tolerance(wave, x, bj.System(), 1.5, FFT, spread(draw, 1e-8, 1e-2), tracers=starts)
+    exact = solve_ivp(lambda t, x: _exact_velocity(wave, t, x), (0, 1.5), starts.ravel(), rtol=1e-8, atol=1e-8)
+    return solution, np.abs(solution.tracers[-1].ravel() - exact.y[:, -1]).max()
+
+
+def _product_error(final, potential, centres, until):
+    """From points spread as |ψ|², against a product of 1D waves."""
+    fine, x = np.linspace(-8, 20, 192), np.asarray(final.x)
+    table = np.asarray(jax.vmap(potential)(fine))
+    factors = (reference.diagonalised(packet(fine, centre, 0.7), fine, table, until) for centre in centres)
+    exact = np.prod([reference.between(factor, fine)(column) for factor, column in zip(factors, x.T, strict=True)], 0)
+    return np.sqrt(np.mean(np.abs(1 - exact / np.exp(np.asarray(final.logR) + 1j * np.asarray(final.S))) ** 2))
+
+
+def clouds(draw, index):
+    decay, until, centres = spread(draw, 0.003, 0.5), draw(0.5, 5), np.array([1.0, -0.5])
+    well = bj.potentials.morse(0.5 / decay**2, decay)
+    state = bj.init(lambda x: -jnp.sum((x - centres) ** 2) / 1.96, bj.grids.gaussian(centres, 0.7, 512), log=True)
+    solution = bj.simulate(state, bj.System(well), dt=until / 100, steps=100, method=bj.methods.scattered())
+    return solution, _product_error(solution.final, well, centres, float(solution.t[-1]))
+
+
+def trains(draw, index):
+    """Four Morse wells along rotated axes, so that the wave is a product that no train is."""
+    decay, until, centres = spread(draw, 0.01, 0.4), draw(0.5, 5), draw(-1, 1.5, 4)
+    well, rotation = (
+        bj.potentials.morse(0.5 / decay**2, decay),
+        np.linalg.qr(np.eye(4) + draw(-1, 1, (4, 4)) * draw())[0],
+    )
+    method = bj.methods.tensor([(-(reach := draw(4, 8)), reach)] * 4, points=20, rank=4)
+    state = method.init(lambda x: -jnp.sum((rotation @ x - centres) ** 2) / 1.96, trajectories=64, log=True)
+    solution = bj.simulate(state, bj.System(lambda x: well(rotation @ x)), dt=until / 40, steps=40, method=method)
+    final = bj.State(solution.final.x @ rotation.T, *list(solution.final)[1:])
+    return solution, _product_error(final, well, centres, float(solution.t[-1]))
+
+
+def questions(draw, index):
+    return solving.question(draw)[:2]
+
+
+COUNTS = {
+    packets: 450,
+    fast_starts: 40,
+    landscapes: 150,
+    long_steps: 40,
+    fine_potentials: 48,
+    pulses: 50,
+    domains: 60,
+    absorbers: 50,
+    components: 40,
+    vortices: 20,
+    clouds: 24,
+    trains: 16,
+    questions: 20,
+}
+
+
+def runs(kind, count, seed):
+    """The error and the report of each. A run that stopped counts as wrong."""
+    draw = np.random.default_rng(seed).uniform
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", bj.RunWarning)
-        return [*packets(generator, 18 * scale), *barriers(generator, 6 * scale), *clouds(generator, 8 * scale)]
+        warnings.simplefilter("ignore")
+        made = (kind(draw, index) for index in range(count))
+        return [(float(error) if solution.ok else np.inf, bj.diagnose(solution)) for solution, error in made]
 
 
-def main():
+def row(name, results):
+    bands = Counter((int(not error < RIGHT) + (not error <= WRONG), report.trusted) for error, report in results)
+    cells = [f"{bands[band, True]} / {bands[band, False]}" for band in range(3)]
+    worst = max((error for error, report in results if report.trusted), default=0)
+    return f"| {name} | {len(results)} | {' | '.join(cells)} | {worst:.1g} |"
+
+
+def main(names):
     jax.config.update("jax_enable_x64", True)
-    results = runs(seed=1, scale=2)
-    bands = Counter((np.digitize(error, [1e-4, 0.05]), report.trusted) for _, error, report in results)
-    for band, label in enumerate(("below 1e-4", "1e-4 to 0.05", "above 0.05")):
-        print(f"error {label}: {bands[band, True]} trusted, {bands[band, False]} doubted")
-    print(f"largest trusted error: {max(error for _, error, report in results if report.trusted):.2g}")
-    finished = [error for _, error, report in results if not report.trusted and "stopped" not in str(report)]
-    print(f"smallest doubted error of a finished run: {min(finished):.2g}")
+    print(f"| kind | runs | trusted / doubted below {RIGHT:g} | between | above {WRONG:g} | worst trusted |")
+    everything = []
+    for kind, count in COUNTS.items():
+        if not names or kind.__name__ in names:
+            everything += (results := runs(kind, count, seed=1))
+            print(row(kind.__name__.replace("_", " "), results), flush=True)
+            for index, (error, report) in enumerate(results):
+                if (error < RIGHT and not report.trusted) or (report.trusted and not error <= WRONG):
+                    print(f"  run {index} has an error of {error:.1e}:", report, file=sys.stderr)
+    print(row("all", everything))
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:])
