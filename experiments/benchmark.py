@@ -5,11 +5,16 @@ Name the parts to run, or none for all. It needs the `benchmark` extra.
 
 import sys
 
+import benchmark_lattices
 import benchmark_methods
 import benchmark_trajectories
 import jax
 
-PARTS = {part.__name__: part for module in (benchmark_trajectories, benchmark_methods) for part in module.PARTS}
+PARTS = {
+    part.__name__: part
+    for module in (benchmark_trajectories, benchmark_lattices, benchmark_methods)
+    for part in module.PARTS
+}
 
 if __name__ == "__main__":
     print("JAX", jax.__version__, "on", jax.devices()[0].device_kind)

@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from timing import seconds, warm
+from timing import warm
 
 import bohmjax as bj
 
@@ -46,7 +46,7 @@ def methods():
             12,
             bj.observe.wave(truth.final),
             {128: 36, 256: 55, 512: 90},
-            [60, 150, 600],
+            [20, 40, 80],
         ),
     }
     figure, axes = plt.subplots(1, 3, figsize=(12, 4), layout="constrained", sharey=True)
@@ -65,7 +65,7 @@ def methods():
         for name, settings in runs.items():
             measured = []
             for x, count, tolerance in settings:
-                method = getattr(bj.methods, name)(*([2] if name == "split_operator" and count < 600 else []))
+                method = getattr(bj.methods, name)()
                 run = partial(_timed_run, bj.init(wave, x), system, method, end / count, tolerance, count)
                 final, ok = run()
                 if ok:
@@ -107,26 +107,4 @@ def dimensions():
         cost(f"split operator, 20^{d} points", bj.grids.lattice([(-5, 5)] * d, 20), bj.methods.split_operator(2))
 
 
-def diffrax():
-    """Why `tolerance=` has a controller of its own: the same ODE through diffrax."""
-    import diffrax as dx
-
-    method, system, state = bj.methods.carried(), bj.System(), bj.init(WAVE, np.linspace(-12, 12, 128))
-
-    def theirs(state):
-        start = method.variables(state, system, 0.0, None)
-        term, controller = dx.ODETerm(lambda t, y, _: method.rate(y, system, t)), dx.PIDController(1e-7, 1e-7)
-        end = dx.diffeqsolve(term, dx.Tsit5(), 0, 50, 1e-3, start, stepsize_controller=controller, max_steps=2**16).ys
-        return method.state((jax.tree.map(lambda rows: rows[-1], end), None), system)
-
-    def ours(state):
-        return bj.simulate(state, dt=50, steps=1, tolerance=1e-7, method=method).final
-
-    for name, function in (("ours", ours), ("diffrax Tsit5", theirs)):
-        run = partial(jax.jit(function), state)
-        first = seconds(run)
-        error = bj.l2_error(run(), WAVE.at(50.0))
-        print(f"{name}: first call {first:.1f} s, warm {warm(run, 7) * 1e3:.0f} ms, error {error:.0e}")
-
-
-PARTS = [methods, dimensions, diffrax]
+PARTS = [methods, dimensions]

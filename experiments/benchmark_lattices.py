@@ -1,0 +1,198 @@
+"""The parts of the benchmark that hold `carried()` and `solve` against other solvers, at equal error."""
+
+import subprocess
+import sys
+from functools import partial
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import plain_fft
+import reference
+from solving import packet
+from timing import race, seconds
+
+import bohmjax as bj
+
+ERROR = 1e-5
+TOLERANCES = 10 ** -np.arange(4, 9, 0.25)
+SIZES = sorted(factor * 2**power for factor in (1, 1.25, 1.5) for power in range(4, 15))
+# The start, V, the time, and a grid that holds it all with room to spare.
+PROBLEMS = {
+    "well": (partial(packet, centre=0, width=0.5), lambda x: (x**2 / 4 - 1) ** 2, np.pi, (-12, 12, 256)),
+    "barrier": (
+        partial(packet, centre=-8, width=2, momentum=1.6**0.5),
+        lambda x: 1 - jnp.tanh(x) ** 2,
+        12,
+        (-120, 120, 1024),
+    ),
+    "slope": (
+        partial(packet, centre=0, width=1, momentum=40),
+        lambda x: 3 * jnp.tanh((x - 200) / 60),
+        10,
+        (-40, 480, 8192),
+    ),
+}
+
+
+def _first(passes, choices):
+    return next(choice for choice in choices if passes(choice))
+
+
+def _fitted_fft(start, potential, until, truth, fine):
+    """The plain solver with the least box, points and steps that meet the error, all found from the answer."""
+    history = [
+        reference.split_steps(start(fine), fine, np.asarray(potential(fine)), until * k / 4, 20 * k) for k in (1, 2, 3)
+    ]
+    density = np.max(np.abs([start(fine), *history, truth]) ** 2, 0)
+    outside = (ERROR / 3) ** 2 * np.sum(np.abs(truth) ** 2)
+    low, high = (fine[::side][np.argmax(np.cumsum(density[::side]) > outside)] for side in (1, -1))
+    exact = reference.between(truth, fine)
+
+    def error(solver, n, steps):
+        x = np.linspace(low, high, int(n))
+        return np.linalg.norm(solver(start(x), x, np.asarray(potential(x)), until, steps) - exact(x)) / np.linalg.norm(
+            start(x)
+        )
+
+    n = int(_first(lambda n: error(reference.split_steps, n, 150) < 0.8 * ERROR, SIZES))
+    steps = _first(
+        lambda steps: error(reference.split_steps, n, steps) < ERROR, np.unique(np.geomspace(1, 300, 40).astype(int))
+    )
+    x = np.linspace(low, high, n)
+    arguments = jax.device_put((start(x), potential(x), x[1] - x[0], until, steps))
+    return partial(plain_fft.run, *arguments), f"{n} points, {steps} steps"
+
+
+@jax.jit
+def _carried(state, system, until, tolerance):
+    return bj.simulate(state, system, dt=until, steps=1, tolerance=tolerance, method=bj.methods.carried()).final
+
+
+@jax.jit
+def _carried_and_judged(state, system, until, tolerance):
+    solution = bj.simulate(state, system, dt=until, steps=1, tolerance=tolerance, method=bj.methods.carried())
+    return solution.final, bj.diagnose(solution).trusted
+
+
+def _in_1d(name, n):
+    start, potential, until, grid = PROBLEMS[name]
+    fine, system = np.linspace(*grid), bj.System(potential)
+    truth = reference.split_steps(start(fine), fine, np.asarray(potential(fine)), until, 400)
+    theirs, setting = _fitted_fft(start, potential, until, truth, fine)
+    held = fine[np.abs(start(fine)) > 1e-7]
+    ours = partial(_carried, bj.init(start, np.linspace(held[0], held[-1], n)), system, float(until))
+    tolerance = _first(lambda tolerance: reference.relative_error(ours(tolerance), truth, fine) < ERROR, TOLERANCES)
+    times = np.median(race(theirs, partial(ours, tolerance), partial(_carried_and_judged, *ours.args, tolerance)), 1)
+    print(f"{name}: plain FFT ({setting}) {1e3 * times[0]:.2f} ms; carried ({n} points, tolerance {tolerance:.0e})")
+    print(f"  {times[1] / times[0]:.2f} times that, or {times[2] / times[0]:.2f} with its verdict", flush=True)
+
+
+def carried():
+    for name, points in (("well", 48), ("barrier", 256), ("slope", 32)):
+        _in_1d(name, points)
+
+
+def carried_2d():
+    """A packet in a coupled anharmonic well."""
+
+    def potential(x):
+        return jnp.sum(x**2 / 2 + 0.02 * x**4) + 0.2 * x[0] * x[1]
+
+    def start(x):
+        return jnp.exp(-jnp.sum((x - np.array([2.0, -1.0])) ** 2) / 2)
+
+    def plain(half_width, n, steps):
+        x = bj.grids.lattice([(-half_width, half_width)] * 2, n)
+        tables = (jax.vmap(jax.vmap(f))(x) for f in (start, potential))
+        return partial(plain_fft.run, *tables, 2 * half_width / (n - 1), 6.0, steps), x[:, 0, 0]
+
+    finest, fine = plain(9, 96, 400)
+    truth = np.asarray(finest())
+
+    def error(psi, x, y):
+        exact = reference.between(reference.between(truth, fine)(x).T, fine)(y).T
+        return np.sqrt(np.sum(np.abs(psi - exact) ** 2) * (x[1] - x[0]) * (y[1] - y[0]) / np.pi)
+
+    def plain_error(*setting):
+        run, x = plain(*setting)
+        return error(run(), x, x)
+
+    n = _first(lambda n: plain_error(6.3, n, 200) < 0.8 * ERROR, (32, 36, 40, 48, 64))
+    steps = _first(lambda steps: plain_error(6.3, n, steps) < ERROR, range(10, 200, 4))
+    ours = partial(_carried, bj.init(start, bj.grids.lattice([(-4, 8), (-7, 5)], 40)), bj.System(potential), 6.0)
+
+    def our_error(final):
+        x = np.reshape(final.x, (40, 40, 2))
+        return error(np.exp(final.logR + 1j * final.S).reshape(40, 40), x[:, 0, 0], x[0, :, 1])
+
+    tolerance = _first(lambda tolerance: our_error(ours(tolerance)) < ERROR, TOLERANCES)
+    times = np.median(race(plain(6.3, n, steps)[0], partial(ours, tolerance), rounds=11), 1)
+    print(
+        f"2D well: plain FFT ({n}² points, {steps} steps) {1e3 * times[0]:.1f} ms;",
+        f"carried {times[1] / times[0]:.2f} times that",
+    )
+
+
+_START = 'import jax, jax.numpy as jnp, numpy as np; jax.config.update("jax_enable_x64", True)\n'
+_PLAIN = """import plain_fft
+x = np.linspace(-70, 90, 512)
+plain_fft.run(np.exp(-((x + 8) ** 2) / 16 + 1.26j * x), np.cosh(x) ** -2, x[1] - x[0], 12.0, 100).block_until_ready()"""
+_SOLVE = """import bohmjax as bj
+bj.solve(lambda x: jnp.exp(-((x + 8) ** 2) / 16 + 1.26j * x), bj.System(bj.potentials.eckart()), until=12.0)"""
+
+
+def cold():
+    def script(text):
+        return lambda: (
+            subprocess.run([sys.executable, "-c", _START + text], cwd=Path(__file__).parent, check=True) and 0
+        )
+
+    plain, ours = np.median(race(script(_PLAIN), script(_SOLVE), rounds=1), 1)
+    print(f"a fresh script on a barrier: plain FFT {plain:.1f} s; solve {ours / plain:.1f} times that")
+
+    state = bj.init(PROBLEMS["barrier"][0], np.linspace(-26, 10, 256))
+
+    def mean(height):
+        system = bj.System(bj.potentials.eckart(height))
+        solution = bj.simulate(state, system, dt=12.0, steps=1, tolerance=1e-6, method=bj.methods.carried())
+        return jnp.sum(jnp.exp(2 * solution.final.logR) * solution.final.x)
+
+    run, gradient = (seconds(lambda f=f: jax.jit(f).lower(1.0).compile() and 0) for f in (mean, jax.grad(mean)))
+    print(f"compiling carried with a tolerance: {run:.1f} s; its gradient {gradient / run:.1f} times that")
+
+
+def wavepacket():
+    """Each gets the loosest tolerance at which it is within the error of a dense matrix exponential."""
+    import peer_wavepacket as peer
+    from scipy.linalg import expm
+
+    for name, (x, start, potential, mass, until) in peer.PROBLEMS.items():
+        psi, system = np.asarray(jax.vmap(start)(x)), bj.System(potential, mass)
+        table = np.asarray(system.potential_at(x, 0))
+        exact = (expm(-1j * until * reference.hamiltonian(x, table, mass)) @ psi.ravel()).reshape(psi.shape)
+        state = bj.init(start, x, system)
+
+        def ours(tolerance, state=state, system=system, until=until):
+            final = bj.simulate(
+                state, system, dt=until, steps=1, tolerance=tolerance, method=bj.methods.split_operator()
+            ).final
+            return np.exp(np.asarray(final.logR) + 1j * np.asarray(final.S))
+
+        def meets(solver, exact=exact, psi=psi):
+            tolerances = 10 ** -np.arange(4, 12, 0.5)
+            return partial(
+                solver, _first(lambda t: np.linalg.norm(solver(t) - exact) < ERROR * np.linalg.norm(psi), tolerances)
+            )
+
+        times = np.median(race(meets(partial(peer.evolved, x, psi, table, mass, until)), meets(ours), rounds=3), 1)
+        print(f"{name}: wavepacket {1e3 * times[0]:.0f} ms; ours {times[1] / times[0]:.2f} times that", flush=True)
+
+    x, atom = np.linspace(-30, 30, 256), bj.System(lambda x: -1 / jnp.sqrt(x**2 + 1))
+    table = np.asarray(atom.potential_at(x, 0))
+    times = np.median(race(partial(peer.levels, x, table, 2), lambda: bj.eigenstates(atom, x, 2), rounds=7), 1)
+    print(f"levels: wavepacket {1e3 * times[0]:.0f} ms; ours {times[1] / times[0]:.2f} times that")
+
+
+PARTS = [carried, carried_2d, cold, wavepacket]
