@@ -12,6 +12,12 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 
 
+@pytest.fixture(autouse=True)
+def little_optimisation(request):
+    """Most tests spend their time compiling, and this halves it."""
+    jax.config.update("jax_disable_most_optimizations", request.node.get_closest_marker("optimised") is None)
+
+
 @pytest.fixture(scope="session")
 def wave():
     return bj.exact.paper_wave()

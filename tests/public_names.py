@@ -1,4 +1,4 @@
-"""Write docs/api.md from the docstrings: python docs/make_api.py"""
+"""Every public name with its signature. Run it to rewrite public_api.txt."""
 
 import dataclasses
 import enum
@@ -44,20 +44,9 @@ def public(module: Any = bohmjax, prefix: str = "") -> Iterator[tuple[str, Any]]
                     yield f"{prefix}{name}.{member}", attribute
 
 
-def page() -> str:
-    parts = ["# API reference", "Made from the docstrings by `python docs/make_api.py`. Other names are private."]
-    for heading, value in public():
-        if value is None:
-            continue
-        parts.append(f"{'##' if inspect.ismodule(value) else '###'} `{heading}`")
-        text = "" if isinstance(value, float) else inspect.getdoc(value) or ""
-        for paragraph in filter(None, text.split("\n\n")):
-            title, _, entries = paragraph.partition(":\n    ")
-            if title in ("Args", "Attributes", "Returns"):
-                paragraph = f"{title}:\n\n- " + entries.replace("\n        ", " ").replace("\n    ", "\n- ")
-            parts.append(paragraph)
-    return "\n\n".join(parts) + "\n"
+def pins() -> str:
+    return "".join(f"{heading}\n" for heading, _ in public())
 
 
 if __name__ == "__main__":
-    Path(__file__).with_name("api.md").write_text(page(), encoding="utf-8")
+    Path(__file__).with_name("public_api.txt").write_text(pins(), encoding="utf-8")

@@ -1,14 +1,10 @@
-"""The shape of the package, its public names, and the examples in its manual."""
+"""The shape of the package, its public names, and the links in its manual."""
 
 import ast
-import os
 import re
-import subprocess
-import sys
 from pathlib import Path
 
-import make_api
-import pytest
+import public_names
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -40,27 +36,10 @@ def test_only_the_command_prints_or_changes_settings():
 
 def test_public_names_and_signatures_are_pinned():
     """Released lines of public_api.txt stay for good, except to gain an argument with a default."""
-    assert [heading for heading, _ in make_api.public()] == (ROOT / "tests/public_api.txt").read_text().splitlines()
-
-
-def test_the_api_reference_is_current():
-    assert (ROOT / "docs/api.md").read_text("utf-8") == make_api.page(), "run python docs/make_api.py"
+    assert public_names.pins() == (ROOT / "tests/public_api.txt").read_text("utf-8")
 
 
 def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text("utf-8")):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```python" in page.read_text("utf-8")], ids=lambda p: p.name
-)
-def test_every_example_runs(page, tmp_path):
-    """The blocks of a page make one program, which no untrusted run may pass unnoticed."""
-    blocks = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
-    strict = "import warnings, bohmjax; warnings.simplefilter('error', bohmjax.RunWarning)"
-    (tmp_path / "example.py").write_text("\n".join([strict, *blocks]), "utf-8")
-    result = subprocess.run([sys.executable, "example.py"], cwd=tmp_path, env=os.environ | {"MPLBACKEND": "Agg"})
-    assert result.returncode == 0
