@@ -13,7 +13,7 @@ from bohmjax._run.question import Answer, Question
 from bohmjax._run.trains import plan as plans
 from bohmjax._run.trains.attempt import LEG, Attempt, Runner, difference, finished
 from bohmjax._run.trains.plan import Plan
-from bohmjax._run.trains.revise import FAR, Revision, revised, targets, within_reach
+from bohmjax._run.trains.revise import FAR, WEIGHTS, Revision, revised, targets, within_reach
 from bohmjax._run.trains.survey import survey
 from bohmjax._support import checks
 from bohmjax._trust import verdict
@@ -79,11 +79,11 @@ def _judged(plan: Plan, question: Question, may_stop: bool) -> tuple[Judged, dic
     attempt = _runner(plan, question).run(question.steps * plan.substeps, every * plan.substeps, title, hopeless)
     doubts = attempt.solution._log[-1]
     found = ratios(doubts)
-    estimate = max(float(verdict.column(doubts, name)) for name in ("ends", "resolution", "capture", "start"))
+    estimate = max(weight * float(verdict.column(doubts, name)) for name, weight in WEIGHTS.items())
     if attempt.share < 1:
         estimate = np.inf
     elif max(found.values()) > 1:  # No second run is needed to reject it.
-        estimate = max(estimate, *(float(verdict.column(doubts, name)) for name in ("rank", "step", "absorber")))
+        estimate = max(estimate, *(float(verdict.column(doubts, name)) for name in ("rank", "absorber")))
     else:
         apart = _disagreement(plan, question, attempt, plan.rank - plan.rank // 4)
         estimate = max(estimate, apart)
@@ -120,9 +120,10 @@ def solve_by_train(question: Question) -> Answer:
     plan = plans.first_plan(found, question, components)
     channels = plans.channels_needed(plan, question, system, components)
     plan = within_reach(plan._replace(channels=channels or plans.CHANNELS[0]), question, budget / 2)
+    plan = plans.with_spare_rank(plan, question)
 
     best, obstacle = None, None
-    for count in range(ATTEMPTS):
+    for _ in range(ATTEMPTS):
         judged, errors = _judged(plan, question, may_stop=best is not None)
         best = judged if best is None or judged.excess <= best.excess else best
         if best.excess <= 1:

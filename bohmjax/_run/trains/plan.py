@@ -19,6 +19,7 @@ from bohmjax._run.trains.survey import Survey
 from bohmjax.methods._tensor.method import TRAJECTORIES, Tensor, tensor
 
 FIRST_RANK, FEWEST_POINTS, MOST_POINTS = 8, 24, 256
+SPARE_RANKS, COMPILING = (16, 12), 2e11  # The latter in operations that take as long.
 CHANNELS = 4, 32  # Sought in V: first a few, which is quick.
 TIMES = 16  # At which a driven V is read.
 WIDER = 1.15  # The most that a window grows because its axis has points to spare.
@@ -112,6 +113,12 @@ def first_plan(found: Survey, question: Question, components: int | None) -> Pla
     substeps = math.ceil(abs(question.until) / question.steps * found.frequency / TURN)
     rank = max(FIRST_RANK, 4 * (components or 1))
     return Plan(found.windows, np.pi / found.fastest, rank, 1, even_substeps(max(substeps, 1), question))
+
+
+def with_spare_rank(plan: Plan, question: Question) -> Plan:
+    """A higher rank at once, while that costs less than compiling a second attempt would."""
+    higher = (plan._replace(rank=rank) for rank in SPARE_RANKS if rank > plan.rank)
+    return next((other for other in higher if work(other, question) <= COMPILING), plan)
 
 
 def even_substeps(substeps: int, question: Question) -> int:

@@ -17,8 +17,9 @@ from bohmjax.methods._tensor.method import working_bytes
 FAR = 4  # An error this many times what it may be will not be mended by a little more of anything.
 MARGIN = 2  # A revision aims this far below what an error may be, since another attempt costs more.
 GROWTH = 1.15, 1.6  # The least and the most that a lattice grows at once, in length or in fineness.
-OF_THE_WAVE = ("resolution", "ends", "start", "capture", "step")  # Doubts that count against the accuracy too.
-ORDERS = {"step": 2, "tracers": 2, "density": 2, "energy": 2, "norm": 2, "pulse": 2, "in time": 2}  # In dt, at least.
+# What these doubts count against the accuracy. An amplitude of 1e-3 at an end moves the moments by about 1e-5.
+WEIGHTS = {"resolution": 0.1, "ends": 0.1, "start": 0.1, "capture": 1.0, "step": 1.0}
+ORDERS = {"step": 2, "tracers": 3, "density": 2, "energy": 2, "norm": 2, "pulse": 2, "in time": 2}  # In dt, at least.
 
 _BEYOND = "which is more than solve takes on"
 _OBSTACLES = {
@@ -42,7 +43,7 @@ class Revision(NamedTuple):
 def targets(accuracy: float) -> dict[str, float]:
     """What each doubt may be."""
     limits = {name: limit for name, limit in verdict.LIMITS.items() if name != "accuracy"}
-    return limits | {name: min(limits[name], accuracy) for name in OF_THE_WAVE}
+    return limits | {name: min(limits[name], accuracy / weight) for name, weight in WEIGHTS.items()}
 
 
 def _fits(plan: Plan, question: Question, budget: float) -> bool:
@@ -65,9 +66,9 @@ def within_reach(plan: Plan, question: Question, budget: float) -> Plan:
 
 
 def _stretch(probability: np.ndarray, aim: float) -> np.ndarray:
-    """How much further out a Gaussian tail with this probability has the amplitude that is aimed at."""
+    """How much further out an exponential tail with this probability has the amplitude that is aimed at."""
     amplitude = np.clip(np.sqrt(probability), 1e-30, 0.5)
-    return np.where(amplitude > aim, np.clip(np.sqrt(np.log(aim / MARGIN) / np.log(amplitude)), *GROWTH), 1)
+    return np.where(amplitude > aim, np.clip(np.log(aim / MARGIN) / np.log(amplitude), *GROWTH), 1)
 
 
 def _with_larger_lattice(plan: Plan, attempt: Attempt, errors: dict[str, float], aims: dict[str, float]) -> Plan:

@@ -4,6 +4,7 @@ Each core in turn moves forward under H as the rest of the train sees it, and th
 The step keeps the norm and the energy, is of second order, and is exact at full rank.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +21,9 @@ from bohmjax._support.shapes import Scalar
 from bohmjax._support.sharding import alike
 
 Blocks = Complex[Array, "d k r r"]
+
+# The outer two cores are mostly padding. From a rank of this many times the axes, cutting it off repays its compiling.
+TRIMMED = 3
 
 
 class _OnCore(NamedTuple):
@@ -43,12 +47,12 @@ def _from_the_right(blocks: Complex[Array, "k r r"]) -> Float[Array, "k2r 2r"]:
 
 def _apply_to_core(h: _OnCore, core: Vector) -> Vector:
     n, r = core.shape[:2]
-    tall = core.reshape(n, 2 * r, r)
+    tall = core.reshape(n, 2 * r, -1)
     coupled = contract("xij,xjk->xik", h.left_channels, tall).reshape(n * r, -1)
     terms = (
         contract("xy,yk->xk", h.kinetic, core.reshape(n, -1)),
         contract("xij,xjk->xik", h.left, tall),
-        contract("ij,jk->ik", core.reshape(n * r, 2 * r), h.right),
+        contract("ij,jk->ik", core.reshape(n * r, -1), h.right),
         contract("ij,jk->ik", coupled, h.right_channels),
     )
     return sum((term.reshape(core.shape) for term in terms[1:]), terms[0].reshape(core.shape))
@@ -73,6 +77,15 @@ def _move_core(core: Core, left: Block, site: Site, right: Block, dt: Scalar, to
     return joined(moved).swapaxes(0, 1), error
 
 
+def _move_corner(
+    before: int, after: int, core: Core, left: Block, site: Site, right: Block, dt: Scalar, tolerance: Scalar
+) -> tuple[Core, Scalar]:
+    """The same for a core that is padding beyond so many places of its two bonds."""
+    left, right = left[:, :before, :before], right[:, :after, :after]
+    moved, error = _move_core(core[:before, :, :after], left, site, right, dt, tolerance)
+    return jnp.zeros_like(core).at[:before, :, :after].set(moved), error
+
+
 def _move_bond(bond: Array, left: Block, right: Block, dt: Scalar, tolerance: Scalar) -> tuple[Array, Scalar]:
     identity = jnp.eye(len(bond), dtype=bond.dtype)[None]
     lefts, rights = jnp.concatenate([identity, left]), jnp.concatenate([right[:1], identity, right[1:]])
@@ -92,14 +105,18 @@ class _Pass(NamedTuple):
     used: Bool[Array, "d+1 r"]
 
 
-def _one_pass(now: _Pass, dt: Scalar, tolerance: Scalar) -> tuple[_Pass, Scalar]:
+def _one_pass(now: _Pass, components: int, dt: Scalar, tolerance: Scalar) -> tuple[_Pass, Scalar]:
     """The mirror image of the train after dt, and a bound on the error of its exponentials."""
     d, r, n, _ = now.cores.shape
+    shapes = [(r, r), (components, r), (r, components)] if r >= TRIMMED * d else [(r, r)]
+    moves, kinds = [partial(_move_corner, *shape) for shape in shapes], np.array([1, *[0] * (d - 2), 2])
 
     @jax.checkpoint
     def visit(behind: tuple[Array, Block], here: Any) -> tuple[tuple[Array, Block], Any]:
-        (bond, left), (core, right, site, used, back) = behind, here
-        core, core_error = _move_core(contract("ij,jxk->ixk", bond, core), left, site, right, dt, tolerance)
+        (bond, left), (core, right, site, used, kind, back) = behind, here
+        core, core_error = lax.switch(
+            kind, moves, contract("ij,jxk->ixk", bond, core), left, site, right, dt, tolerance
+        )
         basis, bond = orthonormal(core.reshape(r * n, r), used)
         core = basis.reshape(r, n, r)
         onward = grown(left, site, core)
@@ -108,10 +125,11 @@ def _one_pass(now: _Pass, dt: Scalar, tolerance: Scalar) -> tuple[_Pass, Scalar]
 
     back = -dt * (np.arange(d) < d - 1).astype(dt.dtype)  # There is no bond after the last axis.
     first = alike((jnp.eye(r, dtype=now.cores.dtype), now.first), now, dt)
-    (bond, _), (cores, behind, errors) = lax.scan(visit, first, (now.cores, now.ahead, now.sites, now.used[1:], back))
+    sites = now.cores, now.ahead, now.sites, now.used[1:], kinds, back
+    (bond, _), (cores, behind, errors) = lax.scan(visit, first, sites)
     cores = cores.at[-1].set(contract("ixj,jk->ixk", cores[-1], bond))
-    sites = jax.tree.map(lambda part: part[::-1], now.sites.mirrored())
-    return _Pass(_mirrored(cores), behind[::-1], now.ahead[-1], sites, now.used[::-1]), errors.sum()
+    terms = jax.tree.map(lambda part: part[::-1], now.sites.mirrored())
+    return _Pass(_mirrored(cores), behind[::-1], now.ahead[-1], terms, now.used[::-1]), errors.sum()
 
 
 def _mirrored(cores: Cores) -> Cores:
@@ -129,7 +147,7 @@ def sweep(train: Train, hamiltonian: Hamiltonian, blocks: Blocks, dt: Scalar, to
     """There and back. `blocks` are the train's `right_blocks`. Only `rank` directions of each bond stay in use."""
 
     def half(now: _Pass, _: None) -> tuple[_Pass, tuple[Cores, Scalar]]:
-        now, error = _one_pass(now, dt / 2, tolerance)
+        now, error = _one_pass(now, train.components or 1, dt / 2, tolerance)
         return now, (now.cores, error)
 
     used = train.used & (np.arange(train.rank)[None] < jnp.maximum(rank, train.components or 1))
