@@ -15,6 +15,7 @@ from bohmjax._model.system import FREE, System, as_traced, check_system
 from bohmjax._run.question import Answer, Question
 from bohmjax._run.solution import Note, Solution, findings, with_note
 from bohmjax._run.solve_lattice import solve_on_lattice
+from bohmjax._run.solve_tensor import solve_by_train
 from bohmjax._run.survey import refuse_transforms
 from bohmjax._support import checks
 from bohmjax._support.checks import Reals
@@ -52,7 +53,7 @@ def solve(
         until: the end time, negative to run backward. The start is at zero.
         near: a point inside the wave. Its shape gives the dimension: a number in 1D, `(d,)` otherwise.
         accuracy: the relative L² error of the final wave. None is 1e-6 in 1D, 1e-4 in 2D, 1e-3 in 3D
-            and 1e-2 beyond.
+            and 1e-2 beyond, where it bounds the error of the moments, populations and autocorrelation instead.
         steps: dt is `until / steps`. It sets the times of rows and records, and not the error.
         save_every: steps between saved rows. None saves enough for a plot, within memory.
         log: `psi0` returns log ψ.
@@ -98,7 +99,7 @@ def solve(
 def _search(question: Question) -> Answer:
     if len(question.near) in ACCURACIES:
         return solve_on_lattice(question)
-    raise ValueError("solve takes one to three dimensions")
+    return solve_by_train(question)
 
 
 def _near(near: Reals, system: System) -> np.ndarray:

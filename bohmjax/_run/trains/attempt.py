@@ -84,6 +84,7 @@ class Runner(NamedTuple):
         """`steps` steps to the end, unless it fails or `hopeless(doubts, share of the time)` stops it sooner."""
         rows, each_step, done = [], [], 0
         with progress_bar(steps, title, shown=True) as bar:
+            bar.leave = False
             for leg in self._legs(steps):
                 good = min(int(leg.steps_taken), steps - done)
                 failed = good < LEG and done + good < steps
