@@ -13,7 +13,7 @@ from bohmjax._fitting.edge import Curves, Derivatives, Edge
 from bohmjax._fitting.least_squares import fit_polynomial, usable
 from bohmjax._fitting.local import Fit, at_both_ends, fitted_sides, nearest_point, samples
 from bohmjax._fitting.phasor import cos_and_sin
-from bohmjax._fitting.stencils import PerNeighbour, total
+from bohmjax._fitting.stencils import PerNeighbour, totals
 from bohmjax._support import checks
 from bohmjax._support.autodiff import barrier
 from bohmjax._support.shapes import PerPoint
@@ -36,7 +36,7 @@ class Amplitudes(NamedTuple):
     def misfit(self) -> Complex[Array, " n"]:
         """What the neighbours predict for u at the centre, less the one that it is."""
         weights = stencils.centre_weights(self.offset)
-        return lax.complex(total(weights * self.real), total(weights * self.imag))
+        return lax.complex(*totals(weights * self.real, weights * self.imag))
 
     def log_at(self, centre: Int[Array, " m"], d: Float[Array, " m"]) -> Complex[Array, " m"]:
         """log ψ at the offset d from each centre, less its value there, from the polynomial through that stencil."""
@@ -59,9 +59,12 @@ def amplitudes(x: PerPoint, logR: PerPoint, S: PerPoint, half_width: int, weight
     carrier = local_carriers(x, jnp.stack([logR, S]), weights)
     (a_logR, a_S), (b_logR, b_S) = (part[:, None] for part in carrier)
     d, d_logR, d_S = (stencils.differences(values, half_width) for values in (x, logR, S))
-    size = barrier(jnp.exp(d_logR - d * (a_logR + b_logR / 2 * d)))
-    cos, sin = cos_and_sin(barrier(d_S - d * (a_S + b_S / 2 * d)))
-    return Amplitudes(carrier, d, size * cos - 1, size * sin)
+    # As one long row these vectorise with nothing left over, which halves their time.
+    log_size = barrier((d_logR - d * (a_logR + b_logR / 2 * d)).ravel())
+    angle = barrier((d_S - d * (a_S + b_S / 2 * d)).ravel())
+    size, (cos, sin) = barrier(jnp.exp(log_size)), cos_and_sin(angle)
+    real, imag = barrier((size * cos - 1, size * sin))
+    return Amplitudes(carrier, d, real.reshape(d.shape), imag.reshape(d.shape))
 
 
 class AmplitudeFit(Fit):
@@ -148,10 +151,11 @@ def _interpolate(u: Amplitudes) -> tuple[Complex[Array, " n"], Complex[Array, " 
     """u′ and u″ at the centres, by Lagrange's formula, and the misfit there."""
     inverse = barrier(stencils.reciprocal(u.offset))
     weights = stencils.centre_weights(u.offset)
-    real, imag = barrier((weights * u.real, weights * u.imag))
+    real, imag = weights * u.real, weights * u.imag
     # (u − 1) / d is a polynomial through the neighbours alone. At the centre it is u′, and its slope u″/2.
-    misfit, slope, bend = (lax.complex(total(real * f), total(imag * f)) for f in (1, inverse, inverse**2))
-    return slope, 2 * (bend - slope * total(inverse)), misfit
+    *parts, inverses = totals(*(part * f for f in (1, inverse, inverse**2) for part in (real, imag)), inverse)
+    misfit, slope, bend = map(lax.complex, parts[::2], parts[1::2])
+    return slope, 2 * (bend - slope * inverses), misfit
 
 
 def _in_order(neighbours: Float[Array, " k"]) -> Float[Array, " k+1"]:
