@@ -30,18 +30,18 @@ class Amplitudes(NamedTuple):
 
     carrier: Carrier
     offset: PerNeighbour
+    inverse: PerNeighbour  # Of the offset.
+    weights: PerNeighbour  # With which the neighbours predict the centre.
     real: PerNeighbour  # Of u − 1.
     imag: PerNeighbour
 
     def misfit(self) -> Complex[Array, " n"]:
         """What the neighbours predict for u at the centre, less the one that it is."""
-        weights = stencils.centre_weights(self.offset)
-        return lax.complex(*totals(weights * self.real, weights * self.imag))
+        return lax.complex(*totals(self.weights * self.real, self.weights * self.imag))
 
     def log_at(self, centre: Int[Array, " m"], d: Float[Array, " m"]) -> Complex[Array, " m"]:
         """log ψ at the offset d from each centre, less its value there, from the polynomial through that stencil."""
-        inverse = stencils.reciprocal(self.offset)
-        terms = lax.complex(self.real, self.imag) * (stencils.centre_weights(self.offset) * inverse)
+        terms = lax.complex(self.real, self.imag) * (self.weights * self.inverse)
 
         # Lagrange's formula, u − 1 = d Σ_k terms_k ∏_(m ≠ k) (1 − d / offset_m), one neighbour at a time.
         def include(sums: tuple[Array, Array], neighbour: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
@@ -50,7 +50,7 @@ class Amplitudes(NamedTuple):
             return (series * factor + term[centre] * product, product * factor), None
 
         empty = alike((jnp.zeros(d.shape, terms.dtype), d), terms, centre)
-        (series, _), _ = lax.scan(include, empty, (terms, inverse))
+        (series, _), _ = lax.scan(include, empty, (terms, self.inverse))
         a, b = (lax.complex(*part)[centre] for part in self.carrier)
         return d * (a + b / 2 * d) + jnp.log(1 + series)
 
@@ -64,7 +64,8 @@ def amplitudes(x: PerPoint, logR: PerPoint, S: PerPoint, half_width: int, weight
     angle = barrier((d_S - d * (a_S + b_S / 2 * d)).ravel())
     size, (cos, sin) = barrier(jnp.exp(log_size)), cos_and_sin(angle)
     real, imag = barrier((size * cos - 1, size * sin))
-    return Amplitudes(carrier, d, real.reshape(d.shape), imag.reshape(d.shape))
+    inverse = barrier(stencils.reciprocal(d))
+    return Amplitudes(carrier, d, inverse, stencils.centre_weights(d, inverse), real.reshape(d.shape), imag.reshape(d.shape))
 
 
 class AmplitudeFit(Fit):
@@ -149,9 +150,7 @@ class AmplitudeFit(Fit):
 
 def _interpolate(u: Amplitudes) -> tuple[Complex[Array, " n"], Complex[Array, " n"], Complex[Array, " n"]]:
     """u′ and u″ at the centres, by Lagrange's formula, and the misfit there."""
-    inverse = barrier(stencils.reciprocal(u.offset))
-    weights = stencils.centre_weights(u.offset)
-    real, imag = weights * u.real, weights * u.imag
+    real, imag, inverse = u.weights * u.real, u.weights * u.imag, u.inverse
     # (u − 1) / d is a polynomial through the neighbours alone. At the centre it is u′, and its slope u″/2.
     *parts, inverses = totals(*(part * f for f in (1, inverse, inverse**2) for part in (real, imag)), inverse)
     misfit, slope, bend = map(lax.complex, parts[::2], parts[1::2])

@@ -13,6 +13,7 @@ from bohmjax._support.autodiff import barrier
 from bohmjax._support.shapes import PerPoint
 
 PerNeighbour: TypeAlias = Float[Array, "k n"]
+Pair: TypeAlias = tuple[PerNeighbour, PerNeighbour]
 
 
 def steps(half_width: int) -> Int[np.ndarray, " k"]:
@@ -63,12 +64,13 @@ def reciprocal(offset: PerNeighbour) -> PerNeighbour:
 
 
 @jax.custom_jvp
-def centre_weights(offset: PerNeighbour) -> PerNeighbour:
+def centre_weights(offset: PerNeighbour, inverse: PerNeighbour) -> PerNeighbour:
     """The weights with which the polynomial through the neighbours alone predicts the centre.
 
     They are Lagrange's, ∏ d_m / (d_m − d_k) over m ≠ k, for offsets d that are zero outside the stencil.
+    `inverse` is their `reciprocal`.
     """
-    factors = [1 - offset.ravel() * other for other in _others(barrier(reciprocal(offset)))]
+    factors = [1 - offset.ravel() * other for other in _others(inverse)]
     while len(factors) > 1:  # A processor has to wait for each link of one long product, and not for a tree's.
         pairs = [a * b for a, b in zip(factors[::2], factors[1::2], strict=False)]
         factors = pairs + factors[2 * len(pairs) :]
@@ -82,12 +84,9 @@ def _others(rows: PerNeighbour) -> list[Float[Array, " k*n"]]:
 
 
 @centre_weights.defjvp
-def _centre_weights_jvp(
-    primals: tuple[PerNeighbour], tangents: tuple[PerNeighbour]
-) -> tuple[PerNeighbour, PerNeighbour]:
+def _centre_weights_jvp(primals: Pair, tangents: Pair) -> Pair:
     """From the logarithmic derivative. JAX's own rule for a product is a tree of slices, and far slower."""
-    (offset,) = primals
-    weights, inverse = centre_weights(offset), barrier(reciprocal(offset))
+    (offset, inverse), weights = primals, centre_weights(*primals)
 
     def adjoint(weights_bar: PerNeighbour) -> PerNeighbour:
         log_bar = barrier(weights_bar * weights)
