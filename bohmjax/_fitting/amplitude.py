@@ -1,5 +1,6 @@
 """Derivatives of log ψ from a fit to its amplitude over a local Gaussian. docs/method.md derives it."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,13 +16,14 @@ from bohmjax._fitting.local import Fit, at_both_ends, fitted_sides, nearest_poin
 from bohmjax._fitting.phasor import cos_and_sin
 from bohmjax._fitting.stencils import PerNeighbour, totals
 from bohmjax._support import checks
-from bohmjax._support.autodiff import barrier
+from bohmjax._support.autodiff import barrier, with_slope
 from bohmjax._support.shapes import PerPoint
 from bohmjax._support.sharding import alike
 
 HALF_WIDTH = 8  # Six is ten times less accurate in a fringe. Ten is twice as accurate, and takes a third longer.
 CARRIER = bell(16, 6.0)  # It spans a fringe or two, and so averages them out. Widths from 6 to 9 differ little.
 OUTER_ROWS = 3  # What an edge is offered. Further in, a centred stencil has seven points or more.
+LARGEST_LOG = 40  # Of an amplitude. Only a node comes near it, and it must not overflow float32 there.
 DAMPING = 0.3  # Enough to stop the ripples of a steep tail. Twice as much starts to cost accuracy.
 
 
@@ -35,9 +37,24 @@ class Amplitudes(NamedTuple):
     real: PerNeighbour  # Of u − 1.
     imag: PerNeighbour
 
-    def misfit(self) -> Complex[Array, " n"]:
-        """What the neighbours predict for u at the centre, less the one that it is."""
-        return lax.complex(*totals(self.weights * self.real, self.weights * self.imag))
+    def centres(self, index: Int[Array, " m"]) -> Int[Array, " m"]:
+        """The stencils that interpolate near these points. The outer ones are too narrow for it."""
+        neighbours, points = self.offset.shape
+        outer = min(neighbours // 2, OUTER_ROWS, (points - 1) // 2)
+        return jnp.clip(index, outer, points - 1 - outer)
+
+    def misfit(self) -> PerPoint:
+        """By what share of ψ its neighbours fail to predict each point."""
+        misfit = jnp.hypot(*totals(self.weights * self.real, self.weights * self.imag))
+        return misfit[self.centres(jnp.arange(len(misfit)))]
+
+    def curves(self, x: PerPoint, logR: PerPoint, S: PerPoint, at: Float[Array, " *at"]) -> Curves:
+        """logR + iS with its slope and curvature at any positions, from the nearest stencil."""
+        centre = self.centres(nearest_point(x, at.ravel()))
+        d = at.ravel() - x[centre]
+        (value, slope), (_, curvature) = with_slope(partial(with_slope, partial(self.log_at, centre)), d)
+        value += lax.complex(logR, S)[centre]
+        return value.reshape(at.shape), slope.reshape(at.shape), curvature.reshape(at.shape)
 
     def log_at(self, centre: Int[Array, " m"], d: Float[Array, " m"]) -> Complex[Array, " m"]:
         """log ψ at the offset d from each centre, less its value there, from the polynomial through that stencil."""
@@ -55,17 +72,21 @@ class Amplitudes(NamedTuple):
         return d * (a + b / 2 * d) + jnp.log(1 + series)
 
 
-def amplitudes(x: PerPoint, logR: PerPoint, S: PerPoint, half_width: int, weights: Float[Array, " gaps"]) -> Amplitudes:
-    carrier = local_carriers(x, jnp.stack([logR, S]), weights)
+def amplitudes(
+    x: PerPoint, logR: PerPoint, S: PerPoint, half_width: int = HALF_WIDTH, weights: Float[ArrayLike, " gaps"] = CARRIER
+) -> Amplitudes:
+    carrier = local_carriers(x, jnp.stack([logR, S]), usable(jnp.asarray(weights, x.dtype)))
     (a_logR, a_S), (b_logR, b_S) = (part[:, None] for part in carrier)
     d, d_logR, d_S = (stencils.differences(values, half_width) for values in (x, logR, S))
     # As one long row these vectorise with nothing left over, which halves their time.
-    log_size = barrier((d_logR - d * (a_logR + b_logR / 2 * d)).ravel())
+    log_size = barrier(jnp.minimum(d_logR - d * (a_logR + b_logR / 2 * d), LARGEST_LOG).ravel())
     angle = barrier((d_S - d * (a_S + b_S / 2 * d)).ravel())
     size, (cos, sin) = barrier(jnp.exp(log_size)), cos_and_sin(angle)
     real, imag = barrier((size * cos - 1, size * sin))
     inverse = barrier(stencils.reciprocal(d))
-    return Amplitudes(carrier, d, inverse, stencils.centre_weights(d, inverse), real.reshape(d.shape), imag.reshape(d.shape))
+    return Amplitudes(
+        carrier, d, inverse, stencils.centre_weights(d, inverse), real.reshape(d.shape), imag.reshape(d.shape)
+    )
 
 
 class AmplitudeFit(Fit):
@@ -82,7 +103,7 @@ class AmplitudeFit(Fit):
         self._set(carrier=check_carrier(self.carrier))
 
     def amplitudes(self, x: PerPoint, logR: PerPoint, S: PerPoint) -> Amplitudes:
-        return amplitudes(x, logR, S, self.half_width, usable(jnp.asarray(self.carrier, x.dtype)))
+        return amplitudes(x, logR, S, self.half_width, self.carrier)
 
     def wave_derivatives(self, x: PerPoint, logR: PerPoint, S: PerPoint) -> Derivatives:
         """The slope and the curvature of logR + iS at the points, for a run that goes forward in time."""
@@ -104,23 +125,6 @@ class AmplitudeFit(Fit):
             jnp.concatenate([first[1], curvature[rows:-rows], last[1][::-1]]),
         )
 
-    def wave_curves(self, x: PerPoint, logR: PerPoint, S: PerPoint, at: Float[Array, " *at"]) -> Curves:
-        """logR + iS with its slope and curvature at any positions, from the nearest stencil that is wide enough."""
-        u, centre = self.amplitudes(x, logR, S), self.centres(nearest_point(x, at.ravel()), len(x))
-        d, unit = at.ravel() - x[centre], jnp.ones(at.size, x.dtype)
-
-        def with_slope(d: Float[Array, " m"]) -> Derivatives:
-            return jax.jvp(lambda d: u.log_at(centre, d), (d,), (unit,))
-
-        (value, slope), (_, curvature) = jax.jvp(with_slope, (d,), (unit,))
-        value += lax.complex(logR, S)[centre]
-        return value.reshape(at.shape), slope.reshape(at.shape), curvature.reshape(at.shape)
-
-    def centres(self, index: Int[Array, " m"], points: int) -> Int[Array, " m"]:
-        """The stencils that interpolate near these points. The outer ones are too narrow for it."""
-        outer = min(self.half_width, OUTER_ROWS, (points - 1) // 2)
-        return jnp.clip(index, outer, points - 1 - outer)
-
     def derivatives(self, x: Float[ArrayLike, " n"], y: Float[ArrayLike, " n"]) -> tuple[PerPoint, PerPoint]:
         x, y = samples(x, y)
         slope, curvature = self.wave_derivatives(x, y, jnp.zeros_like(y))
@@ -128,7 +132,8 @@ class AmplitudeFit(Fit):
 
     def evaluate(self, x: Float[ArrayLike, " n"], y: Float[ArrayLike, " n"], at: Float[ArrayLike, " *at"]) -> Curves:
         x, y = samples(x, y)
-        value, slope, curvature = self.wave_curves(x, y, jnp.zeros_like(y), jnp.asarray(checks.real("at", at), x.dtype))
+        wave, at = (x, y, jnp.zeros_like(y)), jnp.asarray(checks.real("at", at), x.dtype)
+        value, slope, curvature = self.amplitudes(*wave).curves(*wave, at)
         return value.real, slope.real, curvature.real
 
     def _edges(self, points: int) -> tuple[Edge, Edge, int]:

@@ -11,6 +11,7 @@ from jaxtyping import Complex, Float, Int
 from numpy.polynomial import legendre
 
 from bohmjax._fitting.amplitude import AmplitudeFit
+from bohmjax._support.autodiff import with_slope
 from bohmjax._support.shapes import PerPoint, Scalar
 from bohmjax._support.sharding import alike
 
@@ -46,7 +47,7 @@ class Gaps(NamedTuple):
         strides = jnp.asarray(0.25 * 0.5 ** np.arange(HALVINGS), share.dtype)
         place, _ = lax.scan(halve, alike(jnp.full_like(share, 0.5), share, coefficients), strides)
         for _ in range(NEWTON_STEPS):
-            reached, density = jax.jvp(lambda place: _polynomial(coefficients, place), (place,), (place * 0 + 1,))
+            reached, density = with_slope(partial(_polynomial, coefficients), place)
             # In an unresolved gap the polynomial need not rise, and the halvings' answer stands.
             rises = (density > 0) & (jnp.abs(share - reached) <= 2 * strides[-3] * density)
             place += jnp.where(rises, share - reached, 0) / jnp.where(rises, density, 1)
@@ -75,12 +76,12 @@ def sample(fit: AmplitudeFit, x: PerPoint, logR: PerPoint, S: PerPoint, nodes: i
     half_gap = jnp.diff(x)[:, None] / 2
     at = x[:-1, None] + half_gap * (1 + places)
     nearest = np.arange(len(x) - 1, dtype=np.int32)[:, None] + (places > 0)
-    centre = fit.centres(jnp.asarray(nearest.ravel()), len(x))
 
-    u, d = fit.amplitudes(x, logR, S), at.ravel() - x[centre]
-    value, slope = jax.jvp(lambda d: u.log_at(centre, d), (d,), (d * 0 + 1,))
-    misfit = jnp.abs(u.misfit())[fit.centres(jnp.arange(len(x)), len(x))]
-    return Gaps(at, half_gap * weights, (logR[centre] + value.real).reshape(at.shape), slope.reshape(at.shape), misfit)
+    u = fit.amplitudes(x, logR, S)
+    centre = u.centres(jnp.asarray(nearest.ravel()))
+    value, slope = with_slope(partial(u.log_at, centre), at.ravel() - x[centre])
+    logR_at = logR[centre] + value.real
+    return Gaps(at, half_gap * weights, logR_at.reshape(at.shape), slope.reshape(at.shape), u.misfit())
 
 
 def sample_each(fit: AmplitudeFit, waves: tuple[tuple[PerPoint, PerPoint, PerPoint], ...], nodes: int) -> list[Gaps]:

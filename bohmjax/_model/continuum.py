@@ -12,6 +12,7 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Complex, Float
 
 from bohmjax._fitting import lattice
+from bohmjax._fitting.amplitude import amplitudes
 from bohmjax._fitting.newton import divided_differences, interpolate_at
 from bohmjax._fitting.quadrature import trapezoid_weights
 from bohmjax._fitting.regression import Polynomials, basis_size, coupling_limits, dot, regress
@@ -30,6 +31,7 @@ SAMPLES_AT_ONCE = 512  # Each gathers (2·reach)^d values, so this bounds the me
 LOG_FORM_REACH = 3  # Seven points, as in the fits of the log-form methods.
 # Half a gap from the middle one, their polynomial errs by 12 times the next divided difference. This is rounded up.
 MIDWAY_ERROR = 15
+MIDWAY_MISFIT = 0.1  # There the amplitude errs by about this share of what it would at a point that was left out.
 OVERSHOOT = 2  # Of logR above its peak. A polynomial through a node may soar; the wave does not.
 CLOUD_DEGREE = 4  # The default of methods.scattered.
 POINTS_PER_FUNCTION = 4  # With fewer, a fit follows the points and swings between them.
@@ -66,8 +68,8 @@ def misread(state: State) -> Scalar:
 def sample(state: State, x: Float[Array, "m d"]) -> Sample:
     """The wave at any positions. It is zero outside a 1D grid or a lattice.
 
-    A cloud is fitted by one polynomial, and a lattice interpolates its envelope. In 1D either log ψ
-    or the envelope may be the smooth one, and the smoother is taken.
+    A cloud is fitted by one polynomial, and a lattice interpolates its envelope. In 1D log ψ, the envelope
+    or the amplitude over a local Gaussian may be the smooth one, and the smoothest is taken.
     """
     if is_cloud(state):
         return _sample_cloud(_cloud_fit(state, CLOUD_DEGREE), x)
@@ -84,7 +86,7 @@ def sample(state: State, x: Float[Array, "m d"]) -> Sample:
     finite_logR = jnp.maximum(state.logR, state.logR.max() - UNDERFLOW)
     floored = State(state.x, state.v, finite_logR, state.S)
     is_smoother = frames.is_even(state.x, state.x.shape) & (ripple < _log_form_ripple(floored))
-    return _inside(frame, x, lax.cond(is_smoother, by_envelope, lambda: _sample_log_form(floored, x)))
+    return _inside(frame, x, lax.cond(is_smoother, by_envelope, lambda: _sample_trajectories(floored, x)))
 
 
 def _inside(frame: frames.Frame, x: Float[Array, "m d"], sample: Sample) -> Sample:
@@ -181,26 +183,31 @@ def _log_form_ripple(state: State) -> Scalar:
     state = lax.stop_gradient(state)
     n = len(state.x)
     order = min(2 * LOG_FORM_REACH + 1, n - 1)
-    in_gaps = state.x / (state.x[1] - state.x[0])
-    logR_term = divided_differences(in_gaps, state.logR, order)[order]
-    S_term = divided_differences(in_gaps, state.S, order)[order]
-    squared_error = (logR_term**2 + S_term**2) * MIDWAY_ERROR**2
+    unit = state.x[1] - state.x[0]
+    logR_term = divided_differences(state.x / unit, state.logR, order)[order]
+    S_term = divided_differences(state.x / unit, state.S, order)[order]
+    local_gap = (state.x[order:] - state.x[:-order]) / (order * unit)
+    squared_error = (jnp.hypot(logR_term, S_term) * local_gap**order * MIDWAY_ERROR) ** 2
     central_logR = state.logR[order // 2 :][: n - order]
     return jnp.sum(squared_error * jnp.exp(2 * central_logR))
 
 
-def _sample_log_form(state: State, x: Float[Array, "m 1"]) -> Sample:
-    """ψ = exp(z), where z = logR + iS is a local polynomial."""
+def _sample_trajectories(state: State, x: Float[Array, "m 1"]) -> Sample:
+    """ψ = exp(z), where z = logR + iS is a local polynomial, or comes from one through the amplitude."""
     half_width = min(LOG_FORM_REACH, (len(state.x) - 1) // 2)
     at = jnp.clip(x, state.x[0], state.x[-1])
 
     def with_derivatives(field: PerPoint) -> Float[Array, "3 m 1"]:
         return jnp.stack(interpolate_at(state.x, field, at, half_width))
 
-    logR, S = jax.vmap(with_derivatives)(jnp.stack([state.logR, state.S]))
-    logR = logR.at[0].min(state.logR.max() + OVERSHOOT)
-    z, z_x, z_xx = lax.complex(logR, S)
-    psi = jnp.exp(z)
+    curves = lax.complex(*jax.vmap(with_derivatives)(jnp.stack([state.logR, state.S])))
+    if half_width == LOG_FORM_REACH:
+        u = amplitudes(state.x, state.logR, state.S)
+        ripple = jnp.sum((MIDWAY_MISFIT * u.misfit()) ** 2 * jnp.exp(2 * state.logR))
+        by_amplitude = jnp.stack(u.curves(state.x, state.logR, state.S, at))
+        curves = jnp.where(ripple < _log_form_ripple(state), by_amplitude, curves)
+    z, z_x, z_xx = curves
+    psi = jnp.exp(lax.complex(jnp.minimum(z.real, state.logR.max() + OVERSHOOT), z.imag))
     return Sample(psi[:, 0], psi * z_x, psi * (z_xx + z_x**2))
 
 

@@ -26,6 +26,11 @@ def barrier(tree: Carry) -> Carry:
     return jax.tree.map(lax.optimization_barrier, tree)
 
 
+def with_slope(function: Callable[[Array], Carry], x: Array) -> tuple[Carry, Carry]:
+    """The value and the derivative of a function that treats each entry of x by itself."""
+    return jax.jvp(function, (x,), (0 * lax.stop_gradient(x) + 1,))  # These ones vary over a mesh as x does.
+
+
 def safe_sqrt(square: Array) -> Array:
     """A square root whose derivative at zero is zero."""
     zero = square == 0

@@ -44,7 +44,7 @@ class Amplitude(Trajectories, RungeKutta):
         return (slope.real, curvature.real), (arrow * slope.imag, arrow * curvature.imag)
 
     def curves(self, x: PerPoint, logR: PerPoint, S: PerPoint, at: Float[Array, " *at"]) -> Curves:
-        return self.amplitude.wave_curves(x, logR, S, at)
+        return self.amplitude.amplitudes(x, logR, S).curves(x, logR, S, at)
 
     def variables(self, state: State, system: System, t: Scalar, tracers: Tracers | None) -> Variables:
         return Variables(state.x, state.logR, state.S)
