@@ -2,17 +2,22 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Inexact, Int
 
+from bohmjax._fitting.least_squares import At
 from bohmjax._support.autodiff import barrier
+from bohmjax._support.shapes import PerPoint
 
-Pair = tuple[Array, Array]
+Row: TypeAlias = Inexact[Array, " _"]  # Of the table. Each is one shorter than the last.
+Pair: TypeAlias = tuple[Row, Row]
 
 
-def divided_differences(x: Array, y: Array, order: int) -> list[Array]:
+def divided_differences(x: PerPoint, y: Inexact[Array, " n"], order: int) -> list[Row]:
     """Row k holds y[x_j, ..., x_(j+k)] for every j."""
     table = [y]
     for k in range(1, order + 1):
@@ -22,24 +27,23 @@ def divided_differences(x: Array, y: Array, order: int) -> list[Array]:
     return table
 
 
-def interpolate_at(x: Array, y: Array, at: Array, half_width: int) -> tuple[Array, Array, Array]:
+def interpolate_at(x: PerPoint, y: PerPoint, at: At, half_width: int) -> tuple[At, At, At]:
     """Value, slope and curvature at any positions, from the whole window that is most nearly centred on each."""
     degree = 2 * half_width
-    first = jnp.clip(jnp.searchsorted((x[1:] + x[:-1]) / 2, at) - half_width, 0, len(x) - 1 - degree)
+    nearest = jnp.searchsorted((x[1:] + x[:-1]) / 2, at)
+    first = jnp.clip(nearest - half_width, 0, len(x) - 1 - degree)
     return interpolate_window(x, y, at, degree, first)
 
 
 def interpolate_window(
-    x: Array, y: Array, at: Array, degree: int, first: Array | int = 0
-) -> tuple[Array, Array, Array]:
+    x: PerPoint, y: PerPoint, at: At, degree: int, first: Int[Array, " *at"] | int = 0
+) -> tuple[At, At, At]:
     """Value, slope and curvature at `at` of the polynomial through degree + 1 points, from the index `first` on."""
     table = divided_differences(x, y, degree)
     return newton_series([x[first + k] for k in range(degree)], [row[first] for row in table], at)
 
 
-def newton_series(
-    nodes: Sequence[Array] | Array, terms: Sequence[Array] | Array, at: Array
-) -> tuple[Array, Array, Array]:
+def newton_series(nodes: Sequence[Array] | Array, terms: Sequence[Array] | Array, at: Array) -> tuple[At, At, At]:
     """Σ_k terms_k (at − nodes_0) ··· (at − nodes_(k−1)) with its slope and curvature, by Horner's rule."""
     value, slope, curvature = terms[-1], jnp.zeros_like(at), jnp.zeros_like(at)
     for k in reversed(range(len(terms) - 1)):
@@ -55,7 +59,7 @@ def _node(k: int, half_width: int) -> int:
     return half_width + (k + 1) // 2 * (1 if k % 2 else -1)
 
 
-def _horner(x: Array, table: list[Array], half_width: int) -> Iterator[tuple[Array, Array, Array]]:
+def _horner(x: PerPoint, table: list[Row], half_width: int) -> Iterator[tuple[Row, Row, Row]]:
     """For k from the degree down to 1: the offset to node k, and the slope and half curvature so far."""
     slope, half_curvature = table[-1], jnp.zeros_like(table[-1])
     windows = len(slope)
@@ -68,7 +72,7 @@ def _horner(x: Array, table: list[Array], half_width: int) -> Iterator[tuple[Arr
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
-def interpolate(x: Array, y: Array, half_width: int) -> Pair:
+def interpolate(x: PerPoint, y: PerPoint, half_width: int) -> Pair:
     """Slope and curvature at the centre of every window of 2·half_width + 1 points."""
     *_, (_, slope, half_curvature) = _horner(x, divided_differences(x, y, 2 * half_width), half_width)
     return slope, 2 * half_curvature
@@ -89,12 +93,14 @@ def _interpolate_jvp(half_width: int, primals: Pair, tangents: Pair) -> tuple[Pa
 
     def adjoint(slope_bar: Array, curvature_bar: Array) -> Pair:
         slope_bar, half_bar = barrier((jnp.pad(slope_bar, degree), jnp.pad(2 * curvature_bar, degree)))
+        # Back through Horner's rule, which gives a cotangent to each row of the table.
         x_bar, row_bars = jnp.zeros(n, x.dtype), [slope_bar]
         for k in range(1, degree):
             offset_bar = barrier(slope_bar * slopes[k] + half_bar * halves[k])
             x_bar += offset_bar[half_width:][:n] - offset_bar[degree - _node(k, half_width) :][:n]
             slope_bar, half_bar = slope_bar * offsets[k - 1] + half_bar, half_bar * offsets[k - 1]
             row_bars.append(slope_bar)
+        # Back down the table.
         y_bar = jnp.zeros(n + degree, x.dtype)
         for k in range(degree, 0, -1):
             y_bar += row_bars[k - 1][half_width - k + k // 2 :][: n + k]

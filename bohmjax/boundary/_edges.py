@@ -1,26 +1,28 @@
 """Weighted edges. Each reproduces a quadratic whatever its parameters, so it is exact for a Gaussian."""
 
-from typing import Any
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
-from bohmjax._fitting.edge import Curves, Edge, Window, check_degree, check_weights
+from bohmjax._fitting.edge import Curves, Edge, PerRow, Window, check_degree, check_weights
 from bohmjax._fitting.least_squares import fit_polynomial, usable
 from bohmjax._support import checks
+from bohmjax._support.checks import Reals
+from bohmjax._support.shapes import PerPoint, ScalarLike
 from bohmjax._support.struct import static
 
 
 class Weighted(Edge):
     """Each outer point has a fit of its own."""
 
-    weights: Any  # (rows, points)
-    penalties: Any  # None, or (rows, degree − 2) for the coefficients above the quadratic.
+    weights: Float[Array, "rows points"]
+    penalties: Float[Array, "rows degree-2"] | None  # For the coefficients above the quadratic.
     degree: int = static()
 
-    def curves(self, x: Array, y: Array, at: Array) -> Curves:
+    def curves(self, x: PerPoint, y: PerPoint, at: PerRow) -> Curves:
         x, y = x[: self.reach()], y[: self.reach()]
         weights, penalties = jax.tree.map(lambda a: usable(jnp.asarray(a, x.dtype)), (self.weights, self.penalties))
         return jax.vmap(lambda w, p, u: fit_polynomial(x, y, w, self.degree, u, p))(weights, penalties, at)
@@ -35,15 +37,16 @@ class Weighted(Edge):
 class Kernel(Edge):
     """Gaussian weights about each outer point, with distance counted in points."""
 
-    width: Any
-    penalty: Any
+    width: ScalarLike
+    penalty: ScalarLike | None
     points: int = static()
     degree: int = static()
 
-    def curves(self, x: Array, y: Array, at: Array) -> Curves:
+    def curves(self, x: PerPoint, y: PerPoint, at: PerRow) -> Curves:
         apart = (np.arange(self.points)[None] - np.arange(len(at))[:, None]).astype(x.dtype)
         # The floor keeps the fit determined however narrow the kernel becomes.
-        weights = jnp.exp(-((apart / jnp.asarray(self.width, x.dtype)) ** 2) / 2) + jnp.finfo(x.dtype).eps ** 0.75
+        floor = jnp.finfo(x.dtype).eps ** 0.75
+        weights = jnp.exp(-((apart / jnp.asarray(self.width, x.dtype)) ** 2) / 2) + floor
         penalties = None if self.penalty is None else jnp.full((len(at), self.degree - 2), self.penalty)
         return Weighted(weights, penalties, self.degree).curves(x, y, at)
 
@@ -56,7 +59,7 @@ def window(points: int, degree: int) -> Edge:
     return Window(points, degree)
 
 
-def weighted(weights: Any, degree: int, *, penalties: Any = None) -> Edge:
+def weighted(weights: Reals, degree: int, *, penalties: Reals | None = None) -> Edge:
     """A fit with free weights for each outer point, mirrored on the two sides. Differentiable.
 
     Args:
@@ -65,38 +68,36 @@ def weighted(weights: Any, degree: int, *, penalties: Any = None) -> Edge:
         degree: of the polynomials.
         penalties: `(rows, degree − 2)`, as `gaussian_tail` has, for each fit and each coefficient.
     """
-    weights = checks.finite("weights", weights)
-    if weights.ndim != 2 or weights.size == 0:
-        raise ValueError(f"weights must have shape (rows, points), a row for each outer point, not {weights.shape}")
-    degree = check_degree(degree, weights.shape[1])
-    check_weights(weights, degree)
-    if penalties is not None:
-        penalties = not_negative("penalties", penalties)
-        if penalties.shape != (len(weights), degree - 2):
-            raise ValueError(f"penalties must have shape {(len(weights), degree - 2)}, not {penalties.shape}")
-    return Weighted(weights, penalties, degree)
+    table = checks.finite("weights", weights)
+    if table.ndim != 2 or table.size == 0:
+        raise ValueError(f"weights must have shape (rows, points), a row for each outer point, not {table.shape}")
+    degree = check_degree(degree, table.shape[1])
+    check_weights(table, degree)
+    pulls = None if penalties is None else not_negative("penalties", penalties)
+    if pulls is not None and pulls.shape != (len(table), degree - 2):
+        raise ValueError(f"penalties must have shape {(len(table), degree - 2)}, not {pulls.shape}")
+    return Weighted(table, pulls, degree)
 
 
-def kernel(width: Any, degree: int = 2, points: int = 10) -> Edge:
+def kernel(width: ScalarLike, degree: int = 2, points: int = 10) -> Edge:
     """Weights exp(−(i − j)² / (2·width²)) on the outer `points`. Differentiable in `width`."""
     points = checks.count("points", points)
     width = checks.scalar("width", checks.positive("width", width))
     return Kernel(width, None, points, check_degree(degree, points))
 
 
-def gaussian_tail(strength: Any, width: Any = 3.0, degree: int = 4, points: int = 10) -> Edge:
+def gaussian_tail(strength: ScalarLike, width: ScalarLike = 3.0, degree: int = 4, points: int = 10) -> Edge:
     """A `kernel` fit that is pulled toward a quadratic, which is the logarithm of a Gaussian tail.
 
     `strength` times the squares of the coefficients above the second is added to the residual, with
     the window scaled to [−1, 1]. Differentiable in `strength` and `width`.
     """
-    plain: Any = kernel(width, checks.count("degree", degree, minimum=3), points)
-    return Kernel(
-        plain.width, checks.scalar("strength", not_negative("strength", strength)), plain.points, plain.degree
-    )
+    plain = kernel(width, checks.count("degree", degree, minimum=3), points)
+    assert isinstance(plain, Kernel)
+    return replace(plain, penalty=checks.scalar("strength", not_negative("strength", strength)))
 
 
-def not_negative(name: str, value: Any) -> Any:
+def not_negative(name: str, value: Reals) -> Float[Array, "..."]:
     array = checks.finite(name, value)
     values = checks.known(array)
     if values is not None and (values < 0).any():

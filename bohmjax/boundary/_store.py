@@ -3,10 +3,10 @@
 from collections.abc import Callable, Mapping
 from functools import cache
 from importlib import resources
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike
 
 from bohmjax._fitting.edge import Edge, Window
 from bohmjax._support import checks, files
@@ -26,9 +26,9 @@ _BUILDERS: dict[str, Callable[..., Edge]] = {
 _ARGUMENTS = "points", "degree", "weights", "penalties", "width", "strength", "carrier", "bend", "rough", "caution"
 
 
-def to_arrays(edge: Edge, prefix: str = "") -> dict[str, Any]:
+def to_arrays(edge: Edge, prefix: str = "") -> dict[str, ArrayLike | str]:
     """The name of the public function that builds the edge, and that function's arguments."""
-    fields: dict[str, Any]
+    fields: dict[str, ArrayLike | str | None]
     match edge:
         case Window():
             fields = {"kind": "window", "points": edge.points, "degree": edge.degree}
