@@ -10,13 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from families import anharmonic, bump_or_dip
 
 import bohmjax as bj
 from bohmjax import study
 
-SEED, UPDATES, BATCH = 0, 120, 8
-STEPS = 640  # In every run, so that they share a compiled program.
+SEED, UPDATES, BATCH = 0, 70, 6
+STEPS = 500  # In every run, so that they share a compiled program.
 NOISE = 1e-7
 
 
@@ -36,18 +35,27 @@ def disturbed(problems, seed):
         yield dataclasses.replace(problem, state=dataclasses.replace(problem.state, logR=logR))
 
 
+def late(problems, begin, end):
+    """Their last part, in which fringes reach the ends. The points start where true trajectories would be by then."""
+    for problem in problems:
+        (wave,), fine = problem.reference.args, np.linspace(-100, 100, 20_000)
+        before, after = (np.cumsum(np.abs(jax.vmap(wave.at(t))(fine)) ** 2) for t in (0.0, begin))
+        x = np.interp(np.interp(problem.state.x, fine, before), after, fine)
+        state = bj.init(wave.at(begin), x, problem.system)
+        yield study.Problem(state, wave.at(end), (end - begin) / STEPS, STEPS, problem.system)
+
+
 def main(path):
     jax.config.update("jax_enable_x64", True)
     problems = [
-        *packets(32, SEED, 5.0),
-        *packets(32, SEED + 1, 9.0),
-        *packets(32, SEED + 2, 14.0, grid="wide", most_packets=2),
-        *disturbed(packets(24, SEED + 3, 5.0), SEED),
-        *anharmonic(bump_or_dip, 16, SEED + 4, dt=5 / STEPS),
+        *packets(40, SEED, 5.0),
+        *packets(16, SEED + 1, 8.0),
+        *late(packets(48, SEED + 2, 5.0, grid="wide", most_packets=2), 12.0, 30.0),
+        *disturbed(packets(16, SEED + 3, 5.0), SEED),
     ]
-    held_out = [*packets(6, SEED + 5, 5.0), *packets(4, SEED + 6, 14.0, grid="wide", most_packets=2)]
+    held_out = [*packets(6, SEED + 4, 5.0), *late(packets(4, SEED + 5, 5.0, grid="wide", most_packets=2), 12.0, 30.0)]
     start = jax.tree.map(np.log, vars(bj.boundary.continuation()))
-    optimizer = optax.adam(optax.cosine_decay_schedule(0.06, UPDATES, 0.05))
+    optimizer = optax.adam(optax.cosine_decay_schedule(0.05, UPDATES, 0.05))
     options = {"steps": UPDATES, "held_out": held_out, "batch_size": BATCH, "seed": SEED}
     result = study.train(problems, build, start, optimizer, **options)
     print(result, result.edge, sep="\n")

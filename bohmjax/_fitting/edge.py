@@ -53,6 +53,9 @@ class Edge(Struct):
         """How many points from the end `curves` reads. Zero is any number."""
         return 0
 
+    def _fewest_points(self) -> int:
+        return self.reach()
+
     def sides(self, points: int, half_width: int) -> "tuple[Edge, Edge]":
         """The edges for the left and the right end of a grid."""
         return self, self

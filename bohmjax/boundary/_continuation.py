@@ -20,7 +20,8 @@ from bohmjax.boundary._edges import not_negative
 
 ROWS, TERMS = 3, 4
 ORDER = 6  # Of the highest difference that is read. A seventh magnifies ripples more than it gains.
-GAPS = 9  # Under the carrier. Every grid of ten points can then have this edge.
+CARRIER = bell(14, 6.0)  # It has to span a fringe: over nine gaps the paper's wave is four times less accurate.
+PULL, RIPPLE = 3.0, 0.01  # The rate, in 1 / gap², is about the most that a stable step allows. The size is in log ψ.
 FAINTEST = 1e-9  # A smaller difference may be the error of the steps, and following it would feed it.
 ROUNDINGS = 100  # So may one this near the rounding of the values: a sixth difference sums 64 of them.
 
@@ -42,7 +43,7 @@ class Continuation(Edge):
         )
 
     def _wave_derivatives(self, x: PerPoint, logR: PerPoint, S: PerPoint, rows: int) -> Derivatives:
-        a, b = end_carrier(x, logR, S, usable(jnp.asarray(self.carrier, x.dtype)))
+        a, b = end_carrier(x, logR, S, usable(jnp.asarray(self.carrier, x.dtype))[: len(x) - 1])
         d, log_psi = x[: ORDER + 1] - x[0], lax.complex(logR, S)[: ORDER + 1]
         rest = barrier(log_psi - log_psi[0] - d * (a + b / 2 * d))
 
@@ -54,7 +55,7 @@ class Continuation(Edge):
 
         per_gap = ORDER / d[ORDER]
         noise = FAINTEST + ROUNDINGS * jnp.finfo(x.dtype).eps * lax.stop_gradient(1 + jnp.abs(logR[0]) + jnp.abs(S[0]))
-        slope, curvature = barrier(self._continued(barrier(d * per_gap), values, noise))
+        slope, curvature = barrier(self._continued(barrier(d * per_gap), values, noise, a.real / per_gap))
 
         # The chain rule, back from those values to log u.
         inverse = _reciprocal(1 + share * (u[:ROWS] - 1))
@@ -62,8 +63,10 @@ class Continuation(Edge):
         curvature = (curvature - share * u[:ROWS] * slope**2) * inverse
         return a + b * d[:ROWS] + slope * per_gap, b + curvature * per_gap**2
 
-    def _continued(self, nodes: Float[Array, " k"], values: Complex[Array, " k"], noise: Scalar) -> Derivatives:
-        """The slope and curvature of Newton's series, with the terms that it lacks predicted. Nodes are in gaps."""
+    def _continued(
+        self, nodes: Float[Array, " k"], values: Complex[Array, " k"], noise: Scalar, steepness: Scalar
+    ) -> Derivatives:
+        """The slope and curvature of Newton's series, with the terms that it lacks predicted. Lengths are in gaps."""
         terms = barrier(jnp.stack([row[0] for row in divided_differences(nodes, values, ORDER)]))
         fourth, fifth, sixth = (math.factorial(k) * terms[k] for k in (4, 5, 6))
         at = nodes[:ROWS]
@@ -76,7 +79,11 @@ class Continuation(Edge):
         heard = barrier(size / (size + noise**2))
         smooth = barrier(heard / (1 + size / jnp.asarray(self.rough, nodes.dtype) ** 2))
         value, slope = barrier(heard * (short + smooth * (long - short)))
-        return newton_series([*nodes[:5], at], [*terms[:5], value, slope], at)[1:]
+        _, slope, curvature = newton_series([*nodes[:5], at], [*terms[:5], value, slope], at)
+
+        # In a steep tail a large ripple would make the last point cross, so that is pulled toward its neighbours.
+        pull = PULL * steepness**4 / (1 + steepness**4) * size / (size + RIPPLE**2)
+        return slope, curvature - jnp.where(np.arange(ROWS) == 0, 2j * barrier(pull * fifth), 0)
 
     def _remainder(self, order: int, at: PerRow, lower: Number, highest: Number, noise: Scalar) -> Remainder:
         """By what factor a divided difference changes when its inmost node moves to `at`, if it is an exponential's.
@@ -103,6 +110,9 @@ class Continuation(Edge):
     def reach(self) -> int:
         return max(jnp.size(self.carrier), ORDER) + 1
 
+    def _fewest_points(self) -> int:
+        return ORDER + 1  # On a short grid the carrier takes the gaps that there are.
+
 
 def _square(z: Complex[Array, " *shape"]) -> Float[Array, " *shape"]:
     return z.real**2 + z.imag**2
@@ -116,8 +126,8 @@ def continuation(
     weights: Float[ArrayLike, "rows terms"] | None = None,
     carrier: Float[ArrayLike, " gaps"] | None = None,
     *,
-    bend: ScalarLike = 0.01,
-    rough: ScalarLike = 0.01,
+    bend: ScalarLike = 0.003,
+    rough: ScalarLike = 0.03,
     caution: ScalarLike = 0.05,
 ) -> Edge:
     """For the amplitude form: a one-sided stencil over a Gaussian carrier, which continues the tail's exponential.
@@ -129,7 +139,7 @@ def continuation(
     Args:
         weights: `(3, 4)`, not negative: for each outer point, factors on the four terms of the prediction.
             None is ones, their values for an exponential. Zeros leave the plain stencil.
-        carrier: `(gaps,)`, the weights of the outer gaps in the fit of the carrier. None is a bell over nine.
+        carrier: `(gaps,)`, the weights of the outer gaps in the fit of the carrier. None is a bell over 14.
         bend: past this distance of log ψ from the carrier, the amplitude is interpolated and not its logarithm.
         rough: past this size of the differences, the sixth is left out.
         caution: how strongly a large rate of growth is distrusted.
@@ -140,7 +150,7 @@ def continuation(
     weights = checks.finite("weights", np.ones((ROWS, TERMS)) if weights is None else weights)
     if weights.shape != (ROWS, TERMS):
         raise ValueError(f"weights must have shape {(ROWS, TERMS)}, a row for each outer point, not {weights.shape}")
-    carrier = check_carrier(bell(GAPS, 5.0) if carrier is None else carrier)
+    carrier = check_carrier(CARRIER if carrier is None else carrier)
     given = {"bend": bend, "rough": rough, "caution": caution}
     scales = {name: checks.scalar(name, checks.positive(name, value)) for name, value in given.items()}
     return Continuation(not_negative("weights", weights), carrier, **scales)

@@ -49,6 +49,9 @@ class Mix(Edge):
         reaches = [edge.reach() for edge in self.edges]
         return max(reaches) if all(reaches) else 0
 
+    def _fewest_points(self) -> int:
+        return max(edge._fewest_points() for edge in self.edges)
+
 
 class Blend(Mix):
     shares: Float[ArrayLike, " others"]
@@ -80,6 +83,9 @@ class ByForm(Mix):
 
     def _wave_derivatives(self, x: PerPoint, logR: PerPoint, S: PerPoint, rows: int) -> Derivatives:
         return self.edges[1]._wave_derivatives(x, logR, S, rows)
+
+    def rows(self, half_width: int) -> int:
+        return self.edges[1].rows(half_width)
 
 
 def blend(edges: Iterable[Edge], shares: checks.Reals) -> Edge:
