@@ -12,7 +12,7 @@ from helpers import approx, assert_close, ignore_trust, orders, row
 
 import bohmjax as bj
 
-PLAIN = bj.methods.bohmian(boundary=bj.boundary.window(5, 2))
+PLAIN = bj.methods.bohmian(boundary=bj.boundary.window(5, 2), form="log")
 WELL = bj.System(bj.potentials.harmonic(0.8, mass=2.0), 2.0)
 PACKET = bj.exact.harmonic(1.0, 0.7, 0.5, omega=0.8, mass=2.0)
 

@@ -1,4 +1,6 @@
 import dataclasses
+import shutil
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -56,6 +58,45 @@ def test_training_follows_a_loss_of_ones_own():
     assert training.parameters == approx(2, abs=1e-6)
 
 
+def bowl(problem, method):
+    return 50 * (method.amplitude.boundary.width - 2.5) ** 2
+
+
+def test_an_optimizer_may_search_along_a_line(tmp_path):
+    def train(steps, **options):
+        return study.train(study.packets(1), boundary.kernel, 3.0, optax.lbfgs(), steps=steps, loss=bowl, **options)
+
+    train(1, checkpoint=tmp_path / "checkpoint.npz")
+    resumed = train(3, checkpoint=tmp_path / "checkpoint.npz")
+    assert resumed.parameters == approx(2.5, abs=1e-9)
+    assert_close(resumed.loss, train(3).loss, 0)
+
+
+@pytest.mark.parametrize(
+    "other",
+    [optax.adamax(0.1), optax.adam(0.1, b2=0.99), optax.adam(0.1, nesterov=True), optax.adamw(0.1, weight_decay=1e-3)],
+)
+def test_another_optimizers_checkpoint_is_refused(other, tmp_path):
+    options = {"steps": 2, "loss": bowl, "checkpoint": tmp_path / "checkpoint.npz", "method": bj.methods.paper()}
+    study.train(study.packets(1), boundary.kernel, 3.0, optax.adam(0.1), **options)
+    with pytest.raises(ValueError, match="another training"):
+        study.train(study.packets(1), boundary.kernel, 3.0, other, **options)
+
+
+def test_stored_checkpoints_go_on_in_their_own_form(tmp_path):
+    problem = study.Problem(bj.State(*np.array([np.arange(16.0), *np.zeros((3, 16))])), lambda x: 1.0, 0.5, 1)
+
+    def train(name, **options):
+        path = shutil.copy(Path(__file__).parent / "data" / name, tmp_path)
+        training = study.train(problem, boundary.kernel, 2.0, optax.adam(0.1), steps=2, checkpoint=path, **options)
+        assert training.loss.tolist() == np.load(path)["loss"].tolist()
+
+    train("checkpoint_v1.npz", method=bj.methods.bohmian(form="log"))
+    train("checkpoint_v2.npz", loss=bowl)
+    with pytest.raises(ValueError, match="another training"):
+        train("checkpoint_v1.npz", method=bj.methods.bohmian())
+
+
 def test_a_family_of_lambdas_is_warned_of():
     problem = study.packets(1, points=(12,))[0]
     family = [dataclasses.replace(problem, reference=lambda x: 1.0) for _ in range(3)]
@@ -78,7 +119,7 @@ def test_the_learned_edge_beats_plain_windows_on_new_problems():
     learned, cubic = (
         np.log(study.errors(problems, edge)).mean() for edge in (boundary.learned(), boundary.window(5, 3))
     )
-    assert np.exp(cubic - learned) > 1.5
+    assert np.exp(cubic - learned) > 10
 
 
 @ignore_trust
