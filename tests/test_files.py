@@ -57,8 +57,18 @@ def test_files_of_the_first_release_open(solution, tmp_path):
     assert training.loss.tolist() == np.load(path)["loss"].tolist()
 
 
+def test_a_solution_of_the_second_version_opens():
+    old, box = bj.load(DATA / "solution_v2.npz"), bj.System(domain=bj.domains.walls(0, np.pi))
+    assert old.estimate < 1e-6 and bj.diagnose(old, box).trusted
+    assert old.final.ends == ("walls",) and old.tracers.shape == (3, 2)
+    assert_close(old.records["populations"], np.tile([0.64, 0.36], (3, 1)), 1e-9)
+    levels = np.array([1, 2])
+    exact = np.array([0.8, 0.6]) * np.sin(levels * np.asarray(old.final.x)[:, None]) * np.exp(-0.5j * levels**2)
+    assert_close(np.exp(old.final.logR + 1j * old.final.S), exact, 1e-9)
+
+
 @pytest.mark.parametrize(("load", "name"), [(bj.load, "solution_v1.npz"), (boundary.load, "edge_v1.npz")])
-def test_damaged_and_newer_files_are_named(load, name, tmp_path):
+def test_files_that_cannot_be_read_are_named(load, name, tmp_path):
     content, path, arrays = (DATA / name).read_bytes(), tmp_path / name, dict(np.load(DATA / name))
     flipped = content.replace(np.float64(0.1).tobytes(), np.float64(0.2).tobytes(), 1)
     for damaged in (b"", b"text", content[: len(content) // 2], flipped):
@@ -66,7 +76,7 @@ def test_damaged_and_newer_files_are_named(load, name, tmp_path):
         with pytest.raises(ValueError, match="damaged"):
             load(path)
     for changes, message in (
-        ({"version": 2}, "newer"),
+        ({"version": 99}, "newer"),
         ({"format": "other"}, "holds a"),
         ({"t": [0.0], "kind": "?"}, "damaged"),
     ):
