@@ -65,24 +65,27 @@ def _fitted_fft(start, potential, until, truth, fine):
     return partial(plain_fft.run, *arguments), f"{n} points, {steps} steps"
 
 
-@jax.jit
-def _carried(state, system, until, tolerance):
+# V is closed over, as the plain solver is given its table. As an argument it would be traced at every call.
+@partial(jax.jit, static_argnames="potential")
+def _carried(state, potential, until, tolerance):
+    system = bj.System(potential)
     return bj.simulate(state, system, dt=until, steps=1, tolerance=tolerance, method=bj.methods.carried()).final
 
 
-@jax.jit
-def _carried_and_judged(state, system, until, tolerance):
+@partial(jax.jit, static_argnames="potential")
+def _carried_and_judged(state, potential, until, tolerance):
+    system = bj.System(potential)
     solution = bj.simulate(state, system, dt=until, steps=1, tolerance=tolerance, method=bj.methods.carried())
     return solution.final, bj.diagnose(solution).trusted
 
 
 def _in_1d(name, n):
     start, potential, until, grid = PROBLEMS[name]
-    fine, system = np.linspace(*grid), bj.System(potential)
+    fine = np.linspace(*grid)
     truth = reference.split_steps(start(fine), fine, np.asarray(potential(fine)), until, 400)
     theirs, setting = _fitted_fft(start, potential, until, truth, fine)
     held = fine[np.abs(start(fine)) > 1e-7]
-    ours = partial(_carried, bj.init(start, np.linspace(held[0], held[-1], n)), system, float(until))
+    ours = partial(_carried, bj.init(start, np.linspace(held[0], held[-1], n)), potential, float(until))
     tolerance = _first(lambda tolerance: reference.relative_error(ours(tolerance), truth, fine) < ERROR, TOLERANCES)
     times = np.median(race(theirs, partial(ours, tolerance), partial(_carried_and_judged, *ours.args, tolerance)), 1)
     print(f"{name}: plain FFT ({setting}) {1e3 * times[0]:.2f} ms; carried ({n} points, tolerance {tolerance:.0e})")
@@ -121,7 +124,7 @@ def carried_2d():
 
     n = _first(lambda n: plain_error(6.3, n, 200) < 0.8 * ERROR, (32, 36, 40, 48, 64))
     steps = _first(lambda steps: plain_error(6.3, n, steps) < ERROR, range(10, 200, 4))
-    ours = partial(_carried, bj.init(start, bj.grids.lattice([(-4, 8), (-7, 5)], 40)), bj.System(potential), 6.0)
+    ours = partial(_carried, bj.init(start, bj.grids.lattice([(-4, 8), (-7, 5)], 40)), potential, 6.0)
 
     def our_error(final):
         x = np.reshape(final.x, (40, 40, 2))
