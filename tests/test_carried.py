@@ -36,7 +36,7 @@ def test_a_window_that_cuts_off_the_wave_is_named(wave):
         run(bj.init(wave, np.linspace(-8, 8, 64)), 1.0)
 
 
-def test_no_dt_is_unstable_and_one_too_long_is_named(wave):
+def test_no_dt_is_unstable(wave):
     solution = bj.simulate(bj.init(wave, np.linspace(-12, 12, 64)), dt=0.5, steps=50, method=CARRIED)
     assert bj.l2_error(solution.final, wave.at(25.0)) < 1e-5
 
@@ -52,6 +52,14 @@ def test_error_falls_with_more_points(name):
     usual, fine = (carried_error((STANDARD | HELD_OUT)[name], n) for n in (256, 512))
     assert usual < 1e-4
     assert fine < max(usual, 1e-8)
+
+
+def test_the_frame_of_a_bound_wave_comes_to_rest():
+    system, wave = bj.System(bj.potentials.harmonic()), bj.exact.harmonic(2.0, 0.5)
+    state = bj.init(wave, np.linspace(-2, 6, 256))
+    solution = bj.simulate(state, system, dt=np.pi, steps=8, save_every=1, tolerance=1e-9, method=CARRIED)
+    assert np.ptp(solution.states.x[-3:], axis=0).max() < 0.05  # The wave swings through 4 between them.
+    assert bj.l2_error(solution.final, wave.at(8 * np.pi)) < 1e-6
 
 
 def test_a_start_with_a_node_in_any_units():

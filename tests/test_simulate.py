@@ -126,7 +126,7 @@ def test_bad_traced_values_freeze_only_their_member(packet):
         state, system = dataclasses.replace(packet, x=sign * packet.x), bj.System(mass=mass)
         return bj.simulate(state, system, dt=dt, steps=10, method=bj.methods.paper(), t0=t0, tracers=tracer)
 
-    good, bad = [0.01, 2, 1, 0, 0], [-0.01, -2, -1, np.nan, np.nan]
+    good, bad = [0.01, 2, 1, 0, 0], [0, -2, -1, np.nan, np.nan]
     batch = jax.vmap(run)(*np.where(np.eye(6, 5, -1), bad, good).T)
     assert batch.status.tolist() == [bj.Status.OK, *[bj.Status.BAD_INPUT] * 5]
     assert bj.diagnose(batch, bj.System(mass=2)).trusted.tolist() == [True, *[False] * 5]

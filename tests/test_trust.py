@@ -77,6 +77,15 @@ def test_a_jump_between_the_points(half_width, height):
         run(wall, (-12.0, 2.0, 1.5), (-60, 60, 1024), dt=1.0, steps=15, tolerance=1e-4, method=FFT)
 
 
+def test_high_walls_are_named_before_the_units():
+    def walls(x):
+        return jnp.where(abs(x) > 5, 1e10, 0.0)
+
+    with pytest.warns(bj.RunWarning) as caught:
+        run(walls, (0.0, 0.7, 3.0), (-4.5, 4.5, 52), dt=3.0, steps=1, tolerance=1e-6)
+    assert "wall" in str(caught[-1].message).partition("ħ")[0]
+
+
 @ignore_trust
 def test_diagnose_tells_a_potential_from_its_negative(start):
     def slope(sign):
