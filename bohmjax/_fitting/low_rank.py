@@ -10,8 +10,9 @@ from jaxtyping import Bool, Float, Inexact, Int
 
 contract = partial(jnp.einsum, precision="highest")
 
-# Directions weaker than this many roundings are noise, and have no derivative worth following.
-NOISE = 1e3
+# Directions weaker than this power of the rounding error do not turn. A turn divides by the direction's weight,
+# so near the rounding error it magnifies noise at every step.
+WEAKEST = 0.5
 
 
 def squared(z: Inexact[Array, " *shape"]) -> Float[Array, " *shape"]:
@@ -40,7 +41,7 @@ def _following_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) 
     matrix, change = primals[0], tangents[0]
     basis = following(*primals)
     weights = contract("mr,mk->rk", basis.conj(), matrix)
-    inverse = jnp.linalg.pinv(weights, rtol=NOISE * float(jnp.finfo(matrix.dtype).eps))
+    inverse = jnp.linalg.pinv(weights, rtol=float(jnp.finfo(matrix.dtype).eps) ** WEAKEST)
     outside = change - contract("mr,rk->mk", basis, contract("mr,mk->rk", basis.conj(), change))
     return basis, contract("mk,kr->mr", outside, inverse)
 
