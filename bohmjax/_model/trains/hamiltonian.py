@@ -161,7 +161,7 @@ def captured_at(hamiltonian: Hamiltonian, train: Train, x: Cloud) -> Complex[Arr
         onward = jnp.sum(core[:, index] * right.at[:, 0].set(1)[None], 2).T
         return onward.at[:, 0].add(right[:, 0]), None
 
-    nothing = alike(jnp.zeros((len(x), len(hamiltonian.first)), x.dtype), hamiltonian, x)
+    nothing = alike(jnp.zeros((len(x), len(hamiltonian.first)), hamiltonian.sites.potential.dtype), hamiltonian, x)
     right, _ = lax.scan(leftward, nothing, (hamiltonian.sites.potential, index), reverse=True)
     coupled = contract("mk,kab->mab", right.at[:, 0].set(1).astype(hamiltonian.first.dtype), hamiltonian.first)
     return coupled + right[:, :1, None] * np.eye(coupled.shape[-1], dtype=x.dtype)[None]

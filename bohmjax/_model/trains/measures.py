@@ -13,7 +13,7 @@ from bohmjax._fitting import sinc
 from bohmjax._fitting.low_rank import contract, squared
 from bohmjax._fitting.quadrature import gauss_rule
 from bohmjax._model.system import System
-from bohmjax._model.trains import hamiltonian
+from bohmjax._model.trains import derivative, hamiltonian
 from bohmjax._model.trains.train import Train, draw, even_shares
 from bohmjax._support.shapes import PerAxis, Scalar
 from bohmjax._support.sharding import alike
@@ -131,7 +131,7 @@ def overlap(train: Train, other: Train) -> Complex[Array, ""]:
 @jax.jit
 def energy(train: Train, system: System, t: Scalar) -> Scalar:
     """⟨H⟩. If V has too many channels, the mean level of what they miss is sampled."""
-    captured = hamiltonian.capture(system, train, t, ENERGY_CHANNELS)
+    captured = derivative.capture(system, train, t, ENERGY_CHANNELS)
     held = hamiltonian.expectation(captured, train, hamiltonian.right_blocks(captured, train)[1][0])
     shares = even_shares(ENERGY_DRAWS, len(train.windows) + 1, seed=0).astype(train.windows.dtype)
     x, c = draw(train, shares), train.components or 1

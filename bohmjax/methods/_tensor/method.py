@@ -13,7 +13,7 @@ from bohmjax._fitting.krylov import MOST_TERMS
 from bohmjax._fitting.low_rank import squared
 from bohmjax._model.state import State
 from bohmjax._model.system import FREE, System, check_system, is_driven, may_absorb
-from bohmjax._model.trains import hamiltonian, measures
+from bohmjax._model.trains import derivative, hamiltonian, measures
 from bohmjax._model.trains.hamiltonian import Hamiltonian
 from bohmjax._model.trains.start import SPARE_RANK
 from bohmjax._model.trains.train import Cores, Train, TrainState
@@ -156,7 +156,7 @@ class Tensor(Method):
         return Carry(given, self._waves(train, cores, system, t), swarm.released(train, x, survival), tally)
 
     def _waves(self, train: Train, cores: Cores, system: System, t: Scalar) -> Wave:
-        captured = [hamiltonian.capture(system, train, t, self.potential_rank)]
+        captured = [derivative.capture(system, train, t, self.potential_rank)]
         if len(cores) > 1:
             captured.append(shadow.under_rival(captured[0], shadow.edges_of(system, train, t)))
 
