@@ -297,6 +297,12 @@ def scattered(
             many of the points that started nearest to it.
         weights: of those local fits, differentiable: `(neighbours,)` from the nearest outward, or a
             function of one distance r, in units of the window's RMS distance. None is exp(−r²).
+
+    >>> system, points = bj.System(lambda x: x @ x / 2), bj.grids.gaussian(np.ones(4), 0.5**0.5, 256)
+    >>> state = bj.init(lambda x: -jnp.sum((x - 1) ** 2) / 2, points, log=True)
+    >>> solution = bj.simulate(state, system, dt=0.05, steps=20, method=bj.methods.scattered(2))
+    >>> print(f"{bj.observe.mean(solution.final)[0]:.2f}")  # cos 1
+    0.54
     """
     coupling = None if coupling is None else checks.count("coupling", coupling)
     neighbours = None if neighbours is None else checks.count("neighbours", neighbours)
