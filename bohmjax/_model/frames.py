@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Complex, Float
 
-from bohmjax._fitting import lattice
+from bohmjax._fitting import fourier, lattice
 from bohmjax._fitting.lattice import OPEN, PERIODIC, WALLS
 from bohmjax._model.domain import Ends
 from bohmjax._model.state import State, log_amplitude, polar, wave
@@ -140,6 +140,12 @@ def envelope_in(frame: Frame, state: State) -> Envelope:
 
 def density(envelope: Envelope) -> Float[Array, " *lattice"]:
     return jnp.sum(envelope.real**2 + envelope.imag**2, 0)
+
+
+def spectrum(frame: Frame, envelope: Envelope) -> Float[Array, " *terms"]:
+    """The density over the terms of `fourier.series`. It has the same sum as over the points."""
+    power = density(fourier.series(envelope, frame.ends))
+    return power / (power.size * 2 ** frame.ends.count(WALLS))  # Parseval, and the mirror images.
 
 
 def gradient(frame: Frame, envelope: Envelope) -> Complex[Array, "n c d"]:

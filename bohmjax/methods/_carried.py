@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from bohmjax._fitting import fourier
-from bohmjax._fitting.lattice import WALLS, along, marginal
+from bohmjax._fitting.lattice import along, marginal
 from bohmjax._model import continuum, frames
 from bohmjax._model.frames import Frame
 from bohmjax._model.state import State, velocity_at_odds
@@ -120,8 +120,7 @@ def _spectra(frame: Frame, envelope: Envelope, axis: int, jolts: Array) -> Array
 def _outlines(frame: Frame, envelope: Envelope, levels: dict[int, Scalar]) -> tuple[dict[int, Outline], Scalar]:
     """The outline on each open axis, and a number that is above one if a guard filled too suddenly."""
     envelope = lax.stop_gradient(envelope)
-    density, spectrum = frames.density(envelope), frames.density(fourier.series(envelope, frame.ends))
-    spectrum = spectrum / (spectrum.size * 2 ** frame.ends.count(WALLS))  # Parseval, and the mirror images.
+    density, spectrum = frames.density(envelope), frames.spectrum(frame, envelope)
     outlines, surprise = {}, jnp.zeros((), density.dtype)
     for axis, level in levels.items():
         behind, ahead = (lax.slice_in_dim(envelope, *ends, axis=axis + 1) for ends in ((0, -1), (1, None)))

@@ -5,10 +5,11 @@ import numpy as np
 from jax import Array
 
 from bohmjax._fitting import fourier
-from bohmjax._fitting.lattice import along
+from bohmjax._fitting.lattice import along, marginal
 from bohmjax._model import frames
+from bohmjax._model.frames import Frame
 from bohmjax._model.system import expected
-from bohmjax._support.shapes import PerAxis, PerPoint, Scalar
+from bohmjax._support.shapes import Envelope, PerAxis, PerPoint, Scalar
 from bohmjax._trust.health import Health, energy_and_scale
 from bohmjax.methods import _kicks, _tracers
 from bohmjax.methods._lattice_carry import Carry
@@ -16,6 +17,8 @@ from bohmjax.methods._lattice_carry import Carry
 END = 0.97  # In ξ. The amplitude past this,
 PASSING = 10  # times this, is about what passes the ends in all.
 TAKEN_ENERGY = 100  # In scales of the energy: the most that a lost amplitude of one could take with it.
+STEEPNESS = 32  # The steps are exact below the largest wave number, so only the last quarter of the way counts.
+MISREAD = 0.1  # Below that the stencils that give v and ψ between the points err by about this much of their ripple.
 CLEAR = 1e-6  # Of its strength. Where an absorber is weaker than this, the wave is meant to be right.
 
 
@@ -35,11 +38,22 @@ def health(carry: Carry, values: Array, mass: PerAxis) -> Health:
         energy=energy + terrain.level,
         energy_scale=scale,
         energy_slack=scale * TAKEN_ENERGY * (jnp.sqrt(_beyond_rounding(carry.absorbed)) + carry.let_go),
-        unresolved=jnp.sqrt(frames.ripple(frame, envelope)),
+        unresolved=_unresolved(frame, envelope),
         ends=jnp.maximum(_at_ends(carry, values, density), jnp.sqrt(carry.let_go)),
         misplaced=jnp.zeros_like(total),
         rounding=jnp.finfo(mass.dtype).eps * jnp.sqrt(size) / 10,
     )
+
+
+def _unresolved(frame: Frame, envelope: Envelope) -> Scalar:
+    """The amplitude near the largest wave number, where it is about to alias."""
+    spectrum = frames.spectrum(frame, envelope)
+    share = jnp.zeros((), spectrum.dtype)
+    for axis, (points, end) in enumerate(zip(frame.shape, frame.ends, strict=True)):
+        nearness = np.sin(fourier.turns(points, end) / 2) ** 2
+        harm = np.maximum(nearness**STEEPNESS, MISREAD * nearness**frame.reach)
+        share += jnp.sum(marginal(spectrum, axis) * (harm**2).astype(spectrum.dtype))
+    return jnp.sqrt(share)
 
 
 def _beyond_rounding(share: Scalar) -> Scalar:
