@@ -107,7 +107,9 @@ def _check_headers(arrays: Archive) -> None:
     times = headers["t"].shape
     if not times or not times[-1]:
         raise ValueError("it has no rows")
-    batch = times[:-1]
+    batch, columns = times[:-1], arrays.header("log_columns")
+    if columns.dtype.kind != "U":
+        raise ValueError(f"log_columns must be names, but has type {columns.dtype} and shape {columns.shape}")
 
     def free_axis(name: str, axis: int) -> tuple[int, ...]:
         """An axis that may have any length, or nothing if the array lacks it."""
@@ -123,7 +125,7 @@ def _check_headers(arrays: Archive) -> None:
         "logR": points + components,
         "S": points + components,
         "tracers": times + free_axis("tracers", len(times)) + dimensions,
-        "log": (*batch, *free_axis("log", len(batch)), *arrays.header("log_columns").shape),
+        "log": (*batch, *free_axis("log", len(batch)), *columns.shape),
         "fingerprint": (*batch, 2 if arrays.single("version") == 1 else fingerprint.SIZE),
         "lattice": (0,) if headers["lattice"].shape == (0,) else dimensions,
         "status": batch,
