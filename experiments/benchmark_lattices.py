@@ -17,6 +17,7 @@ import bohmjax as bj
 
 ERROR = 1e-5
 TOLERANCES = 10 ** -np.arange(4, 9, 0.25)
+STEP_COUNTS = (8, 12, 16, 24, 32, 48, 64, 96, 128, 256)  # Each compiles anew.
 SIZES = sorted(factor * 2**power for factor in (1, 1.25, 1.5) for power in range(4, 15))
 # The start, V, the time, and a grid that holds it all with room to spare.
 PROBLEMS = {
@@ -72,6 +73,11 @@ def _carried(state, potential, until, tolerance):
     return bj.simulate(state, system, dt=until, steps=1, tolerance=tolerance, method=bj.methods.carried()).final
 
 
+@partial(jax.jit, static_argnames=("potential", "steps"))
+def _carried_in_steps(state, potential, until, steps):
+    return bj.simulate(state, bj.System(potential), dt=until / steps, steps=steps, method=bj.methods.carried()).final
+
+
 @partial(jax.jit, static_argnames="potential")
 def _carried_and_judged(state, potential, until, tolerance):
     system = bj.System(potential)
@@ -87,9 +93,13 @@ def _in_1d(name, n):
     held = fine[np.abs(start(fine)) > 1e-7]
     ours = partial(_carried, bj.init(start, np.linspace(held[0], held[-1], n)), potential, float(until))
     tolerance = _first(lambda tolerance: reference.relative_error(ours(tolerance), truth, fine) < ERROR, TOLERANCES)
-    times = np.median(race(theirs, partial(ours, tolerance), partial(_carried_and_judged, *ours.args, tolerance)), 1)
-    print(f"{name}: plain FFT ({setting}) {1e3 * times[0]:.2f} ms; carried ({n} points, tolerance {tolerance:.0e})")
-    print(f"  {times[1] / times[0]:.2f} times that, or {times[2] / times[0]:.2f} with its verdict", flush=True)
+    fixed = partial(_carried_in_steps, *ours.args)
+    steps = _first(lambda steps: reference.relative_error(fixed(steps), truth, fine) < ERROR, STEP_COUNTS)
+    runs = theirs, partial(ours, tolerance), partial(_carried_and_judged, *ours.args, tolerance), partial(fixed, steps)
+    plain, *times = np.median(race(*runs), 1)
+    print(f"{name}: plain FFT ({setting}) {1e3 * plain:.2f} ms; carried on {n} points, in units of that:")
+    labels = f"tolerance {tolerance:.0e}", "with its verdict", f"{steps} fixed steps"
+    print(*(f"  {label}: {time / plain:.2f}" for label, time in zip(labels, times, strict=True)), flush=True)
 
 
 def carried():
