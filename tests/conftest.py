@@ -1,3 +1,5 @@
+import os
+
 import jax
 import matplotlib
 import numpy as np
@@ -6,6 +8,8 @@ from hypothesis import settings
 
 import bohmjax as bj
 
+if jax.__version_info__ < (0, 11):  # These still have XLA's older code generator, which compiles several times faster.
+    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=20, database=None)
