@@ -20,6 +20,7 @@ from bohmjax._model import frames
 from bohmjax._model.state import State, has_components, is_cloud
 from bohmjax._model.trains import states
 from bohmjax._model.trains.train import TrainState
+from bohmjax._support.autodiff import any_member, guarded, select
 from bohmjax._support.shapes import Envelope, PerAxis, PerPoint, Scalar
 
 SAME_STEP = 1e-4  # Steps this alike are a lattice's: far above rounding, and far below chance in a cloud.
@@ -76,17 +77,20 @@ def sample(state: State, x: Float[Array, "m d"]) -> Sample:
     frame, envelope, ripple = smoothest_envelope(state)
     x = frame.wrapped(x)
 
-    def by_envelope() -> Sample:
-        every = _sample_envelope(*frames.with_ghosts(frame, envelope, 2 * frame.reach + 1), x)
-        return every if has_components(state) else jax.tree.map(lambda values: values[:, 0], every)
-
+    by_envelope = _sample_envelope(*frames.with_ghosts(frame, envelope, 2 * frame.reach + 1), x)
+    if not has_components(state):
+        by_envelope = jax.tree.map(lambda values: values[:, 0], by_envelope)
     if state.lattice is not None or state.ends is not None or has_components(state):
-        return _inside(frame, x, by_envelope())
+        return _inside(frame, x, by_envelope)
 
     finite_logR = jnp.maximum(state.logR, state.logR.max() - UNDERFLOW)
     floored = State(state.x, state.v, finite_logR, state.S)
-    is_smoother = frames.is_even(state.x, state.x.shape) & (ripple < _log_form_ripple(floored))
-    return _inside(frame, x, lax.cond(is_smoother, by_envelope, lambda: _sample_trajectories(floored, x)))
+    is_rougher = ~(frames.is_even(state.x, state.x.shape) & (ripple < _log_form_ripple(floored)))
+
+    def by_the_smoother() -> Sample:
+        return select(*guarded(lambda: (is_rougher, _sample_trajectories(floored, x))), by_envelope)
+
+    return _inside(frame, x, lax.cond(any_member(is_rougher), by_the_smoother, lambda: by_envelope))
 
 
 def _inside(frame: frames.Frame, x: Float[Array, "m d"], sample: Sample) -> Sample:

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from bohmjax._fitting.detail import REACH, STRIDES, fine_detail
 from bohmjax._fitting.sequences import evenly_mixed
 from bohmjax._model.system import System, mass_for
+from bohmjax._support.autodiff import any_member
 from bohmjax._support.shapes import Scalar
 from bohmjax._trust.verdict import LIMITS
 from bohmjax._trust.witnesses import Witnesses, pick
@@ -43,12 +44,9 @@ def missed_between_points(
     looks = _along_the_path(seen, t)
     harm = _harm(system, looks, samples)
     by_probe = jnp.cumsum(harm.reshape(len(t) - 1, -1).sum(1))
-    needed = lax.cond(
-        by_probe[-1] > LIMITS["potential"],
-        lambda: _refinement(system, looks, harm, samples),
-        lambda: jnp.ones_like(by_probe[-1]),
-    )
-    return jnp.pad(by_probe, (1, 0)), needed
+    harmed, same = by_probe[-1] > LIMITS["potential"], jnp.ones_like(by_probe[-1])
+    needed = lax.cond(any_member(harmed), lambda: _refinement(system, looks, harm, samples), lambda: same)
+    return jnp.pad(by_probe, (1, 0)), jnp.where(harmed, needed, same)
 
 
 def _along_the_path(seen: Witnesses, t: Float[Array, " probes"]) -> Looks:
