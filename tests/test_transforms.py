@@ -100,7 +100,7 @@ def test_the_innermost_step_makes_no_accelerator_wait(tolerance):
         system = bj.System(bj.potentials.eckart())
         return bj.simulate(state, system, dt=0.1, steps=100, tolerance=tolerance, method=bj.methods.carried()).final
 
-    state = bj.init(bj.exact.free_gaussians(), np.linspace(-10, 10, 64))
+    state = bj.init(bj.exact.free_gaussians(0.0, 1.0), np.linspace(-10, 10, 64))
     module = jax.jit(final).trace(state).lower(lowering_platforms=("cuda",)).compiler_ir()
     functions = {function.name.value: function for function in module.body}
     found = list(operations(functions["main"], functions))

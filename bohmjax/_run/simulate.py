@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -20,7 +21,7 @@ from bohmjax._run.solution import Solution, check_single, findings
 from bohmjax._run.stepper import Stepper, size_in_bytes
 from bohmjax._support import checks
 from bohmjax._support.shapes import PointsLike, Scalar, ScalarLike
-from bohmjax._support.sharding import alike
+from bohmjax._support.sharding import alike, left_to_compiler
 from bohmjax._support.tracing import Traced, trace_alike
 from bohmjax._trust import verdict, words
 from bohmjax._trust.status import RunWarning, Status
@@ -144,7 +145,8 @@ def run_quietly(
     recorder = None if record is None else _recorder(record, state, numbers, traced, steps)
     stepper = Stepper(method, traced, steps=steps, **numbers)
     times, state, tracers = alike((numbers, state, tracers), stepper, before)
-    return loop.run(dataclasses.replace(stepper, **times), state, tracers, before, recorder, save_every)
+    run = left_to_compiler(partial(loop.run, save_every=save_every))
+    return run(dataclasses.replace(stepper, **times), state, tracers, before, recorder)
 
 
 def _status_to_go_on_with(earlier: Solution, system: System) -> Any:

@@ -1,5 +1,6 @@
-"""Under `jax.shard_map` a value's type says over which mesh axes it varies, and a loop must keep that type."""
+"""Under a mesh a value's type says how it is split, or over which axes it varies. A loop must keep that type."""
 
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -28,3 +29,23 @@ def alike(tree: Tree, *others: Any) -> Tree:
         return tree
     axes = frozenset().union(*(_varying(jax.typeof(leaf)) for leaf in jax.tree.leaves((tree, others))))
     return jax.tree.map(lambda leaf: _vary(leaf, axes), tree)
+
+
+def left_to_compiler(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """The function of arrays with a mesh's Explicit axes made Auto, since many of JAX's batching rules lose them."""
+
+    def wrapped(*arguments: Any) -> Tree:
+        axes = jax.sharding.get_abstract_mesh().explicit_axes
+        if not axes:
+            return function(*arguments)
+        return jax.sharding.auto_axes(function, axes=axes, out_sharding=jax.P())(*arguments)
+
+    return wrapped
+
+
+def back_in(mesh: Any, function: Callable[..., Tree], kinds: Sequence[Any]) -> Callable[..., Tree]:
+    """Undo `left_to_compiler` for a program that was traced in `mesh`, on arguments of these abstract kinds."""
+    axes = tuple(axis for axis in mesh.explicit_axes if axis in jax.sharding.get_abstract_mesh().auto_axes)
+    if not axes:
+        return function
+    return jax.sharding.explicit_axes(function, axes=axes, in_sharding=tuple(kind.sharding.spec for kind in kinds))

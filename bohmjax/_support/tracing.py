@@ -7,13 +7,14 @@ height. Keyed on the program, a new value gives a new result and compiles nothin
 import dataclasses
 import weakref
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend import core, linear_util
 
-from bohmjax._support.sharding import alike, vary_as
+from bohmjax._support.sharding import alike, back_in, vary_as
 
 
 class Key:
@@ -36,6 +37,7 @@ class Program:
     jaxpr: Any = dataclasses.field(compare=False)
     key: Key
     result: Any  # The tree structure of what it returns.
+    mesh: Any
 
 
 @jax.tree_util.register_dataclass
@@ -49,7 +51,8 @@ class Traced:
     def __call__(self, *arguments: Any) -> Any:
         jaxpr = self.program.jaxpr
         inputs = map(vary_as, jax.tree.leaves(arguments), (var.aval for var in self.parameters))
-        return jax.tree.unflatten(self.program.result, jax.core.eval_jaxpr(jaxpr, (), *self.constants, *inputs))
+        run = back_in(self.program.mesh, partial(jax.core.eval_jaxpr, jaxpr, ()), [var.aval for var in jaxpr.invars])
+        return jax.tree.unflatten(self.program.result, run(*self.constants, *inputs))
 
     def reads(self, position: int) -> bool:
         """Whether the program uses this leaf of its arguments."""
@@ -85,7 +88,8 @@ def trace(function: Callable[..., Any], *arguments: Any) -> Traced:
     steps = [s if s.primitive.name == "pow" else s.replace(invars=list(map(lifted, s.invars))) for s in jaxpr.eqns]
     outputs = list(map(lifted, jaxpr.outvars))
     jaxpr = jaxpr.replace(constvars=[], invars=[*numbers, *jaxpr.invars], outvars=outputs, eqns=steps)
-    return Traced(tuple(numbers.values()), Program(jaxpr, _key_of(jaxpr), jax.tree.structure(shapes)))
+    program = Program(jaxpr, _key_of(jaxpr), jax.tree.structure(shapes), jax.sharding.get_abstract_mesh())
+    return Traced(tuple(numbers.values()), program)
 
 
 def trace_alike(function: Callable[..., Any], arguments: tuple[Any, ...], *inputs: Any) -> Traced:
