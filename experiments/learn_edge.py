@@ -50,12 +50,12 @@ def main(path):
     problems = [
         *packets(40, SEED, 5.0),
         *packets(16, SEED + 1, 8.0),
-        *late(packets(48, SEED + 2, 5.0, grid="wide", most_packets=2), 12.0, 30.0),
+        *late(packets(64, SEED + 2, 5.0, grid="wide"), 12.0, 30.0),
         *disturbed(packets(16, SEED + 3, 5.0), SEED),
     ]
-    held_out = [*packets(6, SEED + 4, 5.0), *late(packets(4, SEED + 5, 5.0, grid="wide", most_packets=2), 12.0, 30.0)]
+    held_out = [*packets(6, SEED + 4, 5.0), *late(packets(4, SEED + 5, 5.0, grid="wide"), 12.0, 30.0)]
     start = jax.tree.map(np.log, vars(bj.boundary.continuation()))
-    optimizer = optax.adam(optax.cosine_decay_schedule(0.05, UPDATES, 0.05))
+    optimizer = optax.adam(optax.cosine_decay_schedule(0.08, UPDATES, 0.05))
     options = {"steps": UPDATES, "held_out": held_out, "batch_size": BATCH, "seed": SEED}
     result = study.train(problems, build, start, optimizer, **options)
     print(result, result.edge, sep="\n")
