@@ -103,6 +103,7 @@ def test_the_continuation_predicts_an_exponential_tail():
 
 
 @pytest.mark.parametrize(("reach", "bound"), [(8, 1e-4), (12, 1e-6)])
+@pytest.mark.optimised
 def test_the_papers_wave_is_right_at_t_50(wave, reach, bound):
     start = bj.init(wave, np.linspace(-reach, reach, 52))
     solution = run(start)
@@ -114,9 +115,10 @@ def test_the_papers_wave_is_right_at_t_50(wave, reach, bound):
 
 
 @pytest.mark.parametrize(("margin", "bound"), [(9, 3e-6), (5, 6e-5)])
+@pytest.mark.optimised
 def test_new_sums_of_packets_are_right_at_t_30(margin, bound):
     draw, errors = np.random.default_rng(3).uniform, []
-    for count in (2, 3, 2, 2, 3, 2):
+    for count in (2, 3, 2, 2, 3, 2) * 2:
         centres = np.cumsum(draw(4, 6, 3)) - 8
         wave = bj.exact.free_gaussians(centres, draw(1.3, 1.6), amplitudes=draw(0.5, 1, 3) * (np.arange(3) < count))
         solution = run(bj.init(wave, np.linspace(centres[0] - margin, centres[count - 1] + margin, 52)), dt=0.006)
@@ -124,12 +126,14 @@ def test_new_sums_of_packets_are_right_at_t_30(margin, bound):
     assert np.exp(np.log(errors).mean()) < bound
 
 
+@pytest.mark.optimised
 def test_it_runs_backward_as_well_as_forward(wave):
     start = bj.init(wave, np.linspace(-8, 8, 52))
     forward, backward = run(start, dt=0.004).final, run(start, dt=-0.004).final
     assert_close((backward.x, backward.logR, -backward.S), (forward.x, forward.logR, forward.S), 1e-7)
 
 
+@pytest.mark.optimised
 def test_a_collision_is_doubted_and_sent_to_carried():
     wave = bj.exact.free_gaussians([-4, 4], 0.7, [3, -2.9], [1, 0.9])
     with pytest.warns(bj.RunWarning, match=r"methods.carried\(\)"):
@@ -137,6 +141,7 @@ def test_a_collision_is_doubted_and_sent_to_carried():
 
 
 @ignore_trust
+@pytest.mark.optimised
 def test_going_on_keeps_the_form(start, tmp_path):
     old = bj.simulate(start, dt=0.01, steps=5, method=bohmian(form="log"))
     for first, method, name in ((old, bohmian(form="log"), "bohmian"), (run(start, dt=1e-3), bohmian(), "amplitude")):
@@ -158,18 +163,19 @@ def test_both_modes_reach_the_edge_the_interior_the_carrier_and_the_tracers(wave
         solution = bj.simulate(state, system, dt=0.03, steps=30, method=method, tracers=[0.4])
         return bj.l2_error(solution.final, wave.at(0.9)) + solution.tracers[-1, 0]
 
-    point, value = np.array([0.9, 1.0, 1.0, 1.0, 0.01, 1.1]), jax.jit(loss)
-    expected = np.array([(value(point + step) - value(point - step)) / 2e-4 for step in 1e-4 * np.eye(6)])
+    point, along = np.array([0.9, 1.0, 1.0, 1.0, 0.01, 1.1]), jax.jit(lambda p, e: jax.jvp(loss, (p,), (e,)))
+    expected = np.array([(along(point + e, e)[0] - along(point - e, e)[0]) / 2e-4 for e in 1e-4 * np.eye(6)])
     assert abs(expected).min() > 1e-8
     np.testing.assert_allclose(jax.jit(jax.grad(loss))(point), expected, rtol=1e-3)
-    np.testing.assert_allclose(jax.jit(jax.jacfwd(loss))(point), expected, rtol=1e-3)
+    np.testing.assert_allclose([along(point, e)[1] for e in np.eye(6)], expected, rtol=1e-3)
 
 
 def test_the_gradient_of_the_fit_is_finite_at_a_gaussian():
     def total(method, x):
         return jnp.abs(derivatives(method, x, 0j * x) - 1).sum()
 
-    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(jax.grad(total)(bohmian(2), points(0, 12))))
+    slopes = jax.jit(jax.grad(total))(bohmian(2), points(0, 12))
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes))
 
 
 # Arguments and files

@@ -8,10 +8,10 @@ import bohmjax as bj
 
 
 def check_against_finite_differences(loss, point, tolerance, step=1e-5, forward=False):
-    loss, point = jax.jit(loss), np.array(point, float)
-    expected = np.array([(loss(point + step * e) - loss(point - step * e)) / (2 * step) for e in np.eye(len(point))])
+    both, point = jax.jit(jax.value_and_grad(loss)), np.array(point, float)  # One program gives the values too.
+    expected = np.array([(both(point + e)[0] - both(point - e)[0]) / (2 * step) for e in step * np.eye(len(point))])
     assert abs(expected).min() > 1e-8
-    np.testing.assert_allclose(jax.jit(jax.grad(loss))(point), expected, rtol=tolerance)
+    np.testing.assert_allclose(both(point)[1], expected, rtol=tolerance)
     if forward:
         slope = jax.jit(lambda p: jax.jvp(loss, (p,), (np.ones(len(point)),))[1])(point)
         np.testing.assert_allclose(slope, expected.sum(), rtol=tolerance)
@@ -59,11 +59,12 @@ def test_finite_for_crashed_runs_and_right_for_their_neighbours(start):
         return solution.final.x.std(), solution.status
 
     dts, limits = np.array([0.01, 0.3, 0.01, 0.01]), np.array([20, 20, 8.05, 0])
-    slopes, status = jax.jit(jax.vmap(jax.grad(loss, has_aux=True), (None, 0, 0)))(0.01, dts, limits)
+    batch = jax.jit(jax.vmap(jax.value_and_grad(loss, has_aux=True), (None, 0, 0)))
+    (_, status), slopes = batch(0.01, dts, limits)
     assert status.tolist() == [bj.Status.OK, bj.Status.UNSTABLE, bj.Status.BAD_POTENTIAL, bj.Status.BAD_POTENTIAL]
     assert np.isfinite(slopes).all()
-    alone = jax.jit(lambda scale: loss(scale, 0.01, 20.0)[0])
-    assert slopes[0] == approx((alone(0.0101) - alone(0.0099)) / 2e-4, rel=1e-5)
+    (up, _), (down, _) = (batch(scale, np.full(4, 0.01), np.full(4, 20.0))[0] for scale in (0.0101, 0.0099))
+    assert slopes[0] == approx((up[0] - down[0]) / 2e-4, rel=1e-5)
 
 
 def test_finite_at_zero_error():
