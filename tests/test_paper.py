@@ -74,18 +74,17 @@ def test_amplitude_and_phase_have_their_own_fits(start):
     assert final.v[20] == approx(fit[-2], abs=1e-12)
 
 
-def test_the_command_writes_the_table_and_six_figures(tmp_path, capsys):
-    assert main(["paper", "--out", str(tmp_path / "new")]) == 0
-    assert "1.132e-01 | 1.132e-01" in capsys.readouterr().out
-    figures = sorted((tmp_path / "new").glob("*.png"))
-    assert [path.name[:7] for path in figures] == [f"figure{i}" for i in range(1, 7)]
-    assert all(np.asarray(Image.open(path)).std() > 10 for path in figures)
-
-
 @pytest.mark.slow
-def test_the_command_writes_movies(tmp_path):
-    assert main(["paper", "--movies", "--out", str(tmp_path)]) == 0
-    assert [Image.open(path).n_frames > 40 for path in tmp_path.glob("*.gif")] == [True] * 4
+def test_the_command_writes_the_table_seven_figures_and_movies(tmp_path, capsys):
+    assert main(["paper", "--movies", "--out", str(tmp_path / "new")]) == 0
+    results = capsys.readouterr().out
+    assert "1.132e-01 | 1.132e-01" in results
+    (amplitude,) = (line for line in results.splitlines() if "amplitude form" in line)
+    assert float(amplitude.split("|")[3]) < 1e-4
+    figures = sorted((tmp_path / "new").glob("*.png"))
+    assert [path.name[:7] for path in figures] == [f"figure{i}" for i in range(1, 8)]
+    assert all(np.asarray(Image.open(path)).std() > 10 for path in figures)
+    assert [Image.open(path).n_frames > 40 for path in (tmp_path / "new").glob("*.gif")] == [True] * 4
 
 
 def test_an_unwritable_folder_is_named(tmp_path, capsys):

@@ -25,7 +25,7 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("--out", required=True, metavar="DIR", help="the folder to write to")
         return sub
 
-    paper = command("paper", "Run the 2007 paper, compare with its claims and draw its six figures.")
+    paper = command("paper", "Run the 2007 paper, compare with its claims, and draw its six figures and a seventh.")
     paper.add_argument("--movies", action="store_true", help="add density and velocity movies as GIF")
     boundary = command("boundary", "Train an edge by gradient descent and compare it with plain ones.")
     boundary.add_argument("--steps", type=int, default=40, help="training steps (default: 40)")

@@ -19,6 +19,7 @@ from bohmjax.plot._common import BLUE, GREY, ORANGE, rows_of
 from bohmjax.plot._histories import row_errors
 
 DT, STEPS, SAVE_EVERY = 0.01, 6000, 10
+LATE = 5000  # The step of the paper's last figure for the error.
 RUNS = {"polynomial": 3, "least-squares": 4}  # Their half widths.
 # What the paper's published program gives, by the trapezoid rule.
 PUBLISHED = {
@@ -32,31 +33,33 @@ def main(out: Path, movies: bool) -> int:
     state = init(wave, np.linspace(-8, 8, 52))
     schemes = {name: methods.paper(half_width) for name, half_width in RUNS.items()}
 
-    def run(name: str) -> Solution:
-        return simulate(state, dt=DT, steps=STEPS, save_every=SAVE_EVERY, method=schemes[name])
+    def run(method: methods.Method) -> Solution:
+        return simulate(state, dt=DT, steps=STEPS, save_every=SAVE_EVERY, method=method)
 
-    # The runs take milliseconds. Compiling takes seconds, so it goes on while the first figures are drawn.
-    with ThreadPoolExecutor() as pool:
-        pending = {name: pool.submit(run, name) for name in RUNS}
+    # The runs take milliseconds. Compiling takes seconds, so it goes on while the figures are drawn.
+    with ThreadPoolExecutor(2) as pool:
+        pending_amplitude = pool.submit(run, methods.bohmian())
+        pending = {name: pool.submit(run, schemes[name]) for name in RUNS}
         _fits_near_an_end(out / "figure1_fits.png")
-        pending_results = pool.submit(lambda: _results({name: pending[name].result() for name in RUNS}, wave))
         _start(out / "figure2_start.png", pending["polynomial"].result(), exact=wave, method=schemes["polynomial"])
-        runs, results = {name: future.result() for name, future in pending.items()}, pending_results.result()
+        for number, name, late in ((3, "polynomial", 15.0), (5, "least-squares", 4.3)):
+            options: dict[str, Any] = {"exact": wave, "method": schemes[name]}
+            stem, solution = name.replace("-", "_"), pending[name].result()
+            _fields(out / f"figure{number}_{stem}_fields.png", name, solution, late, options)
+            _history(out / f"figure{number + 1}_{stem}_history.png", name, solution, wave)
+            for draw in (plot.density, plot.velocity) if movies else ():
+                plot.movie(solution, out / f"{stem}_{draw.__name__}.gif", draw, **options)
+    runs, amplitude = {name: future.result() for name, future in pending.items()}, pending_amplitude.result()
+    _comparison(out / "figure7_amplitude.png", runs["polynomial"], amplitude, wave)
+
+    results = _results(runs, amplitude, wave)
     print(results)
     files.write_text(out / "results.md", results)
-
-    for number, name, late in ((3, "polynomial", 15.0), (5, "least-squares", 4.3)):
-        options: dict[str, Any] = {"exact": wave, "method": schemes[name]}
-        stem = name.replace("-", "_")
-        _fields(out / f"figure{number}_{stem}_fields.png", name, runs[name], late, options)
-        _history(out / f"figure{number + 1}_{stem}_history.png", name, runs[name], wave)
-        for draw in (plot.density, plot.velocity) if movies else ():
-            plot.movie(runs[name], out / f"{stem}_{draw.__name__}.gif", draw, **options)
-    print(f"\nWrote six figures{' and four movies' if movies else ''} to {out}")
+    print(f"\nWrote seven figures{' and four movies' if movies else ''} to {out}")
     return 0
 
 
-def _results(runs: dict[str, Solution], wave: exact.Wave) -> str:
+def _results(runs: dict[str, Solution], amplitude: Solution, wave: exact.Wave) -> str:
     rows = [("run", "quantity", "here", "the paper's program")]
     for name, solution in runs.items():
         steps, errors = PUBLISHED[name]
@@ -65,8 +68,11 @@ def _results(runs: dict[str, Solution], wave: exact.Wave) -> str:
         found = row_errors(solution, wave)
         for step, published in errors.items():
             rows.append((name, f"L2 error at step {step}", f"{found[step // SAVE_EVERY]:.3e}", f"{published:.3e}"))
+    error = row_errors(amplitude, wave)[LATE // SAVE_EVERY]
+    rows.append(("amplitude form", f"L2 error at step {LATE}", f"{error:.3e}", "has no such run"))
+    verdict = "trusts" if diagnose(amplitude) else "doubts"
     lost = ", ".join(f"the {name} run at t = {diagnose(run).lost_at:.3g}" for name, run in runs.items())
-    return f"{table(rows)}\n\nWith no reference, diagnose stops trusting {lost}."
+    return f"{table(rows)}\n\nWith no reference, diagnose stops trusting {lost}. It {verdict} the third."
 
 
 def _fits_near_an_end(path: Path) -> None:
@@ -131,3 +137,17 @@ def _history(path: Path, name: str, solution: Solution, wave: exact.Wave) -> Non
                 markeredgewidth=1.5,
             )
             right.set(xlim=(0, end * 1.08), ylim=(-1.2, 1.2), title=f"They cross just after $t = {end:g}$")
+
+
+def _comparison(path: Path, paper: Solution, amplitude: Solution, wave: exact.Wave) -> None:
+    runs = ("the paper's run", paper, ORANGE), ("amplitude form", amplitude, BLUE)
+    t, fine = LATE * DT, np.linspace(-100, 100, 2000)
+    with figure(path, "The same 52 starts, with the amplitude interpolated in place of log ψ", 1, 2) as (left, right):
+        left.plot(fine, np.abs(jax.vmap(wave.at(t))(fine)) ** 2, color=GREY, linewidth=4, label="exact")
+        for label, solution, colour in runs:
+            state = rows_of(solution, LATE // SAVE_EVERY)
+            left.plot(state.x, np.exp(2 * state.logR), "o", color=colour, markersize=3, label=label)
+            plot.error(solution, right, exact=wave, color=colour, label=label)
+        left.set(xlabel="$x$", ylabel=r"$|\psi|^2$", xlim=(-70, 70), title=f"$t = {t:g}$")
+        left.legend(frameon=False, fontsize="small")
+        right.grid(alpha=0.3)

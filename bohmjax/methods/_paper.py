@@ -72,6 +72,12 @@ def paper(
         phase_half_width, phase_degree: the same for S. None follows logR.
         boundary: the edge for both fits. None is the paper's wide quadratic.
         weights, basis: of the interior fits, as in `Fit`.
+
+    >>> wave = bj.exact.paper_wave()
+    >>> state = bj.init(wave, np.linspace(-8, 8, 52))
+    >>> solution = bj.simulate(state, dt=0.01, steps=100, method=bj.methods.paper())
+    >>> round(float(bj.l2_error(solution.final, wave.at(1.0))), 4)
+    0.0003
     """
     edge = PaperEdge() if boundary is None else boundary
     return Paper(*paired_fits(half_width, degree, phase_half_width, phase_degree, edge, weights, basis))
