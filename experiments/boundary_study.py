@@ -1,53 +1,83 @@
-"""The full boundary study: `boundary.learned()` against other edges, on problems that it never saw."""
+"""The full boundary study: `boundary.learned()` against other edges, on problems that it never saw.
+
+Name the parts to run, or none for all: edges losses margins stencils
+"""
+
+import sys
 
 import jax
 import numpy as np
-from families import anharmonic, morse_slope
+from families import anharmonic, morse_slope, with_margin
 
 import bohmjax as bj
 from bohmjax import boundary, study
+from bohmjax._fitting.carrier import bell
 
-COUNT, LONG_COUNTS, SEED = 32, {"cropped": 256, "wide": 64}, 500  # Training used the seeds 0 to 4.
-PLAIN = [(3, 2), (4, 2), (5, 2), (6, 2), (4, 3), (5, 3), (6, 3), (5, 4), (6, 4), (7, 4), (7, 5), (9, 5)]
+SEED = 500  # Training used the seeds 0 to 5.
+PLAIN = (3, 2), (4, 3), (5, 3), (5, 4), (6, 4), (6, 5), (7, 5), (7, 6)
+LONG_COUNTS = {"cropped": 48, "wide": 16}
+LOG_FORM = bj.methods.bohmian(form="log")
 
 
 def plain(points, degree):
-    """`boundary.window`, padded with zero weights so that each degree compiles once."""
-    return boundary.weighted(np.tile(np.arange(9) < points, (3, 1)) * 1.0, degree)
+    """`boundary.window`, padded with zero weights and with high coefficients penalised away. All share one program."""
+    weights = np.tile(np.where(np.arange(7) < points, 1, 1e-200), (3, 1))
+    return boundary.weighted(weights, 6, penalties=np.tile(1e30 * (np.arange(3, 7) > degree), (3, 1)))
 
 
-def typical(errors):
+def continuations():
+    untrained = boundary.continuation(np.zeros((3, 4))), boundary.continuation()
+    return dict(
+        zip(("plain stencil", "untrained", "learned()"), (*untrained, boundary.learned().edges[1]), strict=True)
+    )
+
+
+def cell(errors, floor=1e-9):
     """The geometric mean over finished runs, less single Gaussians, which every edge gets exactly."""
-    return np.exp(np.log(errors[np.isfinite(errors) & (errors > 1e-9)]).mean())
+    lost = np.isinf(errors)
+    return f"{np.exp(np.log(errors[~lost & (errors > floor)]).mean()):.1e}" + f" ({lost.sum()} lost)" * bool(lost.any())
 
 
-def main():
-    jax.config.update("jax_enable_x64", True)
-    short = [study.packets(COUNT, SEED, grid=grid, points=(52,)) for grid in ("cropped", "wide")]
-    short.append(anharmonic(morse_slope, 12, SEED))  # A kind left out of training.
-    long = [study.packets(n, SEED, grid=grid, points=(52,), time=20.0) for grid, n in LONG_COUNTS.items()]
-    edges = {"the paper's": bj.methods.paper().amplitude.boundary, "learned()": boundary.learned()}
-    edges |= {f"window{key}": plain(*key) for key in PLAIN}
-    edges["kernel(1.5)"] = boundary.kernel(1.5)
-    edges["gaussian_tail(1e-4)"] = boundary.gaussian_tail(1e-4)
-    edges["half of window(5, 2), half of window(6, 4)"] = boundary.blend(
-        [boundary.window(5, 2), boundary.window(6, 4)], 0.5
-    )
-    wave = bj.exact.paper_wave()
-    late = study.Problem(
-        bj.init(wave, np.linspace(-8, 8, 52)), wave.at(50.0), 0.0125, 4000, bj.System(bj.potentials.harmonic(0))
-    )
-    print("| edge | cropped | wide | Morse | lost by t = 20: cropped, wide | the paper's wave at t = 50 |")
-    for name, edge in edges.items():
-        scores = [study.errors(problems, edge) for problems in short]
-        cells = [f"{typical(e):.1e}" + (f" ({np.isinf(e).sum()} lost)" if np.isinf(e).any() else "") for e in scores]
-        cells.append(", ".join(str(np.isinf(study.errors(problems, edge)).sum()) for problems in long))
-        print(f"| {name} |", " | ".join(cells), f"| {study.errors(late, edge)[0]:.2f} |", flush=True)
-    print("\nSo few runs are lost that the best edges need a larger sample: 1024 cropped runs and 256 wide ones.")
-    long = [study.packets(4 * n, SEED + 400, grid=grid, points=(52,), time=20.0) for grid, n in LONG_COUNTS.items()]
-    for name in ("window(4, 3)", "window(5, 3)", "window(5, 4)", "learned()"):
-        print(name, "loses", *(np.isinf(study.errors(problems, edges[name])).sum() for problems in long), flush=True)
+def edges():
+    cropped, wide = (study.packets(24, SEED, grid=grid, points=(52,)) for grid in ("cropped", "wide"))
+    morse = anharmonic(morse_slope, 8, SEED)  # A kind left out of training.
+    rows = {f"window{key}": (plain(*key), None) for key in PLAIN}
+    rows |= {name: (edge, None) for name, edge in continuations().items()}
+    rows["learned(), log form"] = boundary.learned(), LOG_FORM
+    print("| edge | cropped | wide | Morse |")
+    for name, (edge, method) in rows.items():
+        cells = [cell(study.errors(problems, edge, method)) for problems in (cropped, wide)]
+        print(f"| {name} |", " | ".join([*cells, cell(study.errors(morse, edge, method), 0)]), "|", flush=True)
+
+
+def losses():
+    cropped, wide = (study.packets(n, SEED, grid=grid, points=(52,), time=20.0) for grid, n in LONG_COUNTS.items())
+    rows = {f"window{key}": (plain(*key), None) for key in ((4, 3), (5, 4))}
+    rows |= {"learned()": (continuations()["learned()"], None), "learned(), log form": (boundary.learned(), LOG_FORM)}
+    print("| edge | cropped, t = 20 | wide, t = 20 |")
+    for name, (edge, method) in rows.items():
+        cells = " | ".join(cell(study.errors(each, edge, method)) for each in (cropped, wide))
+        print(f"| {name} | {cells} |", flush=True)
+
+
+def margins():
+    print("| edge | margin, at t = 30 | all | two packets | three packets |")
+    for name, edge in (("window(4, 3)", plain(4, 3)), ("learned()", continuations()["learned()"])):
+        for margin in (9, 5):
+            errors = study.errors(with_margin(margin, 24, SEED), edge)
+            print(f"| {name} | {margin} | {cell(errors)} | {cell(errors[::2])} | {cell(errors[1::2])} |", flush=True)
+
+
+def stencils():
+    print("| half width | width of the carrier | at t = 30: margin 9 | margin 5 |")
+    families = [with_margin(margin, 6, SEED) for margin in (9, 5)]
+    for half_width, width in ((6, 6), (8, 3), (8, 6), (8, 9), (10, 6)):
+        method, edge = bj.methods.bohmian(half_width, carrier=bell(16, width)), continuations()["learned()"]
+        cells = " | ".join(cell(study.errors(each, edge, method)) for each in families)
+        print(f"| {half_width} | {width} | {cells} |", flush=True)
 
 
 if __name__ == "__main__":
-    main()
+    jax.config.update("jax_enable_x64", True)
+    for name in sys.argv[1:] or ("edges", "losses", "margins", "stencils"):
+        {part.__name__: part for part in (edges, losses, margins, stencils)}[name]()
