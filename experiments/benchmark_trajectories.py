@@ -51,12 +51,10 @@ def paper():
     first, final = seconds(paper_run), jax.jit(lambda state: paper_run(state).final)
     print(f"first call: {first:.1f} s; under jit, keeping only the final state: {seconds(lambda: final(START)):.1f} s")
     assert np.allclose(list(final(START)), baseline(), atol=1e-8) and np.allclose(numpy_run(), baseline(), atol=1e-6)
-    default = partial(bj.simulate, START, dt=0.01, steps=5000)
     loop, *ours = race(baseline, paper_run, lambda: final(START), rounds=201)
     print(f"compiled loop: {np.median(loop) * 1e3:.1f} ms; NumPy: {seconds(numpy_run) / np.median(loop):.0f} loops")
     for name, times in zip(("eager, with checks and diagnosis", "under jit"), ours, strict=True):
         print(f"{name}: {np.median(times / loop):.2f} loops")
-    print(f"bohmian(), eager: {warm(default) / np.median(loop):.0f} loops")
     target = bj.l2_error(final(START), WAVE.at(50.0))
     for n in (32, 48, 64, 96, 128):
         state = bj.init(WAVE, np.linspace(-55, 55, n))
@@ -70,6 +68,23 @@ def paper():
             one, many = (warm(partial(fft, state, steps), 21) / np.median(loop) for steps in (1, 5000))
             print(f"split operator of equal accuracy, {n} points: {one:.3f} loops in one step, {many:.1f} in 5000")
             break
+
+
+def amplitude():
+    start = bj.init(WAVE, np.linspace(-12, 12, 52))
+
+    def error(state):
+        return bj.l2_error(bj.simulate(state, dt=50.0, steps=1, tolerance=3e-8).final, WAVE.at(50.0))
+
+    forward, backward = jax.jit(error), jax.jit(jax.grad(error))
+    assert forward(start) < 1e-5
+    loop, run, slope = race(baseline, partial(forward, start), partial(backward, start), rounds=15)
+    print(f"bohmian() to an error of {forward(start):.1e} at t = 50: {np.median(run / loop):.1f} loops")
+    print(f"its gradient: {np.median(slope / run):.1f} runs")
+    for n in (100, 1000, 10_000, 100_000):
+        steps, state = 500_000 // n, wide_state(n)
+        run = jax.jit(lambda state, steps=steps: bj.simulate(state, dt=0.01, steps=steps).final)
+        print(f"{n} points: {warm(partial(run, state)) / (n * steps) * 1e9:.0f} ns a point and step")
 
 
 def wide_state(n):
@@ -123,7 +138,7 @@ def sweep():
     print(f"sweep of 256 runs: {np.median(swept / loop):.2f} loops a run")
 
 
-PARTS = [paper, points, gradient, sweep]
+PARTS = [paper, amplitude, points, gradient, sweep]
 
 if __name__ == "__main__":
     long_gradient()
