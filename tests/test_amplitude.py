@@ -116,6 +116,7 @@ def test_the_papers_wave_is_right_at_t_50(wave, reach, bound):
 
 @pytest.mark.parametrize(("margin", "bound"), [(9, 3e-6), (5, 6e-5)])
 @pytest.mark.optimised
+@ignore_trust
 def test_new_sums_of_packets_are_right_at_t_30(margin, bound):
     draw, errors = np.random.default_rng(3).uniform, []
     for count in (2, 3, 2, 2, 3, 2) * 2:
@@ -123,6 +124,7 @@ def test_new_sums_of_packets_are_right_at_t_30(margin, bound):
         wave = bj.exact.free_gaussians(centres, draw(1.3, 1.6), amplitudes=draw(0.5, 1, 3) * (np.arange(3) < count))
         solution = run(bj.init(wave, np.linspace(centres[0] - margin, centres[count - 1] + margin, 52)), dt=0.006)
         errors.append(bj.l2_error(solution.final, wave.at(30.0)))
+        assert solution.ok and (bj.diagnose(solution) or errors[-1] > 1e-3)
     assert np.exp(np.log(errors).mean()) < bound
 
 
@@ -142,6 +144,7 @@ def test_a_collision_is_doubted_and_sent_to_carried():
 
 @ignore_trust
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_going_on_keeps_the_form(start, tmp_path):
     old = bj.simulate(start, dt=0.01, steps=5, method=bohmian(form="log"))
     for first, method, name in ((old, bohmian(form="log"), "bohmian"), (run(start, dt=1e-3), bohmian(), "amplitude")):

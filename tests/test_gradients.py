@@ -17,6 +17,7 @@ def check_against_finite_differences(loss, point, tolerance, step=1e-5, forward=
         np.testing.assert_allclose(slope, expected.sum(), rtol=tolerance)
 
 
+@pytest.mark.slow
 def test_both_modes_for_weights_kernels_wave_and_potential(wave):
     def loss(p):
         edge = bj.boundary.weighted(jnp.exp(-p[0] * np.arange(18).reshape(3, 6) / 6), 2)
@@ -52,6 +53,7 @@ def test_through_the_weights_of_local_fits():
     check_against_finite_differences(loss, [1.0], 1e-4)
 
 
+@pytest.mark.slow
 def test_finite_for_crashed_runs_and_right_for_their_neighbours(start):
     def loss(scale, dt, limit):
         system = bj.System(lambda x: scale * jnp.sqrt(limit - x))
@@ -73,6 +75,7 @@ def test_finite_at_zero_error():
     assert_close(jax.grad(lambda a: bj.l2_error(flat, lambda x: a))(1.0), 0.0, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["paper", "bohmian", "carried", "scattered"])
 def test_a_run_and_its_gradient_lower_for_cuda_and_tpu(name):
     x = bj.grids.gaussian([0, 0], 1, 64) if name == "scattered" else np.linspace(-4, 4, 20)

@@ -62,6 +62,7 @@ def bowl(problem, method):
     return 50 * (method.amplitude.boundary.width - 2.5) ** 2
 
 
+@pytest.mark.slow
 def test_an_optimizer_may_search_along_a_line(tmp_path):
     def train(steps, **options):
         return study.train(study.packets(1), boundary.kernel, 3.0, optax.lbfgs(), steps=steps, loss=bowl, **options)
@@ -104,6 +105,7 @@ def test_a_family_of_lambdas_is_warned_of():
         study.train(family, boundary.kernel, 3.0, optax.sgd(0.1), steps=1, loss=lambda problem, method: 0.0)
 
 
+@pytest.mark.slow
 def test_a_crash_never_scores_better_than_a_finished_run():
     problem, method = study.packets(1, points=(30,), time=2.0, dt=0.01)[0], bj.methods.paper()
     hopeless = dataclasses.replace(problem, reference=lambda x: 1e200)
@@ -114,6 +116,7 @@ def test_a_crash_never_scores_better_than_a_finished_run():
     assert scores[0] < scores[1] < scores[2]
 
 
+@pytest.mark.slow
 def test_the_learned_edge_beats_plain_windows_on_new_problems():
     problems = study.packets(7, seed=77, points=(52,))
     learned, cubic = (
