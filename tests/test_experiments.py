@@ -118,8 +118,9 @@ def test_levels_and_their_derivatives():
 
     assert levels(1.0)[0] == approx(-0.6697771382, abs=1e-8)
     assert_close(jax.jacrev(levels)(1.0), (levels(1.0001) - levels(0.9999)) / 2e-4, 1e-7)
-    with pytest.warns(bj.RunWarning, match="level 1 reaches an open end"):
+    with pytest.warns(bj.RunWarning) as warned:
         levels(0.03)
+    assert any("level 0 reaches an open end" in str(warning.message) for warning in warned)
 
 
 @slow

@@ -122,9 +122,13 @@ def _perturbed(size: int, dtype: Any, count: int, primals: tuple[Any], tangents:
             outer = beyond(vector)
             return beyond(operator.applied(outer) - value * outer) + _scale(values) * (vector - outer)
 
-        eased = partial(operator.eased, scale=_scale(values))
-        tolerance = float(jnp.finfo(values.dtype).eps) ** RESIDUAL
-        return cg(shifted, -beyond(push), M=eased, tol=tolerance, maxiter=MOST_ROUNDS)[0]
+        def solve(matrix: Any, right: Vector) -> Vector:
+            eased = partial(operator.eased, scale=_scale(values))
+            tolerance = float(jnp.finfo(values.dtype).eps) ** RESIDUAL
+            return cg(matrix, right, M=eased, tol=tolerance, maxiter=MOST_ROUNDS)[0]
+
+        # JAX cannot transpose `cg` by itself, whose first guess seems to depend on the tangent.
+        return lax.custom_linear_solve(shifted, -beyond(push), solve, transpose_solve=solve)
 
     changes = couplings.diagonal().real, among + jax.vmap(response)(values, pushed), jnp.zeros_like(failed)
     return (values, vectors, failed), changes
