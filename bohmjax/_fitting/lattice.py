@@ -51,6 +51,11 @@ def _pairs(values: Field, axis: int, reach: int, end: str) -> list[_Pair]:
     return [_Pair(k, weight, shifted(k), shifted(-k)) for k, weight in _binomials(reach).items()]
 
 
+def misread(turns: np.ndarray, reach: int) -> np.ndarray:
+    """About how far these stencils err on a wave that turns so far in a gap: a tenth of its ripple."""
+    return np.sin(turns / 2) ** (2 * reach) / 10
+
+
 def slope(values: Field, axis: int, reach: int, end: str = OPEN) -> Field:
     """The slope, per point, of the polynomial through 2·reach + 1 points."""
     total = jnp.zeros_like(values)

@@ -60,7 +60,8 @@ class Carried(OnLattice):
             courses, memories[axis] = _steering.courses(
                 outline, still.own.memories[axis], *marginals, self._axis(frame, mass, axis), h
             )
-            best = _steering.best(_spectra(frame, still.envelope, axis, courses.jolts), courses.allowed)
+            spectra = _spectra(frame, still.envelope, axis, courses.jolts)
+            best = _steering.best(spectra, courses.allowed, frame.reach)
             jolts[axis], forces[axis] = courses.jolts[best], courses.forces[best]
         drift, chirp = jnp.stack(jolts, 1)
         unturn = fourier.phasor(-carrier_angle(carry.frame, drift, chirp))[None]

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from bohmjax._fitting import fourier
-from bohmjax._fitting.lattice import along, marginal
+from bohmjax._fitting.lattice import along, marginal, misread
 from bohmjax._model import frames
 from bohmjax._model.frames import Frame
 from bohmjax._model.system import expected
@@ -18,7 +18,6 @@ END = 0.97  # In ξ. The amplitude past this,
 PASSING = 10  # times this, is about what passes the ends in all.
 TAKEN_ENERGY = 100  # In scales of the energy: the most that a lost amplitude of one could take with it.
 STEEPNESS = 32  # The steps are exact below the largest wave number, so only the last quarter of the way counts.
-MISREAD = 0.1  # Below that the stencils that give v and ψ between the points err by about this much of their ripple.
 CLEAR = 1e-6  # Of its strength. Where an absorber is weaker than this, the wave is meant to be right.
 
 
@@ -46,12 +45,12 @@ def health(carry: Carry, values: Array, mass: PerAxis) -> Health:
 
 
 def _unresolved(frame: Frame, envelope: Envelope) -> Scalar:
-    """The amplitude near the largest wave number, where it is about to alias."""
+    """The amplitude near the largest wave number, where it is about to alias or the stencils for v misread it."""
     spectrum = frames.spectrum(frame, envelope)
     share = jnp.zeros((), spectrum.dtype)
     for axis, (points, end) in enumerate(zip(frame.shape, frame.ends, strict=True)):
-        nearness = np.sin(fourier.turns(points, end) / 2) ** 2
-        harm = np.maximum(nearness**STEEPNESS, MISREAD * nearness**frame.reach)
+        turns = fourier.turns(points, end)
+        harm = np.maximum(np.sin(turns / 2) ** (2 * STEEPNESS), misread(turns, frame.reach))
         share += jnp.sum(marginal(spectrum, axis) * (harm**2).astype(spectrum.dtype))
     return jnp.sqrt(share)
 

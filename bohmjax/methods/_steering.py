@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from bohmjax._fitting.lattice import misread
 from bohmjax._fitting.sums import sums
 from bohmjax._support.shapes import Scalar
 
@@ -21,6 +22,7 @@ SIDES = np.array([-1, 1])
 MARKER = 0.83  # The usual one. The rest of the window guards the deeper tail.
 GUARD = 0.92  # In ξ: what passes this is let go.
 SPECTRAL_GUARD = 0.85  # Of the largest wave number: what passes this is as good as unresolved.
+BLUR = 1e-5  # In amplitude. A faint part is not chased until the stencils for v misread the rest by more.
 URGENCY = 300  # Where an edge is about to be lost, this many times its level may be risked to keep it.
 JOLT = 0.4  # Of the largest wave number. A larger jolt could wrap the wave round the spectrum unseen,
 HASTE = 0.25  # and the frame hurries after an edge no faster than this.
@@ -173,10 +175,12 @@ def courses(
     return Courses(*_without_collapse(_as_frame(jolts, marker), _as_frame(forces, marker), axis, h), allowed), memory
 
 
-def best(spectra: Float[Array, "courses n"], allowed: Float[Array, " courses"]) -> Array:
+def best(spectra: Float[Array, "courses n"], allowed: Float[Array, " courses"], reach: int) -> Array:
     """The first course that leaves the wave room, or else the one that leaves it most."""
-    fast = np.abs(2 * np.fft.fftfreq(spectra.shape[1])) > SPECTRAL_GUARD
-    return jnp.argmin(jnp.where(fast[None], spectra, 0).max(1).clip(allowed) / allowed)
+    turns = 2 * np.pi * np.fft.fftfreq(spectra.shape[1])
+    aliasing = jnp.where(np.abs(turns[None]) > np.pi * SPECTRAL_GUARD, spectra, 0).max(1)
+    blurred = 2 * jnp.mean(spectra * (misread(turns[None], reach) ** 2).astype(spectra.dtype), 1)
+    return jnp.argmin(jnp.maximum(aliasing / allowed, blurred / jnp.maximum(allowed, BLUR**2)).clip(1))
 
 
 def _as_frame(pairs: Float[Array, "courses 2"], marker: Scalar | float) -> Float[Array, "courses 2"]:
