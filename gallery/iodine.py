@@ -13,7 +13,7 @@ depth, decay, mass = 0.02, 0.98, 115666
 omega = decay * np.sqrt(2 * depth / mass)
 revival = 2 * np.pi * mass / decay**2  # When the anharmonic phases of all levels agree again.
 
-molecule, packet = bj.System(bj.potentials.morse(depth, decay), mass), bj.exact.free_gaussians(-0.25, 0.09)
+molecule, packet = bj.System(bj.potentials.morse(depth, decay), mass), bj.exact.free_gaussians(-0.2, 0.09)
 start = bj.init(packet, np.linspace(-1.2, 2.4, 192), molecule)
 t = np.linspace(0, 1.2 * revival, 3001)
 solution = bj.simulate(
@@ -21,6 +21,7 @@ solution = bj.simulate(
     molecule,
     dt=t[1],
     steps=3000,
+    tolerance=1e-7,
     method=bj.methods.split_operator(),
     record=lambda state, t: bj.observe.overlap(start, state),
 )

@@ -1,4 +1,4 @@
-"""Gradient descent shapes a pulse that lifts a Morse oscillator to its second excited level."""
+"""Gradient descent shapes a pulse that lifts an anharmonic oscillator to its second excited level."""
 
 import jax
 import jax.numpy as jnp
@@ -10,18 +10,25 @@ import bohmjax as bj
 
 jax.config.update("jax_enable_x64", True)
 
-well, until, steps = bj.potentials.morse(6.0, 0.3), 40.0, 200
-_, levels = bj.eigenstates(bj.System(well), np.linspace(-5, 15, 64), 4)
-waves = np.array([np.exp(level.logR + 1j * level.S) for level in levels]) * np.sqrt(20 / 63)
-frequencies = np.linspace(0.7, 1.1, 5)
+
+def well(x):
+    return x**2 / 2 + 0.1 * x**4
+
+
+until, steps, x = 100.0, 1000, np.linspace(-4.5, 4.5, 40)
+_, levels = bj.eigenstates(bj.System(well), x, 4)
+waves = np.array([np.exp(level.logR + 1j * level.S) for level in levels])
+frequencies = np.linspace(1.18, 1.4, 5)
 
 
 def force(weights, t):
-    return jnp.sin(np.pi * t / until) ** 2 * (weights @ jnp.cos(frequencies * (t - until / 2)))
+    amplitudes, phases = weights.reshape(2, -1)
+    return 0.05 * jnp.sin(np.pi * t / until) ** 2 * (amplitudes @ jnp.cos(frequencies * (t - until / 2) - phases))
 
 
 def populations(state, t):
-    return jnp.abs(waves.conj() @ jnp.exp(state.logR + 1j * state.S)) ** 2 * (20 / 63)
+    psi = jnp.exp(state.logR + 1j * state.S)
+    return jnp.abs(waves.conj() @ psi * (x[1] - x[0])) ** 2
 
 
 def missed(weights):
@@ -39,7 +46,7 @@ def value_and_slope(weights):
     return value, slope
 
 
-best = minimize(value_and_slope, np.full(5, 0.05), jac=True, method="L-BFGS-B", options={"maxiter": 40}).x
+best = minimize(value_and_slope, np.repeat([1.0, 0.0], 5), jac=True, method="L-BFGS-B", options={"maxiter": 15}).x
 (value, solution), _ = descend(best)
 assert bj.diagnose(solution).trusted and value < 0.05
 
