@@ -8,7 +8,7 @@ A state of `methods.tensor` is measured on its train, with no sampling error.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from jaxtyping import ArrayLike, Complex, Float, Num, Real
 from bohmjax._fitting import lattice
 from bohmjax._fitting.quadrature import gauss_rule
 from bohmjax._model import continuum, passage
+from bohmjax._model.integrals import as_rows, edges_of, marginal_past, probabilities, quadrature, scaled, square
 from bohmjax._model.state import State, check_shapes, has_components, is_cloud
 from bohmjax._model.system import System, as_traced, expected, is_driven, mass_for
 from bohmjax._model.trains import measures, states
@@ -45,55 +46,8 @@ __all__ = [
 PADDING = 16  # Energies of a spectrum to each of its resolution 2π/T, so that a peak can be read off.
 
 
-class _Quadrature(NamedTuple):
-    """A rule with ∫|ψ|² = Σ |amplitude|². Roots are kept because a volume itself may overflow."""
-
-    x: Float[Array, " m *d"]
-    root_volume: Float[Array, " m"]
-    amplitude: Complex[Array, "m c"]  # ψ · root_volume
-
-
-def _quadrature(state: State) -> _Quadrature:
-    check_shapes(state)
-    if state.x.ndim == 1:
-        x, volume = gauss_rule(_edges(state.x, state.ends, 0))
-        root_volume = jnp.sqrt(volume)
-        return _Quadrature(x[:, 0], root_volume, root_volume[:, None] * _as_rows(continuum.sample(state, x).psi))
-    log_root_volume = continuum.log_volumes(state) / 2
-    return _Quadrature(state.x, jnp.exp(log_root_volume), _scaled(state, log_root_volume))
-
-
-def _edges(x: PerPoint, ends: tuple[str, ...] | None, axis: int) -> Float[Array, " edges"]:
-    """Of the gaps along one axis. A ring has one more, across its seam."""
-    return jnp.append(x, 2 * x[-1] - x[-2]) if ends is not None and ends[axis] == lattice.PERIODIC else x
-
-
-def _scaled(state: State, log_factor: PerPoint) -> Complex[Array, "n c"]:
-    return jnp.exp(log_factor[:, None] + _as_rows(state.logR)) * jnp.exp(1j * _as_rows(state.S))
-
-
-def _square(z: Complex[Array, " *shape"]) -> Float[Array, " *shape"]:
-    """|z|², which unlike `abs` has a derivative at zero."""
-    return z.real**2 + z.imag**2
-
-
-def _probabilities(state: State) -> tuple[Float[Array, " m *d"], Float[Array, " m"]]:
-    """Positions, and the share of the probability that each stands for."""
-    check_shapes(state)
-    if is_cloud(state):
-        equal_shares = jnp.full_like(state.x[:, 0], 1 / len(state.x))
-        return state.x, equal_shares + continuum.misread(state)
-    rule = _quadrature(state)
-    weight = _square(rule.amplitude).sum(1)
-    return rule.x, weight / weight.sum()
-
-
 def _average(probability: Float[Array, " m"], values: Float[Array, " m *d"]) -> Float[Array, " *d"]:
     return jnp.sum(lattice.along(probability, 0, values.ndim) * values, axis=0)
-
-
-def _as_rows(x: Num[Array, " m *d"]) -> Num[Array, "m d"]:
-    return x.reshape(len(x), -1)
 
 
 def norm(state: State) -> Scalar:
@@ -101,7 +55,7 @@ def norm(state: State) -> Scalar:
     check_shapes(state)
     if isinstance(state, TrainState):
         return measures.norm(state.train)
-    return _square(_quadrature(state).amplitude).sum()
+    return square(quadrature(state).amplitude).sum()
 
 
 def _mean_and_width(state: State) -> tuple[Float[Array, " *d"], Float[Array, " *d"]]:
@@ -113,9 +67,9 @@ def _mean_and_width(state: State) -> tuple[Float[Array, " *d"], Float[Array, " *
     if isinstance(state, TrainState):
         return measures.moments(state.train)
     if state.lattice is None or state.ends is None:
-        return moments(*_probabilities(state))
+        return moments(*probabilities(state))
     # x is not periodic, so on a bounded axis the lattice's own sum is not exact.
-    by_axis = [moments(*_marginal(state, axis, -jnp.inf)) for axis in range(len(state.lattice))]
+    by_axis = [moments(*marginal_past(state, axis, -jnp.inf)) for axis in range(len(state.lattice))]
     centre, spread = (jnp.stack(values) + continuum.misread(state) for values in zip(*by_axis, strict=True))
     return centre, spread
 
@@ -140,7 +94,7 @@ def populations(state: State) -> Float[Array, " c"]:
     check_shapes(state)
     if isinstance(state, TrainState):
         return measures.populations(state.train)
-    each = _square(_quadrature(state).amplitude).sum(0)
+    each = square(quadrature(state).amplitude).sum(0)
     return each / each.sum()
 
 
@@ -152,15 +106,15 @@ def energy(state: State, system: System, t: ScalarLike | None = None) -> Scalar:
         raise TypeError("the potential depends on time: give energy the state's t, such as solution.t[-1]")
     if isinstance(state, TrainState):
         return measures.energy(state.train, as_traced(system, state.x), jnp.asarray(0 if t is None else t, mass.dtype))
-    x, probability = _probabilities(state)
-    sample = continuum.sample(state, _as_rows(x))
+    x, probability = probabilities(state)
+    sample = continuum.sample(state, as_rows(x))
     # Each position's part of ⟨p²⟩ = ∫|∇ψ|² / ∫|ψ|². Only a cloud, which has no nodes, may divide by ψ.
     if is_cloud(state):
-        p_squared = probability[:, None] * _square(sample.slope / sample.psi[:, None])
+        p_squared = probability[:, None] * square(sample.slope / sample.psi[:, None])
     else:
-        _, root_volume, amplitude = _quadrature(state)
-        amplitude, root_volume = (values / jnp.sqrt(_square(amplitude).sum()) for values in (amplitude, root_volume))
-        p_squared = _square(root_volume[:, None, None] * sample.slope.reshape(*amplitude.shape, -1)).sum(1)
+        _, root_volume, amplitude = quadrature(state)
+        amplitude, root_volume = (values / jnp.sqrt(square(amplitude).sum()) for values in (amplitude, root_volume))
+        p_squared = square(root_volume[:, None, None] * sample.slope.reshape(*amplitude.shape, -1)).sum(1)
         if has_components(state):
             probability = amplitude.conj()[:, :, None] * amplitude[:, None]
     kinetic = jnp.sum(p_squared / (2 * mass))
@@ -173,13 +127,13 @@ def quantum_potential(state: State, system: System) -> PerPoint:
     mass = mass_for(system, state.x).reshape(1, -1)
     if isinstance(state, TrainState):
         return states.quantum_potential(state.train, state.x, mass[0])
-    sample = continuum.sample(state, _as_rows(state.x))
-    psi = _as_rows(sample.psi)[:, :, None]
+    sample = continuum.sample(state, as_rows(state.x))
+    psi = as_rows(sample.psi)[:, :, None]
     size = lax.stop_gradient(jnp.abs(psi).max(1, keepdims=True))  # |ψ|² would underflow far sooner than ψ.
     psi, slope, curvature = (values.reshape(*psi.shape[:2], -1) / size for values in sample)
-    density = _square(psi).sum(1)
+    density = square(psi).sum(1)
     growth = jnp.sum((psi.conj() * slope).real, 1) / density  # R′/R
-    bend = jnp.sum((psi.conj() * curvature).real + _square(slope), 1) / density - growth**2  # R″/R
+    bend = jnp.sum((psi.conj() * curvature).real + square(slope), 1) / density - growth**2  # R″/R
     return -jnp.sum(bend / (2 * mass), axis=1)
 
 
@@ -192,10 +146,10 @@ def probability_past(state: State, position: ScalarLike, axis: int = 0) -> Scala
     if is_cloud(state):
         return _share_positive(state.x[:, axis] - position) + continuum.misread(state)
     if state.lattice is not None:
-        return _marginal(state, axis, position)[1].sum() + continuum.misread(state)
+        return marginal_past(state, axis, position)[1].sum() + continuum.misread(state)
     # The gaps before the position shrink to nothing, so the shapes do not depend on it.
-    x, volume = gauss_rule(jnp.maximum(_edges(state.x, state.ends, 0), position))
-    density = _square(_as_rows(continuum.sample(state, x).psi)).sum(1)
+    x, volume = gauss_rule(jnp.maximum(edges_of(state.x, state.ends, 0), position))
+    density = square(as_rows(continuum.sample(state, x).psi)).sum(1)
     return jnp.sum(volume * density) / norm(state)
 
 
@@ -212,20 +166,6 @@ def _share_positive(values: PerPoint) -> Scalar:
     steepness = 4 * len(values) ** 0.2 / lax.stop_gradient(values.std())
     smooth = jax.nn.sigmoid(values * steepness)
     return jnp.mean(smooth - lax.stop_gradient(smooth) + count)
-
-
-def _marginal(state: State, axis: int, past: ScalarLike) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
-    """Positions past a place on one axis of a lattice, and the share of the probability that each stands for.
-
-    Only that axis needs interpolation; along the others the lattice's own sum is exact.
-    """
-    frame, envelope, _ = continuum.smoothest_envelope(state)
-    low, gap, reach = frame.centre[axis] - frame.half_width[axis], frame.spacing[axis], frame.reach
-    edges = _edges(jnp.arange(frame.shape[axis], dtype=gap.dtype), state.ends, axis)
-    at, weights = gauss_rule(jnp.maximum(edges, (jnp.maximum(past, low) - low) / gap))
-    longer = lattice.padded(envelope, axis + 1, reach + 1, frame.ends[axis])
-    density = lattice.marginal(_square(lattice.resample(longer, at[:, 0] + reach + 1, axis + 1, reach)), axis + 1)
-    return low + gap * at[:, 0], weights * density / _square(envelope).sum()
 
 
 def flux(state: State, position: ScalarLike, axis: int = 0) -> Scalar:
@@ -308,8 +248,8 @@ def overlap(state: State, other: State) -> Complex[Array, ""]:
             return measures.overlap(state.train, other.train)
         if other.lattice is not None:  # Its sum has no sampling error.
             return overlap(other, state).conj()
-    rule = _quadrature(state)
-    return jnp.sum(rule.amplitude.conj() * rule.root_volume[:, None] * _as_rows(_wave_at(other, rule.x)))
+    rule = quadrature(state)
+    return jnp.sum(rule.amplitude.conj() * rule.root_volume[:, None] * as_rows(_wave_at(other, rule.x)))
 
 
 def _check_components(state: State, values: Array) -> None:
@@ -354,7 +294,7 @@ def l2_error(state: State, psi: Callable[..., Num[ArrayLike, ""]], *, log: bool 
     check_shapes(state)
     values = jax.vmap(partial(checks.call_for_components, "psi", psi, 1))(jnp.asarray(state.x))
     _check_components(state, values)
-    return _distance(state, _as_rows(values), log)
+    return _distance(state, as_rows(values), log)
 
 
 @partial(jax.jit, static_argnums=2)
@@ -362,4 +302,4 @@ def _distance(state: State, values: Num[Array, "n c"], log: bool) -> Scalar:
     values = values.astype(jnp.result_type(state.x.dtype, 1j))
     log_root_volume = continuum.log_volumes(state) / 2
     other = jnp.exp(values + log_root_volume[:, None]) if log else values * jnp.exp(log_root_volume)[:, None]
-    return safe_sqrt(_square(_scaled(state, log_root_volume) - other).sum())
+    return safe_sqrt(square(scaled(state, log_root_volume) - other).sum())
