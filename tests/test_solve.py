@@ -42,7 +42,7 @@ def test_the_summary_repeats_the_run():
     repeated = eval(
         repr(solution).partition("To repeat the run:")[2].strip(), {"bj": bj, "psi0": psi0, "system": system}
     )
-    assert_close(np.exp(repeated.final.logR), np.exp(solution.final.logR), 1e-9)
+    assert bj.l2_error(repeated.final, bj.observe.wave(solution.final)) < 1e-9  # Rounding may steer the points apart.
 
 
 @pytest.mark.slow
