@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array, lax
 
 from bohmjax._fitting.krylov import MOST_TERMS
-from bohmjax._fitting.low_rank import squared
 from bohmjax._model.state import State
 from bohmjax._model.system import FREE, System, check_system, is_driven, may_absorb
 from bohmjax._model.trains import derivative, hamiltonian, measures
@@ -19,7 +18,7 @@ from bohmjax._model.trains.start import SPARE_RANK
 from bohmjax._model.trains.train import Cores, Train, TrainState
 from bohmjax._support import checks
 from bohmjax._support.checks import Reals
-from bohmjax._support.shapes import Flag, Integer, Scalar, ScalarLike
+from bohmjax._support.shapes import Flag, Scalar, ScalarLike
 from bohmjax._support.sharding import alike
 from bohmjax._support.struct import static
 from bohmjax._trust.health import Health
@@ -28,48 +27,12 @@ from bohmjax.methods._base import Method
 from bohmjax.methods._faults import all_finite, first_fault
 from bohmjax.methods._tensor import doubts, shadow, swarm
 from bohmjax.methods._tensor.begin import first_state, state_of
-from bohmjax.methods._tensor.swarm import Swarm
-from bohmjax.methods._tensor.sweep import Blocks, Swept, sweep
+from bohmjax.methods._tensor.carry import Carry, Tally, Wave, kept, misfit, rims, tallied
+from bohmjax.methods._tensor.sweep import Swept, sweep
 
 TRAJECTORIES = 256  # Their means are then within about 6% of a width of the wave's.
 COPIES = 16  # Of the train that a step holds at once, as measured.
 SHORTER = "use a smaller dt, or more substeps"
-
-
-class Tally(NamedTuple):
-    """What every step adds to the doubts, since a wave may touch an end between two probes."""
-
-    steps: Integer
-    age: Scalar
-    uncaptured: Scalar  # ∫ ⟨(V − captured V)²⟩ dt.
-    step_error: Scalar
-    at_ends: Scalar  # The most probability that an axis has had there,
-    fastest: Scalar  # and in its fastest waves.
-
-
-class Wave(NamedTuple):
-    cores: Cores
-    hamiltonian: Hamiltonian
-    blocks: Blocks
-
-
-class Carry(NamedTuple):
-    given: TrainState  # The state that the run began with, less its large arrays.
-    waves: Wave  # With a leading axis: the wave, and under an absorber its shadow.
-    swarm: Swarm  # The state's points, and then the tracers.
-    tally: Tally
-
-    @property
-    def train(self) -> Train:
-        return dataclasses.replace(self.given.train, cores=self.waves.cores[0])
-
-    @property
-    def hamiltonian(self) -> Hamiltonian:
-        return jax.tree.map(lambda both: both[0], self.waves.hamiltonian)
-
-    @property
-    def points(self) -> Swarm:
-        return jax.tree.map(lambda rows: rows[: len(self.given.survival)], self.swarm)
 
 
 class Tensor(Method):
@@ -189,7 +152,7 @@ class Tensor(Method):
         if len(waves.cores) > 1 and len(followed.x) > len(carry.given.survival):
             followed = swarm.culled(followed, len(carry.given.survival), t, dt)
         carry = carry._replace(waves=waves._replace(cores=swept.cores, blocks=swept.blocks), swarm=followed)
-        return carry._replace(tally=_tallied(*lax.stop_gradient((carry, system, t, dt, swept.error[0]))))
+        return carry._replace(tally=tallied(*lax.stop_gradient((carry, system, t, dt, swept.error[0]))))
 
     def _step_within(
         self, carry: Carry, system: System, t: Scalar, dt: Scalar, tolerance: Scalar | None
@@ -199,7 +162,7 @@ class Tensor(Method):
         return self.step(carry, system, t, dt)
 
     def state(self, carry: Carry, system: System) -> State:
-        points, train = carry.points, dataclasses.replace(carry.train, misfit=_misfit(carry))
+        points, train = carry.points, dataclasses.replace(carry.train, misfit=misfit(carry))
         second = None if carry.given.shadow is None else lax.stop_gradient(carry.waves.cores[-1])
         return state_of(train, points.x, points.flow, points.survival, system, second)
 
@@ -221,9 +184,9 @@ class Tensor(Method):
     def health(self, carry: Carry, first: Carry, system: System, t: Scalar) -> Health:
         train, points, found = carry.train, carry.points, measures.densities(carry.train)
         absorbing = len(carry.waves.cores) > 1
-        at_ends, fastest = _rims(carry, system, t)
+        at_ends, fastest = rims(carry, system, t)
         return Health(
-            norm=jnp.maximum(_kept(carry), _kept(first)) if absorbing else _kept(carry),
+            norm=jnp.maximum(kept(carry), kept(first)) if absorbing else kept(carry),
             energy=hamiltonian.expectation(carry.hamiltonian, train, carry.waves.blocks[0, 0]).real,
             energy_scale=jnp.sum(found.axes.real * carry.hamiltonian.sites.kinetic),
             # The loop can only sample the work of a drive. `missed_in_time` judges such steps.
@@ -236,10 +199,10 @@ class Tensor(Method):
 
     def _doubts(self, carry: Carry, system: System, t: Scalar, fixed_dt: Scalar | None) -> dict[str, Scalar]:
         train, tally, found = carry.train, carry.tally, measures.densities(carry.train)
-        left = jnp.sqrt(_kept(carry))  # Errors count against the wave as it began.
+        left = jnp.sqrt(kept(carry))  # Errors count against the wave as it began.
         measured = {
             "rank": left * doubts.lost_to_rank(train, found),
-            "capture": _misfit(carry),
+            "capture": misfit(carry),
             "step": tally.step_error,
             "potential": left * tally.age * doubts.between_points(train, found, system, t, tally.steps),
             "tracers": jnp.median(carry.swarm.strays),  # The median, since a few near nodes always stray.
@@ -247,34 +210,6 @@ class Tensor(Method):
         if len(carry.waves.cores) > 1:
             measured["absorber"] = shadow.reflected(train, carry.waves.cores[1], shadow.edges_of(system, train, t))
         return measured
-
-
-def _kept(carry: Carry) -> Scalar:
-    """The share of the probability that no absorber has taken."""
-    return squared(carry.train.cores[0]).sum()
-
-
-def _misfit(carry: Carry) -> Scalar:
-    return lax.stop_gradient(carry.train.misfit + jnp.sqrt(carry.tally.age * carry.tally.uncaptured))
-
-
-def _rims(carry: Carry, system: System, t: Scalar) -> tuple[Scalar, Scalar]:
-    """The most probability that an axis has had at an end, and in its fastest waves."""
-    at_ends, fastest = (_kept(carry) * part for part in measures.rims(measures.densities(carry.train)))
-    if len(carry.waves.cores) > 1:  # What came through an absorber must pass it again before it is back.
-        at_ends = jnp.where(shadow.edges_of(system, carry.train, t).ends, at_ends**2, at_ends)
-    return jnp.maximum(carry.tally.at_ends, at_ends.max()), jnp.maximum(carry.tally.fastest, fastest.max())
-
-
-def _tallied(carry: Carry, system: System, t: Scalar, dt: Scalar, error: Scalar) -> Tally:
-    train, tally = carry.train, carry.tally
-    missed = doubts.uncaptured(carry.hamiltonian, train, system, doubts.fresh_points(train, tally.steps), t + dt / 2)
-    if is_driven(system):
-        error += doubts.missed_in_time(carry.swarm, system, t, dt)
-    uncaptured = tally.uncaptured + jnp.abs(dt) * _kept(carry) * missed
-    return Tally(
-        tally.steps + 1, tally.age + jnp.abs(dt), uncaptured, tally.step_error + error, *_rims(carry, system, t)
-    )
 
 
 def working_bytes(d: int, points: int, rank: int, potential_rank: int) -> int:
