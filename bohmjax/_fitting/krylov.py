@@ -22,6 +22,7 @@ Vector: TypeAlias = Float[Array, "... 2 k"]
 Apply: TypeAlias = Callable[[Any, Vector], Vector]
 
 MOST_TERMS = 32  # Enough for phases that span about 30 radians. More would only slow derivatives, which take them all.
+MOST_PIECES = 4  # Into which a CPU cuts a time that is too long for those terms.
 WEAKEST_LINK = 0.1  # In a recurrence of fixed length, which must go on when v lies in a small invariant subspace.
 SLICES, TAYLOR_TERMS = 32, 14  # Each slice turns a phase by about a radian at most.
 
@@ -71,7 +72,10 @@ def _times(weight: Float[Array, " 2"], vector: Vector) -> Vector:
     return weight[0] * vector + weight[1] * jnp.stack([-vector[..., 1, :], vector[..., 0, :]], -2)
 
 
-def _until_converged(apply: Apply, operator: Any, vector: Vector, tolerance: Scalar) -> tuple[Vector, Scalar]:
+def _piece(
+    apply: Apply, operator: Any, vector: Vector, tolerance: Scalar, least: Scalar
+) -> tuple[Vector, Scalar, Scalar]:
+    """exp(−i share B) vector, its error, and the share: the largest from `least` to 1 that meets the tolerance."""
     size, first = _begin(vector)
     tiny = float(jnp.finfo(size.dtype).tiny) ** 0.5
 
@@ -94,9 +98,24 @@ def _until_converged(apply: Apply, operator: Any, vector: Vector, tolerance: Sca
     count, last, vectors, entries = lax.while_loop(unfinished, extend, alike((jnp.int32(0), first, *blank), operator))
     levels, links = entries.T
     phases, modes = jnp.linalg.eigh(jnp.diag(levels) + jnp.diag(links[1:], -1), symmetrize_input=False)
-    weights = contract("jk,pk->jp", modes, size * modes[:1] * jnp.stack([jnp.cos(phases), -jnp.sin(phases)]))
+    terms = count.astype(size.dtype)
+    share = jnp.where(last.error > tolerance, jnp.maximum((tolerance / last.error) ** (1 / terms), least), 1)
+    turns = jnp.stack([jnp.cos(share * phases), -jnp.sin(share * phases)])
+    weights = contract("jk,pk->jp", modes, size * modes[:1] * turns)
     nothing = jnp.zeros_like(last.current)
-    return lax.fori_loop(0, count, lambda j, total: total + _times(weights[j], vectors[j]), nothing), last.error
+    moved = lax.fori_loop(0, count, lambda j, total: total + _times(weights[j], vectors[j]), nothing)
+    return moved, last.error * share**terms, share
+
+
+def _until_converged(apply: Apply, operator: Any, vector: Vector, tolerance: Scalar) -> tuple[Vector, Scalar]:
+    def onward(loop: Any) -> Any:
+        vector, error, rest, pieces = loop
+        moved, missed, share = _piece(lambda b, v: rest * apply(b, v), operator, vector, tolerance, 1 / pieces)
+        return moved, error + missed, rest * (1 - share), pieces - 1
+
+    zero = jnp.zeros((), vector.dtype)
+    first = alike((vector, zero, zero + 1, zero + MOST_PIECES), operator)
+    return lax.while_loop(lambda loop: loop[2] > 0, onward, first)[:2]
 
 
 def _first_column(levels: Float[Array, " terms"], links: Float[Array, " terms"]) -> Complex[Array, " terms"]:
