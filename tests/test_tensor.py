@@ -144,6 +144,7 @@ def stored_wave():
     return bj.exact.free_gaussians([[0.5, 0], [-0.5, 0.5]], 0.8, [0.3, 0])
 
 
+@pytest.mark.slow
 def test_solve_chooses_a_train_and_meets_its_estimate(capsys):
     solution = bj.solve(EXACT, oscillators(), until=2.0, steps=20, tracers=STARTS, record=lambda s, t: observe.mean(s))
     means = np.array([exact_moments(t)[0][:4] for t in np.linspace(0, 2, 21)])
@@ -155,12 +156,25 @@ def test_solve_chooses_a_train_and_meets_its_estimate(capsys):
 
 
 @pytest.mark.slow
-def test_solve_names_a_potential_of_too_high_a_rank():
-    waves = np.random.default_rng(0).normal(size=(80, 6))
-    rough = bj.System(lambda x: x @ x / 2 + jnp.sum(jnp.cos(waves @ x)) / 10)
-    with pytest.warns(bj.RunWarning, match="V couples them less"):
-        solution = bj.solve(lambda x: -x @ x / 2, rough, until=0.5, near=np.zeros(6), steps=10, log=True)
+@pytest.mark.parametrize(
+    ("rough", "quartic", "until", "cause"), [(0.1, 0.0, 0.5, "V couples them less"), (0.0, 0.25, 10.0, "too entangled")]
+)
+def test_solve_names_what_is_too_hard(rough, quartic, until, cause, monkeypatch):
+    """With a small budget and one number of channels, both make one attempt and share its program."""
+    monkeypatch.setattr("bohmjax._run.solve_tensor.BUDGET", 2e10)
+    monkeypatch.setattr("bohmjax._run.trains.plan.CHANNELS", (1,))
+    monkeypatch.setattr("bohmjax._run.trains.plan.SPARE_RANKS", ())
+    monkeypatch.setattr("bohmjax._run.trains.plan.MOST_POINTS", 24)
+    waves, weights = np.random.default_rng(0).normal(size=(80, 6)), np.array([rough, quartic])
+    system = bj.System(lambda x: x @ x / 2 + weights @ jnp.array([jnp.cos(waves @ x).sum(), x[1:] ** 2 @ x[:-1] ** 2]))
+
+    def log_psi(x):
+        return -jnp.sum((x - 1.5) ** 2) / 2
+
+    with pytest.warns(bj.RunWarning, match=cause):
+        solution = bj.solve(log_psi, system, until=until, near=np.zeros(6), steps=40, log=True)
     assert not bj.diagnose(solution).trusted
+    assert (solution.status == bj.Status.GIVEN_UP) == (solution.t[-1] < 0.9 * until) == bool(quartic)
 
 
 def test_mistakes_are_named(solution):
@@ -193,6 +207,17 @@ def test_the_numerics_agree_with_numpy():
     rows, shares, sizes = jax.jit(low_rank.skeleton, static_argnums=2)(matrix, np.ones(30), 5, 1e-12)
     assert_close(shares @ matrix[rows], matrix, 1e-12)
     assert np.count_nonzero(sizes) == 3
+
+
+def test_the_exponential_cuts_a_long_time_into_pieces():
+    def moved(phases):
+        vector, error = krylov.exponential(lambda b, v: b[None] * v, phases, krylov.split(np.ones(200) + 0j), 1e-8)
+        return krylov.joined(vector), error
+
+    phases = np.linspace(-1, 1, 200)
+    (found, error), (_, too_long) = (jax.jit(moved)(reach * phases) for reach in (45, 200))
+    assert np.linalg.norm(found - np.exp(-45j * phases)) / 200**0.5 < error < 1e-7
+    assert too_long > 1
 
 
 @pytest.mark.slow

@@ -13,10 +13,11 @@ from bohmjax._run.question import Answer, Question
 from bohmjax._run.trains import plan as plans
 from bohmjax._run.trains.attempt import LEG, Attempt, Runner, difference, finished
 from bohmjax._run.trains.plan import Plan
-from bohmjax._run.trains.revise import FAR, WEIGHTS, Revision, revised, targets, within_reach
+from bohmjax._run.trains.revise import FAR, WEIGHTS, Revision, revised, targets, too_entangled, within_reach
 from bohmjax._run.trains.survey import survey
 from bohmjax._support import checks
 from bohmjax._trust import verdict
+from bohmjax._trust.status import Status
 from bohmjax.methods._tensor import begin
 from bohmjax.methods._tensor.method import working_bytes
 
@@ -65,15 +66,18 @@ def _disagreement(plan: Plan, question: Question, fine: Attempt, rank: int) -> f
     return difference(fine.seen, runner.run(steps, steps, f"solve: a check at rank {rank}", lambda *_: False).seen)
 
 
-def _judged(plan: Plan, question: Question, may_stop: bool) -> tuple[Judged, dict[str, float]]:
-    """An attempt, and each of its errors over what it may be."""
+def _judged(plan: Plan, question: Question, budget: float, may_stop: bool) -> tuple[Judged, dict[str, float]]:
+    """An attempt, and each of its errors over what it may be. It stops early if no later one could succeed."""
     aims, every = targets(question.accuracy), _save_every(plan, question)
 
     def ratios(row: Any) -> dict[str, float]:
         return {name: float(np.nan_to_num(verdict.column(row, name) / aim, nan=np.inf)) for name, aim in aims.items()}
 
     def hopeless(row: Any, share: float) -> bool:
-        return may_stop and share < 0.5 and max(ratios(row).values()) > FAR
+        errors = ratios(row)
+        if share >= 0.5 or max(errors.values()) <= FAR:
+            return False
+        return may_stop or too_entangled(plan, question, errors, budget)
 
     title = f"solve: rank {plan.rank}, {plan.points} points"
     attempt = _runner(plan, question).run(question.steps * plan.substeps, every * plan.substeps, title, hopeless)
@@ -124,7 +128,7 @@ def solve_by_train(question: Question) -> Answer:
 
     best, obstacle = None, None
     for _ in range(ATTEMPTS):
-        judged, errors = _judged(plan, question, may_stop=best is not None)
+        judged, errors = _judged(plan, question, budget, may_stop=best is not None)
         best = judged if best is None or judged.excess <= best.excess else best
         if best.excess <= 1:
             obstacle = None
@@ -136,5 +140,8 @@ def solve_by_train(question: Question) -> Answer:
             break
         plan = next_up.plan
     assert best is not None
+    solution = best.attempt.solution
+    if best.attempt.share < 1 and solution.ok:
+        solution = dataclasses.replace(solution, _status=np.int32(Status.GIVEN_UP))
     recipe = plans.recipe_of(best.plan, question, best.save_every)
-    return Answer(finished(best.attempt.solution, system), best.estimate, recipe, obstacle)
+    return Answer(finished(solution, system), best.estimate, recipe, obstacle)

@@ -19,6 +19,7 @@ class Status(enum.IntEnum):
         DEGENERATE: the points stopped determining the fit.
         BAD_POTENTIAL: the potential returned NaN or infinity.
         BAD_INPUT: a traced argument had a value that an eager call refuses.
+        GIVEN_UP: `solve` ended it, since the wave had become too entangled for any run that it could afford.
     """
 
     OK = 0
@@ -29,6 +30,7 @@ class Status(enum.IntEnum):
     DEGENERATE = 5
     BAD_POTENTIAL = 6
     BAD_INPUT = 7
+    GIVEN_UP = 8
 
     def __str__(self) -> str:
         return self.name.lower().replace("_", " ")

@@ -130,6 +130,7 @@ def _failure(status: Status, log: np.ndarray, final: State, finer: str, steps: i
             f"make it finite wherever the points go; they span {x.min():.4g} to {x.max():.4g}",
         ),
         Status.BAD_INPUT: ("an argument had a bad value", "call simulate outside jit and vmap to have it named"),
+        Status.GIVEN_UP: ("the wave is too entangled for solve", "give simulate a methods.tensor of a higher rank"),
     }.get(status) or _unstable(log)
     if status == Status.STALLED and steps == 0:
         cure += ". Check too that the units have ħ = 1"

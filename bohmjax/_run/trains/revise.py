@@ -82,7 +82,7 @@ def _with_larger_lattice(plan: Plan, attempt: Attempt, errors: dict[str, float],
     return plan._replace(spans=spans, gaps=np.where(finer > 1, gaps / finer, np.minimum(plan.gaps, gaps * GROWTH[0])))
 
 
-def _rank_needed(plan: Plan, attempt: Attempt, errors: dict[str, float]) -> float:
+def _rank_needed(plan: Plan, share: float, errors: dict[str, float]) -> float:
     """Schmidt values fall a little more slowly than exponentially, and entanglement grows about linearly in time."""
     weakest = min(errors["rank"] * verdict.LIMITS["rank"], 0.3)
     by_doubt = (math.log(verdict.LIMITS["rank"] / MARGIN**0.5) / math.log(max(weakest, 1e-30))) ** 1.5
@@ -90,7 +90,32 @@ def _rank_needed(plan: Plan, attempt: Attempt, errors: dict[str, float]) -> floa
     if errors["rank"] <= 1 and by_comparison <= 1:
         return plan.rank
     rank = plan.rank * max(by_doubt, by_comparison, 1.5)
-    return rank ** min(1 / max(attempt.share, 0.1), 2) if errors["rank"] > FAR else rank
+    return rank ** min(1 / max(share, 0.1), 2) if errors["rank"] > FAR else rank
+
+
+def _with_shorter_steps(plan: Plan, question: Question, errors: dict[str, float]) -> Plan:
+    shorter = max(errors.get(name, 0) ** (1 / order) for name, order in ORDERS.items() if errors.get(name, 0) >= 0)
+    if shorter <= 1:
+        return plan
+    substeps = math.ceil(plan.substeps * min(MARGIN**0.25 * shorter, FAR))
+    return plan._replace(substeps=plans.even_substeps(substeps, question))
+
+
+def _affordable(plan: Plan, wanted: Plan, question: Question, budget: float) -> Plan | None:
+    """A guess of the rank may be a little high, so somewhat less is worth a try."""
+    for share in (1, 0.85, 0.7):
+        less = wanted._replace(rank=max(4 * round(share * wanted.rank / 4), min(plan.rank + 4, wanted.rank)))
+        if _fits(less, question, budget):
+            return less
+    return None
+
+
+def too_entangled(plan: Plan, question: Question, errors: dict[str, float], budget: float) -> bool:
+    """Whether the errors so far, which can only grow, already ask for more rank than the budget allows."""
+    if errors["rank"] <= FAR:
+        return False
+    rank = 4 * math.ceil(_rank_needed(plan, 1, errors) / 4)
+    return _affordable(plan, _with_shorter_steps(plan, question, errors)._replace(rank=rank), question, budget) is None
 
 
 def revised(plan: Plan, question: Question, attempt: Attempt, errors: dict[str, float], budget: float) -> Revision:
@@ -100,16 +125,12 @@ def revised(plan: Plan, question: Question, attempt: Attempt, errors: dict[str, 
     wanted = _with_larger_lattice(plan, attempt, errors, targets(question.accuracy))
     if max(errors[name] for name, cause in _CAUSE_OF.items() if cause == "lattice") <= 1:
         wanted = plan
-    rank = _rank_needed(plan, attempt, errors)
+    rank = _rank_needed(plan, attempt.share, errors)
     if errors["capture"] > 1:
         at_start = verdict.column(attempt.solution._log[0], "capture") > targets(question.accuracy)["capture"] / 2
         rank = max(rank, 2 * plan.rank) if at_start else rank
         wanted = wanted if at_start else wanted._replace(channels=min(2 * plan.channels, 2 * plans.CHANNELS[-1]))
-    shorter = max(errors.get(name, 0) ** (1 / order) for name, order in ORDERS.items() if errors.get(name, 0) >= 0)
-    if shorter > 1:
-        substeps = math.ceil(plan.substeps * min(MARGIN**0.25 * shorter, FAR))
-        wanted = wanted._replace(substeps=plans.even_substeps(substeps, question))
-    wanted = wanted._replace(rank=4 * math.ceil(rank / 4))
+    wanted = _with_shorter_steps(wanted, question, errors)._replace(rank=4 * math.ceil(rank / 4))
 
     worst = max(errors, key=lambda name: errors[name])
     # Too low a rank leaves noise at the ends and in the flow, and so comes first.
@@ -122,9 +143,4 @@ def revised(plan: Plan, question: Question, attempt: Attempt, errors: dict[str, 
     obstacle = _OBSTACLES[cause].format(**numbers)
     if cause in ("absorber", "precision") or wanted.wanted_points > GROWTH[1] * plans.MOST_POINTS:
         return Revision(None, obstacle)
-    # A guess may be a little high, so somewhat less is worth a try.
-    for share in (1, 0.85, 0.7):
-        less = wanted._replace(rank=max(4 * round(share * wanted.rank / 4), min(plan.rank + 4, wanted.rank)))
-        if _fits(less, question, budget):
-            return Revision(less, obstacle)
-    return Revision(None, obstacle)
+    return Revision(_affordable(plan, wanted, question, budget), obstacle)
