@@ -211,15 +211,14 @@ def clouds(draw, index):
 
 
 def trains(draw, index):
-    """Four Morse wells along rotated axes, so that the wave is a product that no train is."""
-    decay, until, centres = spread(draw, 0.01, 0.4), draw(0.5, 5), draw(-1, 1.5, 4)
-    well, rotation = (
-        bj.potentials.morse(0.5 / decay**2, decay),
-        np.linalg.qr(np.eye(4) + draw(-1, 1, (4, 4)) * draw())[0],
-    )
-    method = bj.methods.tensor([(-(reach := draw(4, 8)), reach)] * 4, points=20, rank=4)
-    state = method.init(lambda x: -jnp.sum((rotation @ x - centres) ** 2) / 1.96, trajectories=64, log=True)
-    solution = bj.simulate(state, bj.System(lambda x: well(rotation @ x)), dt=until / 40, steps=40, method=method)
+    """Four Morse wells along axes that are turned a little or a lot, so that the wave is a product of 1D waves."""
+    decay, until, centres = spread(draw, 0.003, 0.4), spread(draw, 0.3, 8), draw(-1, 1.5, 4)
+    rotation = np.linalg.qr(np.eye(4) + draw(-1, 1, (4, 4)) * spread(draw, 0.01, 1))[0]
+    rotation *= np.sign(np.diag(rotation))
+    well, reach = bj.potentials.morse(0.5 / decay**2, decay), draw(3, 9)
+    system, method = bj.System(lambda x: well(rotation @ x)), bj.methods.tensor([(-reach, reach)] * 4, 28, 6)
+    state = method.init(lambda x: -jnp.sum((rotation @ x - centres) ** 2) / 1.96, system, trajectories=128, log=True)
+    solution = bj.simulate(state, system, dt=until / 40, steps=40, method=method)
     final = bj.State(solution.final.x @ rotation.T, *list(solution.final)[1:])
     return solution, _product_error(final, well, centres, float(solution.t[-1]))
 
@@ -240,7 +239,7 @@ COUNTS = {
     components: 40,
     vortices: 20,
     clouds: 24,
-    trains: 16,
+    trains: 40,
     questions: 20,
 }
 
