@@ -105,18 +105,22 @@ def pyrazine():
 
 
 def henon_heiles():
+    """V has no floor and a part escapes, which `solve` would follow with far wider windows."""
     with np.load(os.environ["HENON_HEILES"]) as published:
         expected = np.interp(np.linspace(0, 14, 141), published["t_grid"], np.abs(published["acorr"]))
-    start = packet(np.full(4, 2.0))
-    solution = solved("Hénon–Heiles", start, HENON_HEILES, until=14.0, near=np.full(4, 2.0), steps=140, log=True)
-    first = solution.row(0)
-    found = np.abs(jax.lax.map(lambda state: bj.observe.overlap(first, state), solution.states))
-    miss("|autocorrelation|", found, expected[np.round(10 * np.asarray(solution.t)).astype(int)])
+    cpu, method = time.process_time(), bj.methods.tensor([(-9, 11)] * 4, 48, 32, potential_rank=1, local_tolerance=1e-6)
+    start = method.init(packet(np.full(4, 2.0)), HENON_HEILES, trajectories=16, log=True)
+    solution = bj.simulate(
+        start, HENON_HEILES, dt=0.1, steps=140, method=method, record=lambda state, t: bj.observe.overlap(start, state)
+    )
+    print(f"Hénon–Heiles: {bj.diagnose(solution)}", f"{time.process_time() - cpu:.0f} s of CPU", sep="\n")
+    miss("|autocorrelation|", np.abs(solution.records), expected)
 
 
 def rotated():
     system, start, means = rotated_wells(6, 10.0)
-    solution = solved("Six rotated wells", start, system, until=10.0, near=np.zeros(6), log=True, tracers=1000)
+    options = {"accuracy": 1e-3, "tracers": 1000}
+    solution = solved("Six rotated wells", start, system, until=10.0, near=np.zeros(6), log=True, **options)
     mean, width, x = bj.observe.mean(solution.final), bj.observe.width(solution.final), solution.tracers[-1]
     miss("means", mean, means)
     error = width / len(x) ** 0.5
