@@ -33,7 +33,8 @@ DRAWS_PER_POINT = 10_000  # Far more than that thinning needs.
 def window(psi: Wave, cut: float = 1e-7, *, near: float = 0.0) -> tuple[float, float]:
     """The 1D interval outside which |ψ| is below `cut` times its peak.
 
-    The default suits `methods.carried`. The log-form methods are unstable in deep tails: give them 1e-2.
+    The default suits `methods.carried`. True trajectories are unstable in deep tails: give `methods.bohmian`
+    1e-4, or 1e-2 in an anharmonic potential or in the log form. Give `methods.paper` 1e-2.
 
     Args:
         psi: `psi(x)` for one point.

@@ -21,6 +21,8 @@ from bohmjax._support.progress import progress_bar
 
 CHUNKS, ROWS_PER_CHUNK = 20, 6  # An interrupt loses a twentieth at most, and 120 rows draw a smooth line.
 HISTORY_COPIES = 3  # The chunks, the joined history, and the rows that a picture takes from it.
+AMPLITUDE_CUT = 1e-4  # Of |ψ| at the ends. The amplitude form's error is its edge's, which falls with the tails.
+LOG_CUT = 3e-2  # The log form is unstable in deeper tails.
 FROZE, UNTRUSTED = 1, 3  # Exit statuses.
 
 
@@ -81,10 +83,10 @@ def _setup(
     flat = problem.windows is None and problem.cloud is None
     if method == "scattered" and problem.cloud is not None:
         return grids.gaussian(*problem.cloud, points or 4096), methods.scattered(problem.degree), 1e-3
-    if method in ("bohmian", "paper") and flat:
-        # The log form is unstable in deep tails.
-        x = np.linspace(*grids.window(problem.wave, 3e-2), points or 52)
-        return (x, methods.bohmian(), 1e-7) if method == "bohmian" else (x, methods.paper(), 1e-5)
+    if method == "bohmian" and flat:
+        return np.linspace(*grids.window(problem.wave, AMPLITUDE_CUT), points or 52), methods.bohmian(), 1e-7
+    if method == "paper" and flat:
+        return np.linspace(*grids.window(problem.wave, LOG_CUT), points or 52), methods.paper(), 1e-5
     if method in ("carried", "split-operator") and (flat or problem.windows is not None):
         windows = np.array([grids.window(problem.wave)] if flat else problem.windows)
         if method == "carried":
