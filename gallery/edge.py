@@ -1,26 +1,34 @@
-"""Train an edge: gradient descent on the L² error tunes the fit at the ends of a cropped grid."""
+"""Train an edge: gradient descent on the L² error learns to continue the tails past a cropped grid."""
 
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
+import numpy as np
 import optax
 
 import bohmjax as bj
 
 jax.config.update("jax_enable_x64", True)
 
-problems, unseen = (bj.study.packets(4, points=(40,), time=4.0, seed=seed) for seed in (0, 1))
+problems, unseen = (bj.study.packets(n, seed, points=(40,), time=4.0, dt=0.02) for n, seed in ((4, 0), (7, 1)))
 
 
 def edge(log_weights):
-    return bj.boundary.weighted(jnp.exp(log_weights), 3)
+    return bj.boundary.continuation(jnp.exp(log_weights))
 
 
-training = bj.study.train(problems, edge, jnp.zeros((3, 9)), optax.adam(0.3), steps=30, held_out=unseen)
-assert training.held_out[-1] < training.held_out[0] - 0.3
+start = np.full((3, 4), -2.0)  # Little more than a plain stencil.
+training = bj.study.train(problems, edge, start, optax.adam(0.15, b1=0.6), steps=20)
+before, after = (bj.study.errors(unseen, each) for each in (edge(start), training.edge))
+assert np.median(after / before) < 0.5
 
-plt.plot(training.loss, label="trained on")
-plt.plot(training.held_out, label="held out")
-plt.gca().set(xlabel="update", ylabel="mean log of the $L^2$ error")
-plt.legend(frameon=False)
+_, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+left.plot(training.loss, ".-")
+left.set(xlabel="update", ylabel=r"mean $\log_{10}$ error", title="Trained on four problems", xticks=range(0, 21, 5))
+for name, errors, colour in (("before", before, "C1"), ("after", after, "C0")):
+    right.semilogy(errors, "o", color=colour, label=name)
+    if (lost := np.flatnonzero(np.isinf(errors))).size:
+        right.semilogy(lost, np.ones(lost.size), "x", color=colour, label=f"lost {name}")
+right.set(xlabel="problem", ylabel="$L^2$ error", title="Scored on seven others")
+right.legend()
 plt.savefig("edge.png")
