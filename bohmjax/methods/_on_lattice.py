@@ -25,7 +25,7 @@ from bohmjax.methods._faults import all_finite, first_fault
 from bohmjax.methods._lattice_carry import Carry, check_lattice, is_zero_at_walls
 from bohmjax.methods._splitting import SCHEMES, Forces, Scheme, split_step
 
-NOISE = 0.3  # In roundings. The difference of two steps is as large, so no tolerance may ask for less.
+NOISE = 2  # In roundings: the least tolerance. Rounding alone gives a step an error of half of one.
 TRACER_WEIGHT = 0.01  # A tracer's error in half widths, against the wave's. Its estimate is of a lower order.
 
 
