@@ -139,7 +139,7 @@ def _of_fixed_length(apply: Apply, operator: Any, vector: Vector, tolerance: Sca
     """A polynomial in B whose coefficients are constants, so that its derivative is as tame as the exponential's."""
     size, first = _begin(vector)
 
-    def extend(now: _Recurrence, count: Array) -> tuple[_Recurrence, Any]:
+    def extend(now: _Recurrence, count: Any) -> tuple[_Recurrence, Any]:
         following, level = _advance(apply(operator, now.current), now, count, WEAKEST_LINK)
         return following, (now.current, level, now.link)
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Inexact, Int
 
@@ -46,7 +47,7 @@ def _following_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) 
     return basis, contract("mk,kr->mr", outside, inverse)
 
 
-def orthonormal(matrix: Inexact[Array, "m r"], used: Bool[Array, " r"]) -> tuple[Array, Array]:
+def orthonormal(matrix: Inexact[Array, "m r"], used: Bool[Array | np.ndarray, " r"]) -> tuple[Array, Array]:
     """Q and R with QR = matrix, and zeros in the columns of Q that are not `used`.
 
     If the matrix is padded with rows of zeros at its end, so is Q: Householder's reflections never reach them.

@@ -5,6 +5,7 @@ import math
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from bohmjax._model.system import as_traced
@@ -142,6 +143,6 @@ def solve_by_train(question: Question) -> Answer:
     assert best is not None
     solution = best.attempt.solution
     if best.attempt.share < 1 and solution.ok:
-        solution = dataclasses.replace(solution, _status=np.int32(Status.GIVEN_UP))
+        solution = dataclasses.replace(solution, _status=jnp.int32(Status.GIVEN_UP))
     recipe = plans.recipe_of(best.plan, question, best.save_every)
     return Answer(finished(solution, system), best.estimate, recipe, obstacle)

@@ -63,7 +63,8 @@ def _seen(x: Any, density: Any) -> tuple[float, float]:
 def _against_time(solution: Solution, ax: "Axes", axis: int) -> "Axes":
     rows = good_rows(solution)
     trains, t = rows_of(solution, rows).train, np.asarray(solution.t)[rows]  # type: ignore[attr-defined]
-    x = np.linspace(*trains.windows[0, axis], FINENESS * trains.points)
+    low, high = trains.windows[0, axis]
+    x: Any = np.linspace(low, high, FINENESS * trains.points)
     density = np.abs(jax.lax.map(lambda train: measures.density_at(train, axis, x), trains))
     density /= density.max(1, keepdims=True)
     _shade(ax, t, x, density.T)

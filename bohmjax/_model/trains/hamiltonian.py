@@ -4,7 +4,7 @@ Across any cut between axes, H = H_left + H_right + Σ_a f_a(left) g_a(right). O
 interpolating, and its number of terms, the *channels*, is 1 for a chain with bilinear couplings.
 """
 
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -110,7 +110,7 @@ def capture_with_sizes(system: System, train: Train, t: Scalar, channels: int) -
         first = _Pivots(anchor, jnp.asarray(mean_level), jnp.ones((), dtype))
         return _Pivots(*(jnp.concatenate([one[None], rest]) for one, rest in zip(first, pivots, strict=True)))
 
-    def sweep(pivots: _Pivots, site: tuple[Array, Array]) -> tuple[_Pivots, tuple[Array, Array]]:
+    def sweep(pivots: _Pivots, site: Any) -> tuple[_Pivots, Any]:
         axis, line = site
         index, extended = np.arange(d)[None, None, None], jnp.append(line, anchor[axis])
         after = jnp.where(index == axis, extended[None, :, None, None], places[None, None])

@@ -134,6 +134,6 @@ def energy(train: Train, system: System, t: Scalar) -> Scalar:
     captured = derivative.capture(system, train, t, ENERGY_CHANNELS)
     held = hamiltonian.expectation(captured, train, hamiltonian.right_blocks(captured, train)[1][0])
     shares = even_shares(ENERGY_DRAWS, len(train.windows) + 1, seed=0).astype(train.windows.dtype)
-    x, c = draw(train, shares), train.components or 1
+    x, c = draw(train, jnp.asarray(shares)), train.components or 1
     missed = hamiltonian.matrices_at(system, x, t, c) - hamiltonian.captured_at(captured, train, x)
     return held.real + jnp.trace(missed, axis1=1, axis2=2).real.mean() / c

@@ -59,7 +59,7 @@ def _cross(start: Start, blank: Train, places: Cloud) -> Crossed:
     (d, rank, n, _), dtype = blank.cores.shape, places.dtype
     index, everything = np.arange(d)[None, None, None], np.ones(rank, bool)
 
-    def sweep(left: _Left, site: tuple[Array, Array]) -> tuple[_Left, tuple[Core, Array, Scalar]]:
+    def sweep(left: _Left, site: Any) -> tuple[_Left, Any]:
         axis, line = site
         after = jnp.where(index == axis, line[None, :, None, None], places[None, None])
         turn, level = (
@@ -109,7 +109,7 @@ def interpolate(start: Start, windows: Windows, points: int, rank: int, componen
     places = windows.mean(1)[None] + jnp.diff(windows).T * np.clip(offsets, -0.5, 0.5).astype(dtype)
     powers = jnp.asarray(np.resize(POWERS, count), dtype)
 
-    def one_pass(loop: tuple[Cloud, Crossed], shares: Array) -> tuple[tuple[Cloud, Crossed], None]:
+    def one_pass(loop: tuple[Cloud, Crossed], shares: Any) -> tuple[tuple[Cloud, Crossed], None]:
         train = _cross(start, blank, loop[0])
         return (draw(_weight_first(lax.stop_gradient(train)), shares, powers=powers), train), None
 
@@ -150,7 +150,7 @@ def rounded(crossed: Crossed, hamiltonian: Hamiltonian, rank: int) -> Train:
     shape = dataclasses.replace(crossed, cores=crossed.cores[:, :rank, :, :rank])
     faint = float(jnp.finfo(crossed.windows.dtype).eps) ** 0.6  # Far above rounding, and far below any error.
 
-    def leftward(right: tuple[Array, Block], site: tuple[Core, Site, Array]) -> tuple[tuple[Array, Block], Any]:
+    def leftward(right: tuple[Array, Block], site: Any) -> tuple[tuple[Array, Block], Any]:
         (factor, block), (core, terms, used) = right, site
         columns = contract("ixa,ka->kxi", core, factor).reshape(rank * n, -1)
         fixed = lax.stop_gradient(columns)

@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -38,9 +39,10 @@ class Seen(NamedTuple):
 def _seen(train: Train, first: Train) -> Seen:
     train, first = (dataclasses.replace(one, log_scale=jnp.zeros_like(one.log_scale)) for one in (train, first))
     found, kept = measures.densities(train), measures.norm(train)
-    rims = (kept * part for part in measures.rims(found))
+    at_ends, fastest = (kept * part for part in measures.rims(found))
     populations = kept * measures.populations(train)
-    return Seen(*measures.moments(train, found), populations, measures.overlap(first, train), *rims)
+    mean, width = measures.moments(train, found)
+    return Seen(mean, width, populations, measures.overlap(first, train), at_ends, fastest)
 
 
 def difference(fine: Seen, coarse: Seen) -> float:
@@ -72,12 +74,13 @@ class Runner(NamedTuple):
         def record(state: Any, t: Any) -> tuple[Seen, Any]:
             return _seen(state.train, first), question.record and question.record(state, t)
 
-        options = {"dt": question.until / steps, "steps": LEG, "save_every": 1, "method": self.method, "record": record}
-        leg, tracers = self.state, self.tracers
+        advance = partial(simulate, dt=question.until / steps, steps=LEG, save_every=1, method=self.method)
+        leg: Any = self.state
+        tracers = self.tracers
         while True:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", RunWarning)
-                leg, tracers = simulate(leg, question.system, tracers=tracers, **options), None
+                leg, tracers = advance(leg, question.system, tracers=tracers, record=record), None
             yield jax.device_get(leg)
 
     def run(self, steps: int, save_every: int, title: str, hopeless: Callable[[Any, float], bool]) -> Attempt:
@@ -106,9 +109,9 @@ class Runner(NamedTuple):
             states=states,
             t=t,
             tracers=tracers,
-            steps_taken=np.int32(done // per_record),
+            steps_taken=jnp.int32(done // per_record),
             records=jax.tree.map(lambda values: values[recorded], records),
-            _status=leg._status if failed else np.int32(Status.OK),
+            _status=leg._status if failed else jnp.int32(Status.OK),
             _log=log[np.unique(np.linspace(0, len(log) - 1, MOST_PROBES).round().astype(int))],
         )
         return Attempt(solution, seen, done / steps)

@@ -84,7 +84,7 @@ def recipe_of(plan: Plan, question: Question, save_every: int) -> str:
 def work(plan: Plan, question: Question) -> float:
     """Floating-point operations, roughly."""
     d, n, r, k = len(plan.gaps), plan.points, plan.rank, plan.channels + 1
-    tracers = question.tracers if isinstance(question.tracers, int) else np.size(question.tracers) // d
+    tracers = question.tracers.size // d if isinstance(question.tracers, np.ndarray) else question.tracers or 0
     wave = 2 * TERMS * (16 * k * r**3 * n + 4 * n**2 * r**2 + OVERHEAD)
     paths = 4 * (TRAJECTORIES + tracers) * 10 * n * r**2
     waves = 1 + may_absorb(question.system, question.near[None])

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bohmjax._model.state import with_doubts
+from bohmjax._model.state import State, with_doubts
 from bohmjax._model.system import System, as_traced, mass_for, may_absorb, value_type
 from bohmjax._model.trains import hamiltonian, start
 from bohmjax._model.trains.train import Cloud, Flow, Train, TrainState, Windows, draw, even_shares, flow_at
@@ -88,7 +88,7 @@ def _populated(
     return state_of(train, x[:count], flow, jnp.ones_like(x[:count, 0]), system, shadow), jnp.maximum(off - on, 0)
 
 
-def first_state(method: Any, psi0: Callable[..., Any], system: System, count: int, log: bool, seed: int) -> TrainState:
+def first_state(method: Any, psi0: Callable[..., Any], system: System, count: int, log: bool, seed: int) -> State:
     windows, d = method.windows, len(method.windows)
     traced, components = traced_start(psi0, windows[:, 0])
     if (components or 1) > method.rank:

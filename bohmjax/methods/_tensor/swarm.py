@@ -1,6 +1,6 @@
 """Bohmian trajectories in the flow of a train. They follow the wave, and do not act on it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +56,7 @@ def advanced(swarm: Swarm, halfway: Train, end: Train, system: System, t: Scalar
         # Beside a node the flow is faster than any wave on the lattice, but only for a moment.
         return jnp.where(moving, jnp.clip(flow.slope.imag, -fastest, fastest) / mass, 0)
 
-    def stage(known: tuple[Array, Cloud, Flow], row: tuple[Array, Array]) -> tuple[tuple[Array, Cloud, Flow], None]:
+    def stage(known: tuple[Array, Cloud, Flow], row: Any) -> tuple[tuple[Array, Cloud, Flow], None]:
         (speeds, *_), (index, mix) = known, row
         x = swarm.x + dt * contract("s,smd->md", mix, speeds[:-1])
         x = jnp.clip(x, jnp.minimum(low, swarm.x), jnp.maximum(high, swarm.x))
