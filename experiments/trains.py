@@ -119,13 +119,14 @@ def henon_heiles():
 
 def rotated():
     system, start, means = rotated_wells(6, 10.0)
-    options = {"accuracy": 1e-3, "tracers": 1000}
-    solution = solved("Six rotated wells", start, system, until=10.0, near=np.zeros(6), log=True, **options)
-    mean, width, x = bj.observe.mean(solution.final), bj.observe.width(solution.final), solution.tracers[-1]
-    miss("means", mean, means)
-    error = width / len(x) ** 0.5
-    miss("the trajectories' means, in standard errors,", x.mean(0) / error, mean / error)
-    miss("their widths, in standard errors,", x.std(0) / error * 2**0.5, width / error * 2**0.5)
+    options = {"until": 10.0, "near": np.zeros(6), "log": True, "tracers": 1000}
+    for accuracy in (None, 1e-3):
+        solution = solved("Six rotated wells", start, system, accuracy=accuracy, **options)
+        mean, width, x = bj.observe.mean(solution.final), bj.observe.width(solution.final), solution.tracers[-1]
+        miss("means", mean, means)
+        error = width / len(x) ** 0.5
+        miss("the trajectories' means, in standard errors,", x.mean(0) / error, mean / error)
+        miss("their widths, in standard errors,", x.std(0) / error * 2**0.5, width / error * 2**0.5)
 
 
 def too_hard():
