@@ -24,7 +24,8 @@ assert np.median(after / before) < 0.5
 
 _, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
 left.plot(training.loss, ".-")
-left.set(xlabel="update", ylabel=r"mean $\log_{10}$ error", title="Trained on four problems", xticks=range(0, 21, 5))
+left.set(xlabel="update", xticks=range(0, 21, 5), title="Trained on four problems")
+left.set_ylabel(r"mean $\log_{10}$ error (a lost run scores 2 to 3)")
 for name, errors, colour in (("before", before, "C1"), ("after", after, "C0")):
     right.semilogy(errors, "o", color=colour, label=name)
     if (lost := np.flatnonzero(np.isinf(errors))).size:
