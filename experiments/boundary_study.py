@@ -15,7 +15,7 @@ from bohmjax._fitting.carrier import bell
 
 SEED = 500  # Training used the seeds 0 to 5.
 PLAIN = (3, 2), (4, 3), (5, 3), (5, 4), (6, 4), (6, 5), (7, 5), (7, 6)
-LONG_COUNTS = {"cropped": 48, "wide": 16}
+LONG_COUNTS = {"cropped": 24, "wide": 16}
 LOG_FORM = bj.methods.bohmian(form="log")
 
 
