@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import reference
 
 import bohmjax as bj
 from bohmjax.exact import free_gaussians
@@ -43,29 +44,44 @@ HELD_OUT = {
     ),
     "washboard": Case(lambda: free_gaussians(0, 1.5, 0.5), 6, lambda x: 0.4 * jnp.cos(x) - 0.2 * x, box=(-80, 80)),
 }
+PROBLEMS = STANDARD | HELD_OUT
+STATIC = [case for case in PROBLEMS.values() if case.potential and case is not HELD_OUT["well with a shaken centre"]]
 
 
 @cache
-def truth(case):
+def _truth(case, steps):
+    x, table = np.linspace(*case.box, 2048), jax.jit(bj.System(case.potential).potential_at)
+    static = np.array_equal(table(x, 0.0), table(x, 1.0))
+    potential = np.asarray(table(x, 0.0)) if static else lambda t: np.asarray(table(x, t))
+    return reference.split_steps(np.asarray(case.wave()(x)), x, potential, case.time, steps, case.mass), x
+
+
+def error_of(final, case, steps=1000):
+    """Against the exact wave, or so many split steps in NumPy."""
     if case.box is None:
-        return case.wave().at(case.time)
-    system = bj.System(case.potential, case.mass)
-    state = bj.init(case.wave(), np.linspace(*case.box, 2048), system)
-    solution = bj.simulate(state, system, dt=case.time / 10_000, steps=10_000, method=bj.methods.split_operator())
-    return bj.observe.wave(solution.final)
+        return float(bj.l2_error(final, case.wave().at(case.time)))
+    return reference.relative_error(final, *_truth(case, steps))
+
+
+def _shared_potential(case):
+    """The static cases differ only in which term has a weight, so they share one compiled program."""
+    if case.potential and case not in STATIC:
+        return case.potential
+    weights = np.array([float(case is other) for other in STATIC])
+    return lambda x: jnp.sum(weights * jnp.stack([other.potential(x) for other in STATIC]))
 
 
 def carried_error(case, points):
-    system, wave = bj.System(case.potential, case.mass), case.wave()
+    system, wave = bj.System(_shared_potential(case), float(case.mass)), case.wave()
     state = bj.init(wave, np.linspace(*bj.grids.window(wave), points), system)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bj.RunWarning)
         solution = bj.simulate(state, system, dt=case.time, steps=1, tolerance=1e-10, method=bj.methods.carried())
-    return float(bj.l2_error(solution.final, truth(case))) if solution.ok else np.inf
+    return error_of(solution.final, case) if solution.ok else np.inf
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     print("| problem | 64 points | 256 | 512 |")
-    for name, case in (STANDARD | HELD_OUT).items():
+    for name, case in PROBLEMS.items():
         print(f"| {name} |", *(f"{carried_error(case, n):.0e} |" for n in (64, 256, 512)), flush=True)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import reference
-from accuracy import HELD_OUT, STANDARD, Case
+from accuracy import PROBLEMS, Case, error_of
 
 import bohmjax as bj
 
@@ -31,18 +31,6 @@ MOLECULES = {
 }
 
 
-def error_of(final, case):
-    if case.box is None:
-        return float(bj.l2_error(final, case.wave().at(case.time)))
-    x, system = np.linspace(*case.box, 2048), bj.System(case.potential)
-    table = jax.jit(system.potential_at)
-    static = np.array_equal(table(x, 0.0), table(x, 1.0))
-    potential = np.asarray(table(x, 0.0)) if static else lambda t: np.asarray(table(x, t))
-    steps = 6000 if case is MOLECULES["OH"] else 1000
-    psi = reference.split_steps(np.asarray(case.wave()(x)), x, potential, case.time, steps, case.mass)
-    return reference.relative_error(final, psi, x)
-
-
 def timed(*arguments, **options):
     began = time.perf_counter()
     solution = bj.solve(*arguments, **options)
@@ -55,10 +43,11 @@ def timed(*arguments, **options):
 
 def problems():
     print("| problem | error | estimate | verdict | points | seconds |")
-    for name, case in (MOLECULES | STANDARD | HELD_OUT).items():
+    for name, case in (MOLECULES | PROBLEMS).items():
         accuracy = 1e-3 if name in MOLECULES else None
         solution, row = timed(case.wave(), bj.System(case.potential, case.mass), until=case.time, accuracy=accuracy)
-        print(f"| {name} | {error_of(solution.final, case):.0e} | {row}", flush=True)
+        error = error_of(solution.final, case, steps=6000 if name == "OH" else 1000)
+        print(f"| {name} | {error:.0e} | {row}", flush=True)
     slits = bj.exact.free_gaussians([[0, 3], [0, -3]], 0.7, [[2, 0], [2, 0]])
     solution, row = timed(slits, until=6.0, near=[0, 0])
     print(f"| double slit | {bj.l2_error(solution.final, slits.at(6.0)) / 2**0.5:.0e} | {row}", flush=True)

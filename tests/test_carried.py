@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from accuracy import HELD_OUT, STANDARD, carried_error
+from accuracy import PROBLEMS, carried_error
 from helpers import approx, assert_close, ignore_trust, orders
 from scipy.integrate import quad, solve_ivp
 
@@ -43,13 +43,13 @@ def test_no_dt_is_unstable(wave):
 
 @pytest.mark.parametrize("name", ["colliding packets", "Eckart barrier"])
 def test_standard_problems(name):
-    assert carried_error(STANDARD[name], 256) < 1e-4
+    assert carried_error(PROBLEMS[name], 256) < 1e-4
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", STANDARD | HELD_OUT)
+@pytest.mark.parametrize("name", PROBLEMS)
 def test_error_falls_with_more_points(name):
-    usual, fine = (carried_error((STANDARD | HELD_OUT)[name], n) for n in (256, 512))
+    usual, fine = (carried_error(PROBLEMS[name], n) for n in (256, 512))
     assert usual < 1e-4
     assert fine < max(usual, 1e-8)
 
