@@ -114,7 +114,7 @@ def smoothest_envelope(state: State, mass: Array | None = None) -> tuple[frames.
         frame = frame.replace(drift=jnp.where(tilt > 0, frame.drift, 0), chirp=jnp.where(tilt > 0, frame.chirp, 0))
         return frame, frames.ripple(frame, frames.envelope_in(frame, still))
 
-    carriers, ripples = jax.vmap(option)(np.array([TAIL_TILT, BULK_TILT, 0], state.x.dtype))
+    carriers, ripples = jax.vmap(option)(jnp.array([TAIL_TILT, BULK_TILT, 0], state.x.dtype))
     # Where ripples are as faint as rounding, the first carrier must win whatever the rounding does.
     noise = (FAINT * jnp.finfo(ripples.dtype).eps) ** 2 * jnp.exp(2 * still.logR).sum()
     best = jnp.argmin(jnp.where(jnp.isnan(ripples), jnp.inf, jnp.maximum(ripples, noise)))

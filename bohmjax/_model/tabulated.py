@@ -68,6 +68,6 @@ def _unwrapped(state: State) -> State:
     for axis in range(len(shape)):
         S = jnp.unwrap(S, axis=axis)
         turns = jnp.take_along_axis(jnp.asarray(jnp.gradient(S, axis=axis)), loudest, -1)[..., 0]
-        slopes.append(turns / jnp.gradient(x[..., axis], axis=axis))
+        slopes.append(turns / jnp.asarray(jnp.gradient(x[..., axis], axis=axis)))
     v = lax.stop_gradient(jnp.stack(slopes, -1)).reshape(state.x.shape)
     return dataclasses.replace(state, v=v, S=S.reshape(state.S.shape))

@@ -69,7 +69,8 @@ def solve(
     checks.instance("system", system, System, "System(potential, mass)")
     if isinstance(psi0, State):
         check_shapes(psi0)
-        psi0, near, log = observe.wave(psi0), np.asarray(psi0.x)[np.argmax(log_amplitude(psi0))], False
+        near = np.asarray(psi0.x)[np.argmax(log_amplitude(psi0))]
+        psi0, log = observe.wave(psi0), False
     if not callable(psi0):
         raise TypeError(
             f"psi0 must be a function or a State, not {psi0!r:.80}: for values give init(values, x, system)"

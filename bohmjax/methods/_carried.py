@@ -124,7 +124,7 @@ def _outlines(frame: Frame, envelope: Envelope, levels: dict[int, Scalar]) -> tu
     density, spectrum = frames.density(envelope), frames.spectrum(frame, envelope)
     outlines, surprise = {}, jnp.zeros((), density.dtype)
     for axis, level in levels.items():
-        behind, ahead = (lax.slice_in_dim(envelope, *ends, axis=axis + 1) for ends in ((0, -1), (1, None)))
+        behind, ahead = (lax.slice_in_dim(envelope, low, high, axis=axis + 1) for low, high in ((0, -1), (1, None)))
         lag, per_xi = marginal(behind.conj() * ahead, axis + 1), frame.shape[axis] / 2
         marginals = per_xi * marginal(density, axis), per_xi * marginal(spectrum, axis)
         outlines[axis], in_guard = _steering.outline(*marginals, lag, level)

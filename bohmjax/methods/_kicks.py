@@ -47,7 +47,7 @@ def values_on(frame: Frame, system: System, t: Scalar, samples: int = 1) -> Valu
         return total + system.potential_at(frame.replace(centre=frame.centre + offset * frame.spacing).x, t), None
 
     zero = jnp.zeros_like(system.potential_at(frame.x, t))
-    return lax.scan(added, zero, offsets.astype(frame.centre.dtype))[0] / len(offsets)
+    return lax.scan(added, zero, jnp.asarray(offsets, frame.centre.dtype))[0] / len(offsets)
 
 
 def _lowest(values: Values) -> PerPoint:

@@ -5,7 +5,6 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from bohmjax._fitting.fourier import phasor
@@ -156,7 +155,7 @@ class OnLattice(Method):
 
         waves = carry.envelope if carry.shadow is None else jnp.concatenate([carry.envelope, carry.shadow])
         first = alike((waves, carry.frame), step, t, h)
-        (waves, frame), (actions, *way) = lax.scan(piece, first, np.arange(pieces, dtype=h.dtype))
+        (waves, frame), (actions, *way) = lax.scan(piece, first, jnp.arange(pieces, dtype=h.dtype))
         moved = carry._replace(
             envelope=waves[:components],
             shadow=None if carry.shadow is None else lax.stop_gradient(waves[components:]),

@@ -82,9 +82,9 @@ def carrier_angle(frame: Frame, drift: PerAxis, chirp: PerAxis) -> Float[Array, 
 
 def _path(scheme: Scheme, frame: Frame, forces: Forces, mass: PerAxis, h: Scalar) -> Frame:
     """The frame after each kick, stacked."""
-    pushed = np.cumsum(scheme.kicks)
-    flown, fallen = (np.append(0, np.cumsum(scheme.drifts * speed)) for speed in (1, pushed[:-1]))
-    pushed, flown, fallen = (h * shares.astype(h.dtype)[:, None] for shares in (pushed, flown, fallen))
+    speeds = np.cumsum(scheme.kicks)
+    distances = (np.append(0, np.cumsum(scheme.drifts * speed)) for speed in (1, speeds[:-1]))
+    pushed, flown, fallen = (h * shares.astype(h.dtype)[:, None] for shares in (speeds, *distances))
 
     def moved(place: PerAxis, momentum: PerAxis, force: PerAxis) -> tuple[Array, Array]:
         travel = (flown * momentum[None] + fallen * h * force[None]) / mass[None]

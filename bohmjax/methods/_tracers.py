@@ -64,7 +64,7 @@ def _flow(frame: Frame, envelope: Envelope, mass: PerAxis, x: Float[Array, "2 m 
         current = jnp.sum((psi.conj()[None] * slope).imag, 1) / wider.spacing
         return (wider.momentum(xi)[0] + current / (density.sum() + floor)) / mass, density / (density.sum() + floor)
 
-    return jax.vmap(jax.vmap(at_point, (0, None)))(x, np.array([0, 1], x.dtype))
+    return jax.vmap(jax.vmap(at_point, (0, None)))(x, jnp.array([0, 1], x.dtype))
 
 
 def advanced(
