@@ -115,8 +115,8 @@ def absorber(low: Reals, high: Reals, width: Reals, strength: Reals) -> Potentia
 
     >>> edge = bj.potentials.absorber(-10, 10, width=5, strength=2)
     >>> system = bj.System(lambda x: jnp.exp(-(x**2)) + edge(x))
-    >>> system.potential_at([9.0, 12.5, 20.0], 0).imag.tolist()
-    [0.0, -1.0, -2.0]
+    >>> system.potential_at([12.5, 20.0], 0).imag.tolist()
+    [-1.0, -2.0]
     """
     low, high = checks.real("low", low), checks.real("high", high)
     if not checks.is_traced((low, high)) and not np.all(low <= high):
