@@ -96,10 +96,11 @@ class Problem(NamedTuple):
 
     def truth(self, until=None):
         """ψ at the end, and its grid."""
-        x = np.linspace(-30, 30, 768) if self.heights[1] else np.linspace(-90, 90, 1536)
+        reach, rate = (30, 240) if self.heights[1] else (90, 60)  # A quartic well confines, and makes the tails fast.
+        x = np.linspace(-reach, reach, 1536)
         static, until = self.static(x), self.until if until is None else until
         potential = (lambda t: static - self.force(t) * x) if self.heights[5] else static
-        return reference.split_steps(self.start(x), x, potential, until, int(60 * abs(until)) + 1), x
+        return reference.split_steps(self.start(x), x, potential, until, int(rate * abs(until)) + 1), x
 
 
 def question(draw):
