@@ -276,7 +276,8 @@ def test_a_very_high_step_is_a_wall():
     system = bj.System(lambda x: jnp.where(x > 0, jnp.inf, 0))
     with pytest.warns(bj.RunWarning, match="a jump, a thin wall"):
         final = bj.simulate(bj.init(wave, x), system, dt=8.0, steps=1, tolerance=1e-5, method=FFT).final
-    assert bj.l2_error(final, lambda x: jnp.where(x < 0, wave(x, 8.0) - wave(-x, 8.0), 0)) < 0.15
+    shift = 2 * 2.0 * (x[1] - x[0])  # Of the phase, by a wall that stands one gap off.
+    assert bj.l2_error(final, lambda x: jnp.where(x < 0, wave(x, 8.0) - wave(-x, 8.0), 0)) < shift
 
 
 def test_a_pickle_without_the_new_fields_opens():
