@@ -23,7 +23,8 @@ html_math_renderer = "mathml"  # Browsers draw it themselves, so the site needs 
 
 def _formula(display):
     def visit(writer, node):
-        writer.body.append(convert(node.astext(), display=display))
+        formula = convert(node.astext(), display=display)
+        writer.body.append(f"<p>{formula}</p>" if display == "block" else formula)
         raise nodes.SkipNode
 
     return visit, None
