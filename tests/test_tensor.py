@@ -274,11 +274,11 @@ def test_components_an_absorber_and_a_drive_agree_with_the_split_operator():
     def psi(x):
         return np.array([1, 0]) * jnp.exp(-((x[0] + 2) ** 2) / 8 - x[1] ** 2 / 2 + 3j * x[0])
 
-    windows, system = [(-12, 10), (-6, 6)], bj.System(two_surfaces)
-    lattice = bj.init(psi, bj.grids.lattice(windows, [96, 32]), system)
+    windows, system = [(-11, 14), (-6, 6)], bj.System(two_surfaces)
+    lattice = bj.init(psi, bj.grids.lattice(windows, [112, 32]), system)
     options = {"system": system, "dt": 0.05, "steps": 60}
     reference = bj.simulate(lattice, method=bj.methods.split_operator(), **options).final
-    method = bj.methods.tensor(windows, 56, 8, potential_rank=6)
+    method = bj.methods.tensor(windows, 64, 8, potential_rank=6)
     state = method.init(psi, system)
     solution = bj.simulate(state, method=method, tracers=state.x, **options)
     kept = observe.norm(solution.final) / observe.norm(state)
