@@ -51,10 +51,10 @@ def methods():
     }
     figure, axes = plt.subplots(1, 3, figsize=(12, 4), layout="constrained", sharey=True)
     for ax, (title, (wave, system, end, exact, boxes, steps)) in zip(axes, cases.items(), strict=True):
-        narrow, wide = bj.grids.window(wave, 4e-2), bj.grids.window(wave)
+        narrow, usual, wide = bj.grids.window(wave, 4e-2), bj.grids.window(wave, 1e-4), bj.grids.window(wave)
         runs = {
             "paper": [(np.linspace(*narrow, n), 1, tolerance) for n, tolerance in ((26, 1e-3), (52, 1e-4))],
-            "bohmian": [(np.linspace(*narrow, n), 1, tolerance) for n, tolerance in ((26, 1e-4), (52, 1e-6))],
+            "bohmian": [(np.linspace(*usual, 52), 1, tolerance) for tolerance in (1e-5, 3e-8)],
             "carried": [
                 (np.linspace(*wide, n), 1, tolerance) for n, tolerance in ((32, 1e-3), (64, 1e-6), (256, 1e-8))
             ],
