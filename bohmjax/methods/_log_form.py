@@ -1,6 +1,6 @@
 """What the 1D methods whose points carry logR and S have in common, and the form that fits those two themselves."""
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,12 @@ from bohmjax._fitting.local import Basis, Fit, Weights
 from bohmjax._model.state import State
 from bohmjax._model.system import System, mass_for
 from bohmjax._support.shapes import PerPoint, Scalar
+from bohmjax._trust.health import Health
+from bohmjax.boundary._mixes import ByForm
 from bohmjax.methods._base import Method
 
 Derivatives: TypeAlias = tuple[PerPoint, PerPoint]  # A slope and a curvature.
+LEARNED_MISS = 0.3  # Of the cubic term that a plain edge misses. For the learned one this is still cautious.
 
 
 class Trajectories(Method):
@@ -41,6 +44,11 @@ class Trajectories(Method):
         super().check(state, system)
         for fit in (self.amplitude, self.phase):
             fit._edges(len(state.x))
+
+    def health(self, carry: Any, first: Any, system: System, t: Scalar) -> Health:
+        usual = super().health(carry, first, system, t)
+        is_learned = isinstance(self.amplitude.boundary, ByForm)
+        return usual._replace(ends=LEARNED_MISS * usual.ends) if is_learned else usual
 
     def fastest_frequency(self, x: PerPoint, logR: PerPoint, system: System) -> Scalar:
         """A bound on how fast a ripple on these points oscillates."""
