@@ -148,7 +148,9 @@ def domains(draw, index):
     solution = with_tolerance(start, x, bj.System(lambda x: height * jnp.cos(x), domain=domain), until, FFT)
     fine = np.linspace(0, 2 * np.pi, 384, endpoint=False)
     truth = reference.diagonalised(start(fine), fine, height * np.cos(fine), until)
-    return solution, reference.relative_error(solution.final, truth, fine, beyond=False) * (1 + walls) ** 0.5
+    inside = fine < x[-1]  # Between the run's points too, where the observables read it.
+    misses = bj.observe.wave(solution.final)(fine[inside]) - truth[inside]
+    return solution, np.linalg.norm(misses) / np.linalg.norm(truth[inside])
 
 
 def absorbers(draw, index):
