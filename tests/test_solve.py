@@ -110,7 +110,7 @@ CASES = {
     "must be below one": lambda: bj.solve(gaussian, until=1, accuracy=3),
     "cannot be normalised": lambda: bj.solve(lambda x: jnp.exp(1j * x), until=1),
     "cannot be normalised, as": lambda: bj.solve(lambda x: (1 + x**2) ** -0.25, until=1),
-    "give near= a position inside": lambda: bj.solve(lambda x: gaussian(1e3 * (x - 1e6)), until=1),
+    "give near= a position inside": lambda: bj.solve(lambda x: jnp.maximum(1e-3 - abs(x - 1e6), 0), until=1),
     "several axes: give near=": lambda: bj.solve(lambda x: gaussian(x) * x[1], until=1),
     "for values give init": lambda: bj.solve(np.ones(64), until=1),
     "under jit.*simulate call": lambda: jax.jit(lambda: bj.solve(gaussian, until=1))(),
