@@ -121,7 +121,7 @@ def carried_2d():
         tables = (jax.vmap(jax.vmap(f))(x) for f in (start, potential))
         return partial(plain_fft.run, *tables, 2 * half_width / (n - 1), 6.0, steps), x[:, 0, 0]
 
-    finest, fine = plain(9, 96, 400)
+    finest, fine = plain(9, 128, 400)
     truth = np.asarray(finest())
 
     def error(psi, x, y):
@@ -132,8 +132,8 @@ def carried_2d():
         run, x = plain(*setting)
         return error(run(), x, x)
 
-    n = _first(lambda n: plain_error(6.3, n, 200) < 0.8 * ERROR, (32, 36, 40, 48, 64))
-    steps = _first(lambda steps: plain_error(6.3, n, steps) < ERROR, range(10, 200, 4))
+    n = _first(lambda n: plain_error(7, n, 200) < 0.8 * ERROR, (32, 36, 40, 48, 64))
+    steps = _first(lambda steps: plain_error(7, n, steps) < ERROR, range(10, 200, 4))
     ours = partial(_carried, bj.init(start, bj.grids.lattice([(-4, 8), (-7, 5)], 40)), potential, 6.0)
 
     def our_error(final):
@@ -141,7 +141,7 @@ def carried_2d():
         return error(np.exp(final.logR + 1j * final.S).reshape(40, 40), x[:, 0, 0], x[0, :, 1])
 
     tolerance = _first(lambda tolerance: our_error(ours(tolerance)) < ERROR, TOLERANCES)
-    times = np.median(race(plain(6.3, n, steps)[0], partial(ours, tolerance), rounds=11), 1)
+    times = np.median(race(plain(7, n, steps)[0], partial(ours, tolerance), rounds=11), 1)
     print(
         f"2D well: plain FFT ({n}² points, {steps} steps) {1e3 * times[0]:.1f} ms;",
         f"carried {times[1] / times[0]:.2f} times that",
