@@ -1,4 +1,6 @@
+import gc
 import os
+from pathlib import Path
 
 import jax
 import matplotlib
@@ -27,6 +29,15 @@ def pytest_configure(config):
 def little_optimisation(request):
     """Most tests spend their time compiling, and this halves it."""
     jax.config.update("jax_disable_most_optimizations", request.node.get_closest_marker("optimised") is None)
+
+
+@pytest.fixture(autouse=True)
+def room_to_compile():
+    """Each compiled kernel maps memory, and Linux ends a process that has 65,530 maps."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,7 @@
 """`simulate` under JAX's stricter transforms, and the shape of the program that an accelerator gets."""
 
+import gc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -46,8 +48,16 @@ def by_shard_map(run):
     return jax.shard_map(jax.vmap(run), mesh=mesh_of(AxisType.Auto), in_specs=P("members"), out_specs=P("members"))
 
 
+@pytest.fixture
+def small_heap():
+    """The search for leaks collects garbage after every trace, and need not walk what earlier tests left."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
+
+
 @pytest.mark.parametrize("name", METHODS)
-def test_shard_map_with_its_checks_and_no_leaks(name):
+def test_shard_map_with_its_checks_and_no_leaks(name, small_heap):
     with jax.checking_leaks():
         means, trusted = jax.eval_shape(by_shard_map(pushed(name)), FORCES)
     assert means.shape == trusted.shape == (2,)
