@@ -27,6 +27,7 @@ from bohmjax._model.trains.train import TrainState
 from bohmjax._support import checks
 from bohmjax._support.autodiff import safe_sqrt
 from bohmjax._support.shapes import PerPoint, Scalar, ScalarLike
+from bohmjax._support.sharding import left_to_compiler
 
 __all__ = [
     "arrival_times",
@@ -58,6 +59,7 @@ def norm(state: State) -> Scalar:
     return square(quadrature(state).amplitude).sum()
 
 
+@left_to_compiler
 def _mean_and_width(state: State) -> tuple[Float[Array, " *d"], Float[Array, " *d"]]:
     def moments(x: Array, probability: Array) -> tuple[Array, Array]:
         centre = _average(probability, x)
