@@ -2,7 +2,6 @@
 
 import warnings
 from functools import partial
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -76,7 +75,7 @@ def methods():
         ax.grid(alpha=0.3)
     axes[0].set_ylabel("$L^2$ error")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
-    figure.savefig(Path(__file__).parents[1] / "docs" / "images" / "methods.png", dpi=110)
+    figure.savefig("methods.png", dpi=110)
 
 
 @partial(jax.jit, static_argnums=5)

@@ -34,13 +34,10 @@ for name, points in (("even", x), ("quantile", bj.grids.quantiles(wave, 52))):
         errors = (error(run(bj.methods.bohmian(feedback=feedback), t / 50_000, 50_000, points)) for t in (5, 50))
         print(f"feedback {feedback} on the {name} grid, error at t = 5 and 50:", *errors)
 
-for name, points in (
-    ("paper", x),
-    ("bohmian", x),
-    ("bohmian", np.linspace(-8, 8, 104)),
-    ("carried", np.linspace(-13, 13, 64)),
+for name, method, points in (
+    ("paper", bj.methods.paper(), x),
+    ("log form", bj.methods.bohmian(form="log"), x),
+    ("log form", bj.methods.bohmian(form="log"), np.linspace(-8, 8, 104)),
 ):
-    errors = (
-        error(run(getattr(bj.methods, name)(), 0.002, 2500, points.astype(kind))) for kind in (np.float64, np.float32)
-    )
+    errors = (error(run(method, 0.002, 2500, points.astype(kind))) for kind in (np.float64, np.float32))
     print(f"{name}, {len(points)} points, error at t = 5 in float64 and float32:", *errors)
