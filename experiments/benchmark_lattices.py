@@ -134,11 +134,11 @@ def carried_2d():
 
     n = _first(lambda n: plain_error(7, n, 200) < 0.8 * ERROR, (32, 36, 40, 48, 64))
     steps = _first(lambda steps: plain_error(7, n, steps) < ERROR, range(10, 200, 4))
-    ours = partial(_carried, bj.init(start, bj.grids.lattice([(-4, 8), (-7, 5)], 40)), potential, 6.0)
+    ours = partial(_carried, bj.init(start, bj.grids.lattice([(-4, 8), (-7, 5)], 56)), potential, 6.0)
 
     def our_error(final):
-        x = np.reshape(final.x, (40, 40, 2))
-        return error(np.exp(final.logR + 1j * final.S).reshape(40, 40), x[:, 0, 0], x[0, :, 1])
+        x = np.reshape(final.x, (56, 56, 2))
+        return error(np.exp(final.logR + 1j * final.S).reshape(56, 56), x[:, 0, 0], x[0, :, 1])
 
     tolerance = _first(lambda tolerance: our_error(ours(tolerance)) < ERROR, TOLERANCES)
     times = np.median(race(plain(7, n, steps)[0], partial(ours, tolerance), rounds=11), 1)
