@@ -17,9 +17,10 @@ from jax import Array, lax
 from jaxtyping import ArrayLike, Complex, Float, Num, Real
 
 from bohmjax._fitting import lattice
+from bohmjax._fitting.low_rank import squared
 from bohmjax._fitting.quadrature import gauss_rule
 from bohmjax._model import continuum, passage
-from bohmjax._model.integrals import as_rows, edges_of, marginal_past, probabilities, quadrature, scaled, square
+from bohmjax._model.integrals import as_rows, edges_of, marginal_past, probabilities, quadrature, scaled
 from bohmjax._model.state import State, check_shapes, has_components, is_cloud
 from bohmjax._model.system import System, as_traced, expected, is_driven, mass_for
 from bohmjax._model.trains import measures, states
@@ -56,7 +57,7 @@ def norm(state: State) -> Scalar:
     check_shapes(state)
     if isinstance(state, TrainState):
         return measures.norm(state.train)
-    return square(quadrature(state).amplitude).sum()
+    return squared(quadrature(state).amplitude).sum()
 
 
 @left_to_compiler
@@ -96,7 +97,7 @@ def populations(state: State) -> Float[Array, " c"]:
     check_shapes(state)
     if isinstance(state, TrainState):
         return measures.populations(state.train)
-    each = square(quadrature(state).amplitude).sum(0)
+    each = squared(quadrature(state).amplitude).sum(0)
     return each / each.sum()
 
 
@@ -112,11 +113,11 @@ def energy(state: State, system: System, t: ScalarLike | None = None) -> Scalar:
     sample = continuum.sample(state, as_rows(x))
     # Each position's part of ⟨p²⟩ = ∫|∇ψ|² / ∫|ψ|². Only a cloud, which has no nodes, may divide by ψ.
     if is_cloud(state):
-        p_squared = probability[:, None] * square(sample.slope / sample.psi[:, None])
+        p_squared = probability[:, None] * squared(sample.slope / sample.psi[:, None])
     else:
         _, root_volume, amplitude = quadrature(state)
-        amplitude, root_volume = (values / jnp.sqrt(square(amplitude).sum()) for values in (amplitude, root_volume))
-        p_squared = square(root_volume[:, None, None] * sample.slope.reshape(*amplitude.shape, -1)).sum(1)
+        amplitude, root_volume = (values / jnp.sqrt(squared(amplitude).sum()) for values in (amplitude, root_volume))
+        p_squared = squared(root_volume[:, None, None] * sample.slope.reshape(*amplitude.shape, -1)).sum(1)
         if has_components(state):
             probability = amplitude.conj()[:, :, None] * amplitude[:, None]
     kinetic = jnp.sum(p_squared / (2 * mass))
@@ -133,9 +134,9 @@ def quantum_potential(state: State, system: System) -> PerPoint:
     psi = as_rows(sample.psi)[:, :, None]
     size = lax.stop_gradient(jnp.abs(psi).max(1, keepdims=True))  # |ψ|² would underflow far sooner than ψ.
     psi, slope, curvature = (values.reshape(*psi.shape[:2], -1) / size for values in sample)
-    density = square(psi).sum(1)
+    density = squared(psi).sum(1)
     growth = jnp.sum((psi.conj() * slope).real, 1) / density  # R′/R
-    bend = jnp.sum((psi.conj() * curvature).real + square(slope), 1) / density - growth**2  # R″/R
+    bend = jnp.sum((psi.conj() * curvature).real + squared(slope), 1) / density - growth**2  # R″/R
     return -jnp.sum(bend / (2 * mass), axis=1)
 
 
@@ -151,7 +152,7 @@ def probability_past(state: State, position: ScalarLike, axis: int = 0) -> Scala
         return marginal_past(state, axis, position)[1].sum() + continuum.misread(state)
     # The gaps before the position shrink to nothing, so the shapes do not depend on it.
     x, volume = gauss_rule(jnp.maximum(edges_of(state.x, state.ends, 0), position))
-    density = square(as_rows(continuum.sample(state, x).psi)).sum(1)
+    density = squared(as_rows(continuum.sample(state, x).psi)).sum(1)
     return jnp.sum(volume * density) / norm(state)
 
 
@@ -304,4 +305,4 @@ def _distance(state: State, values: Num[Array, "n c"], log: bool) -> Scalar:
     values = values.astype(jnp.result_type(state.x.dtype, 1j))
     log_root_volume = continuum.log_volumes(state) / 2
     other = jnp.exp(values + log_root_volume[:, None]) if log else values * jnp.exp(log_root_volume)[:, None]
-    return safe_sqrt(square(scaled(state, log_root_volume) - other).sum())
+    return safe_sqrt(squared(scaled(state, log_root_volume) - other).sum())

@@ -7,6 +7,7 @@ from jax import Array
 from jaxtyping import Complex, Float, Num
 
 from bohmjax._fitting import lattice
+from bohmjax._fitting.low_rank import squared
 from bohmjax._fitting.quadrature import gauss_rule
 from bohmjax._model import continuum
 from bohmjax._model.state import State, check_shapes, is_cloud
@@ -40,11 +41,6 @@ def scaled(state: State, log_factor: PerPoint) -> Complex[Array, "n c"]:
     return jnp.exp(log_factor[:, None] + as_rows(state.logR)) * jnp.exp(1j * as_rows(state.S))
 
 
-def square(z: Complex[Array, " *shape"]) -> Float[Array, " *shape"]:
-    """|z|², which unlike `abs` has a derivative at zero."""
-    return z.real**2 + z.imag**2
-
-
 def as_rows(x: Num[Array, " m *d"]) -> Num[Array, "m d"]:
     return x.reshape(len(x), -1)
 
@@ -56,7 +52,7 @@ def probabilities(state: State) -> tuple[Float[Array, " m *d"], Float[Array, " m
         equal_shares = jnp.full_like(state.x[:, 0], 1 / len(state.x))
         return state.x, equal_shares + continuum.misread(state)
     rule = quadrature(state)
-    weight = square(rule.amplitude).sum(1)
+    weight = squared(rule.amplitude).sum(1)
     return rule.x, weight / weight.sum()
 
 
@@ -70,5 +66,5 @@ def marginal_past(state: State, axis: int, past: ScalarLike) -> tuple[Float[Arra
     edges = edges_of(jnp.arange(frame.shape[axis], dtype=gap.dtype), state.ends, axis)
     at, weights = gauss_rule(jnp.maximum(edges, (jnp.maximum(past, low) - low) / gap))
     longer = lattice.padded(envelope, axis + 1, reach + 1, frame.ends[axis])
-    density = lattice.marginal(square(lattice.resample(longer, at[:, 0] + reach + 1, axis + 1, reach)), axis + 1)
-    return low + gap * at[:, 0], weights * density / square(envelope).sum()
+    density = lattice.marginal(squared(lattice.resample(longer, at[:, 0] + reach + 1, axis + 1, reach)), axis + 1)
+    return low + gap * at[:, 0], weights * density / squared(envelope).sum()
