@@ -79,7 +79,7 @@ def skeleton(
 
     weighted = lax.stop_gradient(weights[:, None] * matrix)
     _, (rows, directions, found, sizes) = lax.scan(take_largest, weighted, length=rank)
-    # A direction that was found near the noise is no longer square to the earlier ones.
+    # Near the noise, rounding tilts a direction toward the others.
     directions = jnp.where(found[None], jnp.linalg.qr(directions.conj().T)[0], 0)
     along = contract("mk,kr->mr", matrix, directions)
     pivots = jnp.where(found[:, None], along[rows], jnp.eye(rank, dtype=along.dtype))

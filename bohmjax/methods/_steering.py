@@ -35,7 +35,7 @@ TAIL = 2.25  # In gaps: how far inside an edge its flow is read.
 FILLED = 0.008  # The variance in ξ of a Gaussian that fills its window.
 BOUND = 1.0  # In radians of its oscillation: from then on a wave may be bound.
 ROOMY = 0.6  # A frame rests while all that the wave has visited needs less than this share of its wave numbers.
-RETHINK = 10  # When the edge's level has risen this much, what was visited at the old level no longer counts.
+RETHINK = 10  # A rise of the edge's level by this factor clears the memory of what the wave has visited.
 
 
 class Outline(NamedTuple):
