@@ -10,9 +10,9 @@ from bohmjax._run.init import init
 from bohmjax._run.shard import shard
 from bohmjax._run.simulate import simulate
 from bohmjax._run.solution import Solution
-from bohmjax._run.solve import solve
 from bohmjax._run.store import load, save
 from bohmjax._run.sweep import sweep
+from bohmjax._solve.solve import solve
 from bohmjax._support.struct import static
 from bohmjax._trust.status import RunWarning, Status
 from bohmjax.observe import l2_error

@@ -17,6 +17,7 @@ MOVED = {
     "_loop": "_run.loop",
     "_progress": "_support.progress",
     "_search": "_model.search",
+    "_run.solve": "_solve.solve",
     "_shard": "_run.shard",
     "_simulate": "_run.simulate",
     "_solution": "_run.solution",
@@ -25,10 +26,13 @@ MOVED = {
     "_struct": "_support.struct",
     "_sweep": "_run.sweep",
     "_system": "_model.system",
+    "methods._carried": "methods.lattice.carried",
+    "methods._split_operator": "methods.lattice.split_operator",
 }
 
 
 def keep_old_names() -> None:
     for old, new in MOVED.items():
         module = sys.modules[f"bohmjax.{old}"] = import_module(f"bohmjax.{new}")
-        setattr(sys.modules["bohmjax"], old, module)
+        package, _, name = f"bohmjax.{old}".rpartition(".")
+        setattr(sys.modules[package], name, module)

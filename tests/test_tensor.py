@@ -161,10 +161,10 @@ def test_solve_chooses_a_train_and_meets_its_estimate(capsys):
 )
 def test_solve_names_what_is_too_hard(rough, quartic, until, cause, monkeypatch):
     """With a small budget and one number of channels, both make one attempt and share its program."""
-    monkeypatch.setattr("bohmjax._run.solve_tensor.BUDGET", 2e10)
-    monkeypatch.setattr("bohmjax._run.trains.plan.CHANNELS", (1,))
-    monkeypatch.setattr("bohmjax._run.trains.plan.SPARE_RANKS", ())
-    monkeypatch.setattr("bohmjax._run.trains.plan.MOST_POINTS", 24)
+    monkeypatch.setattr("bohmjax._solve.solve_tensor.BUDGET", 2e10)
+    monkeypatch.setattr("bohmjax._solve.trains.plan.CHANNELS", (1,))
+    monkeypatch.setattr("bohmjax._solve.trains.plan.SPARE_RANKS", ())
+    monkeypatch.setattr("bohmjax._solve.trains.plan.MOST_POINTS", 24)
     waves, weights = np.random.default_rng(0).normal(size=(80, 6)), np.array([rough, quartic])
     system = bj.System(lambda x: x @ x / 2 + weights @ jnp.array([jnp.cos(waves @ x).sum(), x[1:] ** 2 @ x[:-1] ** 2]))
 

@@ -23,9 +23,9 @@ from bohmjax._support.shapes import PerAxis, PointsLike
 from bohmjax._support.struct import Struct, static
 from bohmjax._trust.status import RunWarning
 from bohmjax._trust.verdict import LIMITS
-from bohmjax.methods import _kicks
-from bohmjax.methods._lattice_carry import check_lattice
-from bohmjax.methods._lattice_health import END
+from bohmjax.methods.lattice import kicks as _kicks
+from bohmjax.methods.lattice.carry import check_lattice
+from bohmjax.methods.lattice.health import END
 
 AT_ENDS = 1e-3  # In amplitude. A level's error goes as its square.
 HOPELESS = 30  # Times a limit. Under a transform, where nothing can warn, such a level is NaN.

@@ -8,10 +8,10 @@ from bohmjax._model.trains.train import TrainState
 from bohmjax._support import checks
 from bohmjax.methods._base import Method, name_of
 from bohmjax.methods._bohmian import Bohmian, bohmian
-from bohmjax.methods._carried import carried
 from bohmjax.methods._scattered import scattered
-from bohmjax.methods._split_operator import split_operator
 from bohmjax.methods._tensor.method import Tensor
+from bohmjax.methods.lattice.carried import carried
+from bohmjax.methods.lattice.split_operator import split_operator
 
 _NEEDS = {"domain": "a domain", "absorber": "a complex potential", "components": "a wave of several components"}
 

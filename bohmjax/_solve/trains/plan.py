@@ -14,8 +14,8 @@ from jaxtyping import Float
 from bohmjax._model.system import System, is_driven, may_absorb
 from bohmjax._model.trains import hamiltonian
 from bohmjax._model.trains.train import Train
-from bohmjax._run.question import Question
-from bohmjax._run.trains.survey import Survey
+from bohmjax._solve.question import Question
+from bohmjax._solve.trains.survey import Survey
 from bohmjax.methods._tensor.method import TRAJECTORIES, Tensor, tensor
 
 FIRST_RANK, FEWEST_POINTS, MOST_POINTS = 8, 24, 256

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bohmjax._run.question import Question
-from bohmjax._run.trains import plan as plans
-from bohmjax._run.trains.attempt import Attempt
-from bohmjax._run.trains.plan import Plan
+from bohmjax._solve.question import Question
+from bohmjax._solve.trains import plan as plans
+from bohmjax._solve.trains.attempt import Attempt
+from bohmjax._solve.trains.plan import Plan
 from bohmjax._support import memory
 from bohmjax._trust import verdict
 from bohmjax._trust.status import Status

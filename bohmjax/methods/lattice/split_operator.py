@@ -15,11 +15,12 @@ from bohmjax._support import checks
 from bohmjax._support.shapes import Envelope, PerAxis, Scalar
 from bohmjax._support.struct import static
 from bohmjax._trust.health import Health
-from bohmjax.methods import _kicks, _lattice_health
 from bohmjax.methods._base import Method
-from bohmjax.methods._lattice_carry import Carry
-from bohmjax.methods._on_lattice import OnLattice
-from bohmjax.methods._splitting import SCHEMES, Scheme, strang
+from bohmjax.methods.lattice import health as _lattice_health
+from bohmjax.methods.lattice import kicks as _kicks
+from bohmjax.methods.lattice.base import OnLattice
+from bohmjax.methods.lattice.carry import Carry
+from bohmjax.methods.lattice.splitting import SCHEMES, Scheme, strang
 
 STRIDE = 0.15  # In half widths: the most that the wave may move in a step, at its RMS speed.
 BUNDLE = 8  # A V that jumps needs very many small steps, so a substep takes this many, and is watched once.

@@ -14,9 +14,9 @@ from bohmjax._model.fingerprint import fingerprint
 from bohmjax._model.trains import measures
 from bohmjax._model.trains.train import Train, TrainState
 from bohmjax._run.loop import MOST_PROBES
-from bohmjax._run.question import Question
 from bohmjax._run.simulate import simulate
 from bohmjax._run.solution import Solution
+from bohmjax._solve.question import Question
 from bohmjax._support.progress import progress_bar
 from bohmjax._trust.status import RunWarning, Status
 from bohmjax.methods._tensor.method import Tensor

@@ -12,11 +12,11 @@ import numpy as np
 from bohmjax import observe
 from bohmjax._model.state import State, check_shapes, log_amplitude
 from bohmjax._model.system import FREE, System, as_traced, check_system
-from bohmjax._run.question import Answer, Question
 from bohmjax._run.solution import Note, Solution, findings, with_note
-from bohmjax._run.solve_lattice import solve_on_lattice
-from bohmjax._run.solve_tensor import solve_by_train
-from bohmjax._run.survey import refuse_transforms
+from bohmjax._solve.question import Answer, Question
+from bohmjax._solve.solve_lattice import solve_on_lattice
+from bohmjax._solve.solve_tensor import solve_by_train
+from bohmjax._solve.survey import refuse_transforms
 from bohmjax._support import checks
 from bohmjax._support.checks import Reals
 from bohmjax._support.shapes import PointsLike, Scalar, ScalarLike

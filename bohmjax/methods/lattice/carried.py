@@ -15,11 +15,12 @@ from bohmjax._model.frames import Frame
 from bohmjax._model.state import State, velocity_at_odds
 from bohmjax._model.system import System, expected, mass_for
 from bohmjax._support.shapes import Envelope, PerAxis, Scalar
-from bohmjax.methods import _steering, _tails
-from bohmjax.methods._lattice_carry import Carry
-from bohmjax.methods._on_lattice import OnLattice
-from bohmjax.methods._splitting import Forces, carrier_angle
-from bohmjax.methods._steering import Axis, Memory, Outline
+from bohmjax.methods.lattice import steering as _steering
+from bohmjax.methods.lattice import tails as _tails
+from bohmjax.methods.lattice.base import OnLattice
+from bohmjax.methods.lattice.carry import Carry
+from bohmjax.methods.lattice.splitting import Forces, carrier_angle
+from bohmjax.methods.lattice.steering import Axis, Memory, Outline
 
 
 class Helm(NamedTuple):

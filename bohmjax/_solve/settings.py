@@ -8,10 +8,10 @@ import numpy as np
 from bohmjax import grids, methods
 from bohmjax._model import domain
 from bohmjax._model.domain import Interval
-from bohmjax._run.question import Question
-from bohmjax._run.survey import Box
-from bohmjax.methods._carried import Carried
-from bohmjax.methods._lattice_carry import COPIES
+from bohmjax._solve.question import Question
+from bohmjax._solve.survey import Box
+from bohmjax.methods.lattice.carried import Carried
+from bohmjax.methods.lattice.carry import COPIES
 
 # By dimension. Each size of lattice is compiled anew, which costs more than a run on too many points.
 FIRST_POINTS = {1: 1024, 2: 128, 3: 48}  # An axis.

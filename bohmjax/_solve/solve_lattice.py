@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from bohmjax._model.state import State
-from bohmjax._run import survey
-from bohmjax._run.comparing import distance, momentum_box, visited_box
 from bohmjax._run.init import init
-from bohmjax._run.question import Answer, Question
-from bohmjax._run.settings import Settings, first_settings, recipe
 from bohmjax._run.simulate import run_quietly
 from bohmjax._run.solution import Solution
+from bohmjax._solve import survey
+from bohmjax._solve.comparing import distance, momentum_box, visited_box
+from bohmjax._solve.question import Answer, Question
+from bohmjax._solve.settings import Settings, first_settings, recipe
 from bohmjax._support import checks
 from bohmjax._support.progress import status_line
 from bohmjax._trust import verdict

@@ -11,8 +11,9 @@ from bohmjax._model.frames import Frame
 from bohmjax._model.system import expected
 from bohmjax._support.shapes import Envelope, PerAxis, PerPoint, Scalar
 from bohmjax._trust.health import Health, energy_and_scale
-from bohmjax.methods import _kicks, _tracers
-from bohmjax.methods._lattice_carry import Carry
+from bohmjax.methods.lattice import kicks as _kicks
+from bohmjax.methods.lattice import tracers as _tracers
+from bohmjax.methods.lattice.carry import Carry
 
 END = 0.97  # In ξ. The amplitude past this,
 PASSING = 10  # times this, is about what passes the ends in all.

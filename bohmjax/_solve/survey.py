@@ -15,7 +15,7 @@ from bohmjax._fitting.sequences import evenly_mixed
 from bohmjax._model import domain
 from bohmjax._model.system import System, as_traced, diagonal, is_driven
 from bohmjax._model.tabulated import on_host
-from bohmjax._run.question import Question
+from bohmjax._solve.question import Question
 from bohmjax._support import checks
 from bohmjax._support.tracing import Traced, trace
 

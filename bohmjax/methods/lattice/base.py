@@ -18,11 +18,13 @@ from bohmjax._support.sharding import alike
 from bohmjax._trust.health import Health
 from bohmjax._trust.start import past_the_lattice
 from bohmjax._trust.status import Status
-from bohmjax.methods import _kicks, _lattice_health, _tracers
 from bohmjax.methods._base import Method
 from bohmjax.methods._faults import all_finite, first_fault
-from bohmjax.methods._lattice_carry import Carry, check_lattice, is_zero_at_walls
-from bohmjax.methods._splitting import SCHEMES, Forces, Scheme, split_step
+from bohmjax.methods.lattice import health as _lattice_health
+from bohmjax.methods.lattice import kicks as _kicks
+from bohmjax.methods.lattice import tracers as _tracers
+from bohmjax.methods.lattice.carry import Carry, check_lattice, is_zero_at_walls
+from bohmjax.methods.lattice.splitting import SCHEMES, Forces, Scheme, split_step
 
 NOISE = 2  # In roundings: the least tolerance. Rounding alone gives a step an error of half of one.
 TRACER_WEIGHT = 0.01  # A tracer's error in half widths, against the wave's. Its estimate is of a lower order.

@@ -10,12 +10,12 @@ import numpy as np
 
 from bohmjax._model.system import as_traced
 from bohmjax._model.trains.train import draw, even_shares
-from bohmjax._run.question import Answer, Question
-from bohmjax._run.trains import plan as plans
-from bohmjax._run.trains.attempt import LEG, Attempt, Runner, difference, finished
-from bohmjax._run.trains.plan import Plan
-from bohmjax._run.trains.revise import FAR, WEIGHTS, Revision, revised, targets, too_entangled, within_reach
-from bohmjax._run.trains.survey import survey
+from bohmjax._solve.question import Answer, Question
+from bohmjax._solve.trains import plan as plans
+from bohmjax._solve.trains.attempt import LEG, Attempt, Runner, difference, finished
+from bohmjax._solve.trains.plan import Plan
+from bohmjax._solve.trains.revise import FAR, WEIGHTS, Revision, revised, targets, too_entangled, within_reach
+from bohmjax._solve.trains.survey import survey
 from bohmjax._support import checks
 from bohmjax._trust import verdict
 from bohmjax._trust.status import Status

@@ -13,7 +13,7 @@ from bohmjax._model.state import State
 from bohmjax._model.system import System
 from bohmjax._support import checks
 from bohmjax._support.shapes import Envelope, Scalar
-from bohmjax.methods._tracers import Swarm
+from bohmjax.methods.lattice.tracers import Swarm
 
 FEWEST_POINTS = 16
 COPIES = 40  # Numbers that a step holds at once, for each value of the wave.
