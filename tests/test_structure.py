@@ -10,8 +10,8 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A module may import only from those before it.
 LAYERS = """
-    _support _fitting _model _trust domains exact potentials units grids observe boundary methods _run _solve study plot
-    _cli _moved __main__ __init__
+    _jax _support _fitting _model _trust domains exact potentials units grids observe boundary methods _run _solve study
+    plot _cli _moved __main__ __init__
 """.split()  # noqa: SIM905
 
 

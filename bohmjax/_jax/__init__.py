@@ -1,0 +1,1 @@
+"""What JAX itself needs: here, ways to run a traced function without compiling it."""

@@ -1,0 +1,136 @@
+"""Functions written in jax.numpy, run on known values without compiling them.
+
+XLA takes about 17 ms to compile each kernel, which is far longer than NumPy takes to do most bookkeeping. So a function
+is traced and its jaxpr is evaluated in NumPy, unless that would take longer. The choice rests on shapes alone.
+"""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache, partial, wraps
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from bohmjax._jax.evaluator import Evaluator, Unsupported
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+PER_PROGRAM, PER_OPERATION = 0.03, 0.002  # Seconds that XLA takes to compile.
+MOST_TRACED = 256
+MOST_COMPILED = 32  # Each holds up to 1,500 memory maps, and Linux ends a process that has 65,530.
+
+with jax.core.eval_context():
+    _NO_TRANSFORM = core.get_opaque_trace_state()
+
+
+def is_eager(*trees: Any) -> bool:
+    """Whether no transform or mesh is at work, and these values are known and tied to no device."""
+    if core.get_opaque_trace_state() != _NO_TRANSFORM or not jax.sharding.get_abstract_mesh().empty:
+        return False
+    leaves = jax.tree.leaves(trees)
+    return not any(isinstance(leaf, jax.core.Tracer) or getattr(leaf, "committed", False) for leaf in leaves)
+
+
+def function(f: Callable[..., Any], *examples: Any, calls: float = 100) -> Callable[..., Any]:
+    """`f` from NumPy arrays to NumPy arrays, for about so many `calls` with arguments like the `examples`.
+
+    It is traced once, now. Its results may share memory with its arguments or with each other: do not write to them.
+    """
+    leaves, structure = jax.tree.flatten(examples)
+    program = _Program(f, structure, tuple(map(_kind, leaves)))
+    run = (
+        program.in_numpy if program.suits_numpy(calls) else lambda leaves: map(np.asarray, _compiled(program)(*leaves))
+    )
+    return lambda *arguments: program.result.unflatten(run(jax.tree.leaves(arguments)))
+
+
+def jit(f: Function, static_argnames: str | Sequence[str] = (), *, calls: float = 4, numpy: bool = False) -> Function:
+    """As `jax.jit`, but an eager call is evaluated in NumPy if so many `calls` take less time than compiling.
+
+    With `numpy`, an eager call returns NumPy arrays, for work that goes on on the host.
+    """
+    transformed = jax.jit(f, static_argnames=static_argnames)
+    static = {static_argnames} if isinstance(static_argnames, str) else set(static_argnames)
+    positions = {i for i, name in enumerate(inspect.signature(f).parameters) if name in static}
+
+    @wraps(f)
+    def unwrapped(arguments: Sequence[Any], keywords: dict[str, Any]) -> Any:
+        arguments = [value.value if i in positions else value for i, value in enumerate(arguments)]
+        return f(*arguments, **{name: value.value if name in static else value for name, value in keywords.items()})
+
+    @wraps(f)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        by_position = [_Static(value) if i in positions else value for i, value in enumerate(arguments)]
+        by_name = {name: _Static(value) if name in static else value for name, value in keywords.items()}
+        leaves, structure = jax.tree.flatten((by_position, by_name))
+        if not is_eager(leaves):
+            return transformed(*arguments, **keywords)
+        program = _traced(unwrapped, structure, tuple(map(jax.typeof, leaves)), jax.config.jax_enable_x64)
+        if not program.suits_numpy(calls):
+            results = _compiled(program)(*leaves)
+            return program.result.unflatten(map(np.asarray, results) if numpy else results)
+        results = program.in_numpy(leaves)
+        return program.result.unflatten(results if numpy else map(_on_device, results, program.jaxpr.out_avals))
+
+    return cast(Function, call)
+
+
+def compiled(f: Function, static_argnames: str | Sequence[str] = (), *, numpy: bool = False) -> Function:
+    """As `jax.jit`, but only the programs that were last called eagerly are kept, so a process can run all day."""
+    return jit(f, static_argnames, calls=np.inf, numpy=numpy)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Static:
+    value: Any
+
+
+class _Program:
+    """A function, traced for arguments of these abstract kinds."""
+
+    def __init__(self, f: Callable[..., Any], structure: Any, kinds: Sequence[Any], *settings: Any) -> None:
+        self.name = getattr(f, "__name__", "function")
+        flat = jax.jit(lambda *leaves: f(*structure.unflatten(leaves)))
+        self.jaxpr, shapes = jax.make_jaxpr(flat, return_shape=True)(*kinds)
+        self.result: Any = jax.tree.structure(shapes)
+        self._dtypes = [kind.dtype for kind in kinds]
+
+    @cached_property
+    def _evaluator(self) -> Any:
+        try:
+            return Evaluator(self.jaxpr) if all(isinstance(dtype, np.dtype) for dtype in self._dtypes) else None
+        except Unsupported:
+            return None
+
+    def suits_numpy(self, calls: float) -> bool:
+        if calls == np.inf or self._evaluator is None:
+            return False
+        return calls * self._evaluator.seconds < PER_PROGRAM + PER_OPERATION * self._evaluator.size
+
+    def in_numpy(self, leaves: Sequence[Any]) -> list[Any]:
+        with np.errstate(all="ignore"):
+            arrays = [np.asarray(leaf, dtype) for leaf, dtype in zip(leaves, self._dtypes, strict=True)]
+            return list(map(np.asarray, self._evaluator(*arrays)))
+
+
+_traced = lru_cache(MOST_TRACED)(_Program)
+
+
+@lru_cache(MOST_COMPILED)
+def _compiled(program: _Program) -> Callable[..., Any]:
+    """JAX frees an executable with the function that it was compiled for, so each gets a function of its own."""
+    run = partial(core.jaxpr_as_fun(program.jaxpr))
+    run.__name__ = program.name  # type: ignore[attr-defined]
+    return jax.jit(run)
+
+
+def _kind(example: Any) -> Any:
+    return example if isinstance(example, jax.ShapeDtypeStruct) else jax.typeof(example)
+
+
+def _on_device(array: np.ndarray, kind: Any) -> jax.Array:
+    # A copy, since JAX may adopt the memory, which may be that of an argument.
+    return jax.device_put(array.item() if kind.weak_type and not kind.shape else array.copy())

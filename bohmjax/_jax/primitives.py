@@ -1,0 +1,312 @@
+"""JAX's primitives in NumPy, with XLA's results at the edges. Only subnormal numbers differ: XLA reads them as zero.
+
+A rule takes an equation and its parameters, does what depends on shapes alone, and returns a function of the operands.
+"""
+
+import importlib
+import math
+import operator
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+from jax import lax
+
+Rule = Callable[..., Callable[..., Any]]
+RULES: dict[str, Rule] = {}
+SMALL = 4096  # Fewer numbers are copied sooner than NumPy makes a view that repeats them.
+
+
+def rule(function: Rule) -> Rule:
+    RULES[function.__name__.removeprefix("_")] = function
+    return function
+
+
+def is_numeric(kind: Any) -> bool:
+    return isinstance(kind.dtype, np.dtype) and kind.dtype.kind in "biufc"
+
+
+def is_covered(eqn: Any) -> bool:
+    """Whether a rule gives what XLA gives for this equation."""
+    if eqn.primitive.name == "reduce":
+        body = getattr(eqn.params["jaxpr"], "jaxpr", eqn.params["jaxpr"])
+        sums = zip(body.invars, body.invars[len(body.outvars) :], body.outvars, strict=False)
+        if [(e.primitive.name, *e.invars, *e.outvars) for e in body.eqns] != [("add", *each) for each in sums]:
+            return False
+    kinds = (atom.aval for atom in (*eqn.invars, *eqn.outvars))
+    return eqn.primitive.name in RULES and all(map(is_numeric, kinds)) and eqn.params.get("out_dtype") is None
+
+
+def _operand(eqn: Any) -> Any:
+    return eqn.invars[0].aval
+
+
+def _result(eqn: Any) -> Any:
+    return eqn.outvars[0].aval
+
+
+def _special(name: str) -> Rule:
+    """SciPy is slow to import, so it waits until it is needed."""
+    return lambda eqn, **_: getattr(importlib.import_module("scipy.special"), name)
+
+
+def _reduction(ufunc: np.ufunc) -> Rule:
+    return lambda eqn, axes, **_: partial(ufunc.reduce, axis=tuple(axes), dtype=_result(eqn).dtype)
+
+
+def _cumulative(ufunc: np.ufunc) -> Rule:
+    def make(eqn: Any, axis: int, reverse: bool) -> Callable[..., Any]:
+        order = (slice(None),) * axis + (slice(None, None, -1 if reverse else 1),)
+        return lambda x: ufunc.accumulate(x[order], axis, _result(eqn).dtype)[order]
+
+    return make
+
+
+def _position(find: Callable[..., Any]) -> Rule:
+    return lambda eqn, axes, index_dtype: lambda x: find(x, axes[0]).astype(index_dtype)
+
+
+def _complex(real: Any, imag: Any) -> Any:
+    z = np.empty(np.broadcast(real, imag).shape, np.result_type(real, np.complex64))
+    z.real, z.imag = real, imag  # 1j * inf has a real part of NaN.
+    return z
+
+
+SAME_NAME = """
+    abs acos acosh asin asinh atan atan2 atanh cbrt ceil conj cos cosh exp exp2 expm1 floor imag log log1p log2
+    nextafter real sign sin sinh sqrt square tan tanh
+""".split()  # noqa: SIM905
+PLAIN: dict[str, Callable[..., Any]] = {
+    **{name: getattr(np, name) for name in SAME_NAME},
+    # On scalars, operators are ten times as quick as ufuncs.
+    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "eq", "ne", "lt", "le", "gt", "ge")},
+    "add_any": operator.add,
+    "and": operator.and_,
+    "or": operator.or_,
+    "xor": operator.xor,
+    "not": operator.invert,
+    "max": np.maximum,
+    "min": np.minimum,
+    "is_finite": np.isfinite,
+    "complex": _complex,
+    "one_minus_square": lambda x: (1 + x) * (1 - x),
+    "rsqrt": lambda x: 1 / np.sqrt(x),
+    "logistic": lambda x: 1 / (1 + np.exp(-x)),
+    "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
+    "polynomial": lambda x, *terms: reduce(lambda total, a: total * x + a, terms[-2::-1], terms[-1] + np.zeros_like(x)),
+    "lt_to": lambda x, y: (x < y) | (np.isnan(y) & ~np.isnan(x)),  # The order of a sort, with NaN last.
+    "le_to": lambda x, y: (x <= y) | np.isnan(y),
+    "shift_left": np.left_shift,
+    "shift_right_arithmetic": lambda x, n: (x.astype(f"i{x.itemsize}") >> n.astype(f"i{x.itemsize}")).astype(x.dtype),
+    "shift_right_logical": lambda x, n: (x.astype(f"u{x.itemsize}") >> n.astype(f"u{x.itemsize}")).astype(x.dtype),
+}
+RULES |= {name: lambda eqn, plain=plain, **_: plain for name, plain in PLAIN.items()}
+RULES |= {name: _special(name) for name in ("erf", "erfc", "erfcx", "ndtr")}
+RULES |= {"erf_inv": _special("erfinv"), "lgamma": _special("gammaln")}
+RULES |= {"bessel_i0e": _special("i0e"), "bessel_i1e": _special("i1e")}
+for _name, _ufunc in {"sum": np.add, "prod": np.multiply, "max": np.maximum, "min": np.minimum}.items():
+    RULES |= {f"reduce_{_name}": _reduction(_ufunc), f"cum{_name}": _cumulative(_ufunc)}
+RULES |= {"reduce_and": _reduction(np.bitwise_and), "reduce_or": _reduction(np.bitwise_or)}
+RULES |= {"argmax": _position(np.argmax), "argmin": _position(np.argmin)}
+RULES |= {
+    "rem": lambda eqn: np.fmod if _result(eqn).dtype.kind == "f" else lambda x, y: np.where(y == 0, x, np.fmod(x, y)),
+    "pow": lambda eqn: lambda x, y: np.power(x, y.astype(x.dtype)),
+    "reshape": lambda eqn, new_sizes, dimensions, **_: (
+        lambda x: (x if dimensions is None else x.transpose(dimensions)).reshape(new_sizes)
+    ),
+    "squeeze": lambda eqn, **_: operator.methodcaller("reshape", _result(eqn).shape),
+    "transpose": lambda eqn, permutation: operator.methodcaller("transpose", permutation),
+    "rev": lambda eqn, dimensions: partial(np.flip, axis=dimensions),
+    "concatenate": lambda eqn, dimension: lambda *parts: np.concatenate(parts, dimension),
+    "stack": lambda eqn, axis: lambda *parts: np.stack(parts, axis),
+    "unstack": lambda eqn, axis: lambda x: list(np.moveaxis(x, axis, 0)),
+    "split": lambda eqn, sizes, axis: lambda x: np.split(x, np.cumsum(sizes[:-1], dtype=int), axis),
+    "tile": lambda eqn, reps: partial(np.tile, reps=reps),
+    "empty": lambda eqn, shape, dtype, **_: partial(np.zeros, shape, dtype),
+    "iota": lambda eqn, shape, dtype, dimension, **_: lambda: np.indices(shape, dtype)[dimension],
+    "platform_index": lambda eqn, platforms: lambda: np.int32([p is None or "cpu" in p for p in platforms].index(True)),
+}
+
+
+@rule
+def _div(eqn: Any) -> Callable[..., Any]:
+    if _result(eqn).dtype.kind in "fc":
+        return operator.truediv
+    return lambda x, y: np.where(y == 0, ~np.zeros_like(x), (x - np.fmod(x, y)) // y)  # It rounds towards zero.
+
+
+@rule
+def _integer_pow(eqn: Any, y: int) -> Callable[..., Any]:
+    def power(x: Any, n: int) -> Any:
+        """By squaring, which is far quicker than NumPy's power."""
+        if n < 2:
+            return x if n else np.ones_like(x)
+        return x * power(x * x, n // 2) if n % 2 else power(x * x, n // 2)
+
+    return partial(power, n=y) if y >= 0 else lambda x: 1 / power(x, -y)
+
+
+@rule
+def _round(eqn: Any, rounding_method: Any) -> Callable[..., Any]:
+    if rounding_method == lax.RoundingMethod.TO_NEAREST_EVEN:
+        return np.rint
+    return lambda x: np.where(abs(x - np.trunc(x)) == 0.5, np.trunc(x) + np.sign(x), np.rint(x))
+
+
+@rule
+def _select_n(eqn: Any) -> Callable[..., Any]:
+    if len(eqn.invars) == 3:
+        return lambda which, no, yes: np.where(which, yes, no)
+    return lambda which, *cases: np.choose(which, cases, mode="clip")
+
+
+@rule
+def _convert_element_type(eqn: Any, new_dtype: Any, **_: Any) -> Callable[..., Any]:
+    def saturated(x: Any) -> Any:
+        limits = np.iinfo(new_dtype)
+        whole = np.where(x > limits.min, x, np.where(np.isnan(x), 0, limits.min)).astype(new_dtype)
+        return np.where(x >= limits.max, new_dtype.type(limits.max), whole)
+
+    if _operand(eqn).dtype.kind in "fc" and new_dtype.kind in "iu":
+        return lambda x: saturated(x.real)
+    return operator.methodcaller("astype", new_dtype) if new_dtype.kind == "c" else lambda x: x.real.astype(new_dtype)
+
+
+@rule
+def _bitcast_convert_type(eqn: Any, new_dtype: Any) -> Callable[..., Any]:
+    return lambda x: np.ascontiguousarray(x).view(new_dtype).reshape(_result(eqn).shape)
+
+
+@rule
+def _broadcast_in_dim(eqn: Any, shape: Any, broadcast_dimensions: Any, **_: Any) -> Callable[..., Any]:
+    sizes = dict(zip(broadcast_dimensions, _operand(eqn).shape, strict=True))
+    aligned = tuple(sizes.get(axis, 1) for axis in range(len(shape)))
+    if aligned == shape:
+        return operator.methodcaller("reshape", shape)
+    if math.prod(shape) < SMALL:
+        return lambda x: np.full(shape, x.reshape(aligned))
+    return lambda x: np.broadcast_to(x.reshape(aligned), shape)
+
+
+@rule
+def _slice(eqn: Any, start_indices: Any, limit_indices: Any, strides: Any) -> Callable[..., Any]:
+    return operator.itemgetter(tuple(map(slice, start_indices, limit_indices, strides or [1] * len(start_indices))))
+
+
+@rule
+def _pad(eqn: Any, padding_config: Any) -> Callable[..., Any]:
+    shape, axes = _result(eqn).shape, list(zip(padding_config, _operand(eqn).shape, strict=True))
+    places = [low + (gap + 1) * np.arange(n) for (low, _, gap), n in axes]
+    inside = [(place >= 0) & (place < n) for place, n in zip(places, shape, strict=True)]
+    source, target = np.ix_(*inside), np.ix_(*map(operator.getitem, places, inside))
+    return lambda x, value: _with(np.full(shape, value), target, x[source])
+
+
+def _with(array: np.ndarray, index: Any, values: Any) -> np.ndarray:
+    array[index] = values
+    return array
+
+
+def _box(starts: Sequence[Any], sizes: Sequence[int], shape: Sequence[int]) -> tuple[slice, ...]:
+    """A slice that would overhang is moved back inside."""
+    firsts = [min(max(int(start), 0), n - size) for start, size, n in zip(starts, sizes, shape, strict=True)]
+    return tuple(slice(first, first + size) for first, size in zip(firsts, sizes, strict=True))
+
+
+RULES["dynamic_slice"] = lambda eqn, slice_sizes: lambda x, *starts: x[_box(starts, slice_sizes, x.shape)]
+RULES["dynamic_update_slice"] = lambda eqn: lambda x, new, *at: _with(np.array(x), _box(at, new.shape, x.shape), new)
+
+
+def _windows(eqn: Any, sizes: Any, dropped: Any, moved: Any, paired: Any, partners: Any) -> Callable[..., Any]:
+    """For a gather or a scatter: from the starts, the index of shape (*batch, *window), and which windows fit."""
+    shape, batch = _operand(eqn).shape, eqn.invars[1].aval.shape[:-1]
+    kept = [axis for axis in range(len(shape)) if axis not in (*dropped, *paired)]
+    ranges = np.indices((*batch, *(sizes[axis] for axis in kept)), sparse=True)
+    offsets = dict(zip([*kept, *paired], [*ranges[len(batch) :], *(ranges[axis] for axis in partners)], strict=True))
+    last = np.array([shape[axis] - sizes[axis] for axis in moved], int)
+
+    def windows(starts: Any) -> tuple[Any, Any]:
+        starts = starts.reshape(*batch, *[1] * len(kept), len(moved)).astype(int)
+        inside = np.minimum(np.maximum(starts, 0), last)
+        index = [offsets.get(axis, 0) for axis in range(len(shape))]
+        for column, axis in enumerate(moved):
+            index[axis] = index[axis] + inside[..., column]
+        return tuple(index), (inside == starts).all(-1)
+
+    return windows
+
+
+@rule
+def _gather(eqn: Any, dimension_numbers: Any, slice_sizes: Any, mode: Any, fill_value: Any, **_: Any) -> Any:
+    window, *axes = dimension_numbers
+    windows, result = _windows(eqn, slice_sizes, *axes), _result(eqn)
+    order = [axis for axis in range(result.ndim) if axis not in window] + list(window)
+    shape, back = tuple(result.shape[axis] for axis in order), np.argsort(order)
+
+    def gather(x: Any, starts: Any) -> Any:
+        index, fits = windows(starts)
+        found = x[index]
+        if mode == lax.GatherScatterMode.FILL_OR_DROP:
+            found = np.where(fits, found, np.asarray(fill_value, x.dtype))
+        return (found if found.shape == shape else np.broadcast_to(found, shape)).transpose(back)
+
+    return gather
+
+
+def _scatter(combine: Callable[..., Any], eqn: Any, dimension_numbers: Any, mode: Any, **_: Any) -> Callable[..., Any]:
+    window, dropped, moved, paired, partners = dimension_numbers
+    shape = eqn.invars[2].aval.shape
+    lengths = iter(shape[axis] for axis in window)
+    sizes = [1 if axis in (*dropped, *paired) else next(lengths) for axis in range(_operand(eqn).ndim)]
+    windows = _windows(eqn, sizes, dropped, moved, paired, partners)
+    order = [axis for axis in range(len(shape)) if axis not in window] + list(window)
+
+    def scatter(x: Any, starts: Any, updates: Any) -> Any:
+        index, fits = windows(starts)
+        fits = fits | (mode == lax.GatherScatterMode.CLIP)
+        fits, updates, *index = np.broadcast_arrays(fits, updates.transpose(order), *index)
+        combine(x := np.array(x), tuple(along[fits] for along in index), updates[fits])
+        return x
+
+    return scatter
+
+
+RULES["scatter"] = partial(_scatter, operator.setitem)
+for _name, _ufunc in {"add": np.add, "mul": np.multiply, "max": np.maximum, "min": np.minimum}.items():
+    RULES[f"scatter-{_name}"] = partial(_scatter, _ufunc.at)
+
+
+@rule
+def _dot_general(eqn: Any, dimension_numbers: Any, **_: Any) -> Callable[..., Any]:
+    result = _result(eqn)
+
+    def as_matrices(atom: Any, summed: Any, batch: Any) -> Callable[..., Any]:
+        free = [axis for axis in range(atom.aval.ndim) if axis not in (*summed, *batch)]
+        shape = [math.prod(atom.aval.shape[axis] for axis in axes) for axes in (batch, free, summed)]
+        return lambda x: x.transpose((*batch, *free, *summed)).reshape(shape).astype(result.dtype, copy=False)
+
+    left, right = map(as_matrices, eqn.invars, *dimension_numbers)
+    return lambda x, y: (left(x) @ right(y).mT).reshape(result.shape)
+
+
+@rule
+def _fft(eqn: Any, fft_type: Any, fft_lengths: Any) -> Callable[..., Any]:
+    transform = getattr(np.fft, lax.FftType(fft_type).name.lower() + "n")
+    return partial(transform, s=fft_lengths, axes=range(-len(fft_lengths), 0))
+
+
+@rule
+def _reduce(eqn: Any, dimensions: Any, **_: Any) -> Callable[..., Any]:
+    """Only several sums at once, as `is_covered` makes sure."""
+    count = len(eqn.outvars)
+    return lambda *xs: [x.sum(tuple(dimensions), x.dtype) + zero for x, zero in zip(xs, xs[count:], strict=False)]
+
+
+@rule
+def _sort(eqn: Any, dimension: int, num_keys: int, **_: Any) -> Callable[..., Any]:
+    def sort(*arrays: Any) -> list[Any]:
+        order = np.lexsort(arrays[:num_keys][::-1], dimension)
+        return [np.take_along_axis(array, order, dimension) for array in arrays]
+
+    return sort
