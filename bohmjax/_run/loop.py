@@ -1,6 +1,7 @@
-"""The one time loop: a scan over legs of the run, which pauses to save a row, to record or to probe."""
+"""The time loop under a transform: a scan over legs of the run, which pauses to save a row, to record or to probe."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from bohmjax._model.state import State
 from bohmjax._run import probes
 from bohmjax._run.solution import Solution
 from bohmjax._run.stepper import REVERSE_BYTES, Progress, Stepper, Stop, size_in_bytes
-from bohmjax._support.autodiff import guarded, select
+from bohmjax._support.autodiff import select
 from bohmjax._support.shapes import Flag, Integer, Scalar, Tracers
 from bohmjax._support.sharding import alike
 from bohmjax._support.tracing import Traced
@@ -32,7 +33,7 @@ class Row(NamedTuple):
 
 class Kept(NamedTuple):
     rows: Row
-    probes: Array  # One row each, since every separate array takes time to compile.
+    probes: Any
     records: Any
 
 
@@ -44,12 +45,17 @@ class Plan(NamedTuple):
     probe: np.ndarray
     record: np.ndarray
 
+    @property
+    def longest(self) -> float:
+        """The most steps in a leg."""
+        return float(np.diff(self.stop.steps + self.stop.share.astype(float)).max())
+
 
 def saved_rows(steps: int, save_every: int) -> int:
     return 1 - (-steps // save_every)
 
 
-def _plan(stepper: Stepper, save_every: int, recording: bool) -> Plan:
+def plan_for(stepper: Stepper, save_every: int, recording: bool) -> Plan:
     steps, fewest = stepper.steps, stepper.method._probes
     # Under a tolerance a step may be long, so probes fall on exact binary shares of it.
     pieces = 1 if stepper.tolerance is None else 2 ** (math.ceil(fewest / steps) - 1).bit_length()
@@ -82,6 +88,50 @@ def _store(stack: Any, index: Integer, make: Any, always: bool) -> Any:
     return stored(stack) if always else lax.cond(index >= 0, stored, lambda stack: stack, stack)
 
 
+class Run(NamedTuple):
+    """What a run was given and the progress that it starts with: all that it needs to report on itself."""
+
+    stepper: Stepper
+    state: State
+    tracers: Tracers | None
+    earlier: probes.Earlier
+    record: Traced | None
+    start: Progress
+
+    def row(self, progress: Progress) -> Row:
+        method, system = self.stepper.method, self.stepper.system
+
+        def current() -> tuple[Flag, Any]:
+            carry, first = progress.carry, self.start.carry
+            followed = None if self.tracers is None else method.tracers(carry, first, system, self.tracers)
+            moved = (progress.steps > 0) | (progress.elapsed > 0)
+            return moved, jax.tree.leaves((method.state(carry, system), followed))
+
+        moved, leaves = self.stepper.guarded(current)
+        given, structure = jax.tree.flatten((self.state, self.tracers))
+        now, followed = jax.tree.unflatten(structure, select(moved, leaves, given))
+        return Row(now, followed, self.stepper.time(progress))
+
+    def probe(self, progress: Progress, index: Integer) -> probes.Probe:
+        return probes.probe(self.stepper, self.state, progress, self.start.carry, index)
+
+    def summary(self, end: Progress, final: State, t: Array, probed: probes.Probe) -> dict[str, Any]:
+        """The fields of a `Solution` that judge the run."""
+        return {
+            "_status": probes.status(self.stepper, end, final, probed),
+            "_log": probes.log(self.stepper, self.state, self.start.carry, probed, self.earlier),
+            "_fingerprint": fingerprint(self.stepper.system, self.state.x, final.x, t),
+        }
+
+    def solution(self, end: Progress, kept: Kept, summary: Callable[..., dict[str, Any]]) -> Solution:
+        states, tracers, t = kept.rows
+        final = jax.tree.map(lambda values: values[-1], states)
+        judged = summary(self, end, final, t, kept.probes)
+        return Solution(
+            final, states, t, tracers, end.steps, **judged, _method=name_of(self.stepper.method), records=kept.records
+        )
+
+
 @partial(jax.jit, static_argnames="save_every")
 def run(
     stepper: Stepper,
@@ -92,35 +142,18 @@ def run(
     save_every: int,
 ) -> Solution:
     """It keeps only the saved rows, the records and a few numbers a probe."""
-    method, system, plan = stepper.method, stepper.system, _plan(stepper, save_every, record is not None)
-    start = stepper.begin(state, tracers, earlier.status)
-
-    @partial(jax.checkpoint, prevent_cse=False)
-    def snapshot(progress: Progress) -> Row:
-        def current() -> tuple[Flag, Any]:
-            followed = None if tracers is None else method.tracers(progress.carry, start.carry, system, tracers)
-            moved = (progress.steps > 0) | (progress.elapsed > 0)
-            return moved, jax.tree.leaves((method.state(progress.carry, system), followed))
-
-        moved, leaves = guarded(current)
-        given, structure = jax.tree.flatten((state, tracers))
-        now, followed = jax.tree.unflatten(structure, select(moved, leaves, given))
-        return Row(now, followed, stepper.time(progress))
+    plan, start = plan_for(stepper, save_every, record is not None), stepper.begin(state, tracers, earlier.status)
+    this = Run(stepper, state, tracers, earlier, record, start)
+    snapshot, probe = jax.checkpoint(partial(Run.row, this), prevent_cse=False), jax.jit(partial(Run.probe, this))
 
     def measure(progress: Progress) -> Any:
         row = snapshot(progress)
         return record and record(row.state, row.t)
 
-    @jax.jit
-    def probe(progress: Progress, index: Integer) -> probes.Probe:
-        return probes.probe(stepper, state, progress, start.carry, index)
-
     def flat_probe(progress: Progress, index: Integer) -> Array:
-        return ravel_pytree(probe(progress, index))[0]
+        return ravel_pytree(probe(progress, index))[0]  # Every separate array takes time to compile.
 
-    advance: Any = partial(
-        stepper.advance, longest=float(np.diff(plan.stop.steps + plan.stop.share.astype(float)).max())
-    )
+    advance: Any = partial(stepper.advance, longest=plan.longest)
     if stepper.tolerance is not None or stepper.steps * size_in_bytes(start) > REVERSE_BYTES / 2:
         advance = jax.checkpoint(advance, prevent_cse=False)  # Reverse mode then holds one leg at a time.
 
@@ -141,17 +174,4 @@ def run(
         records=record and _stack_for(stepper.steps + 1, record.shapes),
     )
     (end, (rows, probed, records)), _ = lax.scan(leg, alike((start, blank)), plan)
-    probed = jax.vmap(unravel)(probed)
-    final = jax.tree.map(lambda values: values[-1], rows.state)
-    return Solution(
-        final=final,
-        states=rows.state,
-        t=rows.t,
-        tracers=rows.tracers,
-        steps_taken=end.steps,
-        _status=probes.status(stepper, end, final, probed),
-        _log=probes.log(stepper, state, start.carry, probed, earlier),
-        _fingerprint=fingerprint(system, state.x, final.x, rows.t),
-        _method=name_of(method),
-        records=records,
-    )
+    return this.solution(end, Kept(rows, jax.vmap(unravel)(probed), records), Run.summary)

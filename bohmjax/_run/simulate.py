@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from bohmjax import methods
+from bohmjax._jax import host
 from bohmjax._model.domain import ends_of
 from bohmjax._model.physical import check_physical
 from bohmjax._model.state import State, check_shapes, doubts_about, is_cloud, velocity_at_odds
 from bohmjax._model.system import FREE, System, as_traced, check_system
-from bohmjax._run import loop
+from bohmjax._run import eager, loop
 from bohmjax._run.probes import Earlier
 from bohmjax._run.solution import Solution, check_single, findings
 from bohmjax._run.stepper import Stepper, size_in_bytes
@@ -47,7 +48,8 @@ def simulate(
     """Advance a wave by `steps` steps of `dt`. Works under `jit`, `vmap`, `grad` and `jvp`.
 
     A numerical failure raises nothing: the run freezes and its `status` names the cause. Outside a
-    JAX transform, a run that froze or is not to be trusted gives a `RunWarning`.
+    JAX transform, a run that froze or is not to be trusted gives a `RunWarning`, and a long one
+    shows its progress.
 
     Args:
         state: the start, from `init`. A `Solution` goes on from its end, with its time, its tracers
@@ -78,9 +80,9 @@ def simulate(
     """
     limits: dict[str, Any] = {"tolerance": tolerance, "max_step": max_step}
     kept: dict[str, Any] = {"save_every": save_every, "tracers": tracers, "record": record}
-    solution = run_quietly(state, system, dt=dt, steps=steps, method=method, t0=t0, **limits, **kept)
-    eager = not checks.is_traced(solution._log) and solution._log.is_fully_replicated
-    if eager and (found := findings(solution)):
+    solution = run_quietly(state, system, dt=dt, steps=steps, method=method, t0=t0, progress=True, **limits, **kept)
+    is_known = not checks.is_traced(solution._log) and solution._log.is_fully_replicated
+    if is_known and (found := findings(solution)):
         warnings.warn(words.summary(found, float(np.asarray(solution.t)[0])), RunWarning, stacklevel=2)
     return solution
 
@@ -99,18 +101,19 @@ def run_quietly(
     max_step: ScalarLike | None = None,
     record: Callable[[State, Scalar], Any] | None = None,
     most_substeps: float = MOST_SUBSTEPS,
+    progress: bool = False,
 ) -> Solution:
     """`simulate` without its warning. Under a tolerance the run stalls once it has tried `most_substeps`."""
     earlier = state if isinstance(state, Solution) else None
     if isinstance(state, Solution):
         check_single(state)
-        t0 = state.t[-1] if t0 is None else t0
-        tracers = state.tracers[-1] if tracers is None and state.tracers is not None else tracers
+        t0 = checks.on_host(state.t)[-1] if t0 is None else t0
+        tracers = checks.on_host(state.tracers)[-1] if tracers is None and state.tracers is not None else tracers
         state = state.final
     check_shapes(state)
     check_system(system, state.x)
     dtype = state.x.dtype
-    doubts = _cast(verdict.row_of(doubts_about(state)) if earlier is None else earlier._log[-1], dtype)
+    doubts = _cast(verdict.row_of(doubts_about(state)) if earlier is None else checks.on_host(earlier._log)[-1], dtype)
     if not all(_is_in(array, dtype) for array in state):
         state = jax.tree.map(lambda array: array if array.dtype.kind == "c" else _cast(array, dtype), state)
     state = _in_domain(state, system)
@@ -144,6 +147,10 @@ def run_quietly(
     method.check(on_host, system)
     recorder = None if record is None else _recorder(record, state, numbers, traced, steps)
     stepper = Stepper(method, traced, steps=steps, **numbers)
+    if host.is_eager(stepper, state, tracers, before, recorder):
+        return eager.run(
+            dataclasses.replace(stepper, eager=True), state, tracers, before, recorder, save_every, progress
+        )
     times, state, tracers = alike((numbers, state, tracers), stepper, before)
     run = left_to_compiler(partial(loop.run, save_every=save_every))
     return run(dataclasses.replace(stepper, **times), state, tracers, before, recorder)
@@ -191,7 +198,9 @@ def _is_in(array: Any, dtype: Any) -> bool:
 def _cast(array: Any, dtype: Any) -> Any:
     if _is_in(array, dtype):
         return array
-    return array.astype(dtype) if isinstance(array, np.ndarray) else jnp.asarray(array, dtype)
+    return (
+        np.asarray(array, dtype) if host.is_eager(array) or isinstance(array, np.ndarray) else jnp.asarray(array, dtype)
+    )
 
 
 def _number(name: str, value: ScalarLike | None, check: Callable[[str, Any], Any], dtype: Any) -> Any:
@@ -219,7 +228,7 @@ def _check_velocity(state: State, mass: Any) -> None:
 def _tracers(tracers: Any, state: State, going_on: bool) -> Any:
     tracers = (checks.real if going_on else checks.finite)("tracers", tracers)  # An absorbed one is NaN.
     if tracers.ndim == state.x.ndim - 1:
-        tracers = tracers[None]
+        tracers = checks.on_host(tracers)[None]
     if tracers.shape[1:] != state.x.shape[1:] or tracers.size == 0:
         wanted = "(m,)" if state.x.ndim == 1 else f"(m, {state.x.shape[1]})"
         raise ValueError(f"tracers must be one or more positions, of shape {wanted}, not {tracers.shape}")

@@ -1,6 +1,8 @@
 """Steps of a run: trying one, choosing its size, and freezing on a fault. It knows a method only by its protocol."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +13,7 @@ from jaxtyping import ArrayLike, Int
 from bohmjax._model.physical import is_physical
 from bohmjax._model.state import State
 from bohmjax._model.system import System, expected, is_driven, may_absorb, total
-from bohmjax._support.autodiff import guarded, repeat_until_done, repeat_while, select
+from bohmjax._support.autodiff import guarded, repeat_plainly, repeat_until_done, repeat_while, select
 from bohmjax._support.shapes import Flag, Integer, Scalar, Tracers
 from bohmjax._support.sharding import alike
 from bohmjax._support.struct import Struct, static
@@ -62,6 +64,7 @@ class Stepper(Struct):
     max_step: Scalar | None
     most_substeps: Integer | None
     steps: int = static()
+    eager: bool = static(default=False)
 
     def time(self, progress: Progress) -> Scalar:
         return self.t0 + (progress.steps.astype(self.dt.dtype) + progress.elapsed) * self.dt
@@ -80,7 +83,7 @@ class Stepper(Struct):
             status = jnp.where(earlier == Status.OK, status, earlier)
             return status == Status.OK, (carry, status)
 
-        _, (carry, status) = guarded(start)
+        _, (carry, status) = self.guarded(start)
         zero = substep = jnp.zeros_like(self.dt)
         if self.tolerance is not None:
             substep = lax.stop_gradient(jnp.minimum(method.stable_dt(carry, system, self.t0) / jnp.abs(2 * self.dt), 1))
@@ -88,29 +91,42 @@ class Stepper(Struct):
 
     def advance(self, progress: Progress, stop: Stop, longest: float) -> Progress:
         """Go on to `stop`, at most `longest` steps away. Under a tolerance a static V may overshoot a share."""
+        wanted, (turn, missed) = partial(is_short_of, stop), self._way_to(progress, stop, longest)
+        progress = progress._replace(missed=missed)
+        if self.tolerance is None:
+            return repeat_while(wanted, turn, progress, _levels(progress, int(longest), fewest=1))
+        progress = repeat_until_done(wanted, turn, progress, _levels(progress, _most_tries(longest), fewest=2))
+        return _stalled_if(wanted(progress), progress)
 
-        def wanted(p: Progress) -> Flag:
-            before = (p.steps < stop.steps) | ((p.steps == stop.steps) & (p.elapsed < stop.share))
-            return (p.status == Status.OK) & before
+    def resume(self, origin: Progress, progress: Progress, stop: Stop, longest: float, turns: Integer) -> Progress:
+        """As `advance` from `origin`, of which it has come as far as `progress`, but only for so many `turns`."""
+        wanted, (turn, missed) = partial(is_short_of, stop), self._way_to(origin, stop, longest)
+        progress = progress._replace(missed=missed)
+        if self.tolerance is None:
+            return repeat_plainly(wanted, turn, progress, turns)
+        most = _most_tries(longest)
+        progress = repeat_plainly(wanted, turn, progress, jnp.minimum(turns, most - (progress.tries - origin.tries)))
+        return _stalled_if(wanted(progress) & (progress.tries - origin.tries >= most), progress)
 
-        def whole_step(p: Progress) -> Progress:
-            return self._whole_step(p, (p.status == Status.OK) & (p.steps < stop.steps))
+    def turns(self, progress: Progress) -> Integer:
+        """The work so far, in steps or in substeps."""
+        return progress.steps if self.tolerance is None else progress.tries
 
-        leg = self._leg(progress, stop) if is_driven(self.system) else None
+    def guarded(self, attempt: Callable[[], tuple[Flag, Any]]) -> tuple[Flag, Any]:
+        return attempt() if self.eager else guarded(attempt)  # The guard is for derivatives, and is slow to trace.
+
+    def _way_to(self, origin: Progress, stop: Stop, longest: float) -> tuple[Callable[[Progress], Progress], Scalar]:
+        """One turn of the loop from `origin` to `stop`, and what `missed` will be there."""
+        system, missed, clock = self._unmoved_system, origin.missed, None
+        leg = self._leg(origin, stop) if is_driven(system) else None
         if self.tolerance is None:
             if leg is not None:
-                missed = between_steps.missed_between_steps(self._unmoved_system, leg, int(longest), self.steps)
-                progress = progress._replace(missed=progress.missed + jnp.where(wanted(progress), missed, 0))
-            return repeat_while(wanted, whole_step, progress, _levels(progress, int(longest), fewest=1))
-
-        clock = None
+                in_leg = between_steps.missed_between_steps(system, leg, int(longest), self.steps)
+                missed += jnp.where(is_short_of(stop, origin), in_leg, 0)
+            return lambda p: self._whole_step(p, (p.status == Status.OK) & (p.steps < stop.steps)), missed
         if leg is not None:
-            tolerance = lax.stop_gradient(self.tolerance)
-            clock = between_steps.clock_for(self._unmoved_system, leg, longest / self.steps, tolerance)
-        most = SUBSTEPS_PER_LEG + SUBSTEPS_PER_STEP * math.ceil(longest)
-        levels = _levels(progress, most, fewest=2)
-        progress = repeat_until_done(wanted, lambda p: self._substep(p, wanted(p), stop, clock), progress, levels)
-        return progress._replace(status=jnp.where(wanted(progress), jnp.int32(Status.STALLED), progress.status))
+            clock = between_steps.clock_for(system, leg, longest / self.steps, lax.stop_gradient(self.tolerance))
+        return lambda p: self._substep(p, is_short_of(stop, p), stop, clock), missed
 
     @property
     def _unmoved_system(self) -> System:
@@ -137,7 +153,7 @@ class Stepper(Struct):
             error = lax.stop_gradient(jnp.abs(error))
             return taken & (error <= tolerance), (carry, fault, error)
 
-        taken, (carry, fault, error) = guarded(step)
+        taken, (carry, fault, error) = self.guarded(step)
         if is_driven(self.system):
             work = (self._work(progress.carry, t, h) + self._work(carry, t, h)) / 2
             progress = progress._replace(work=progress.work + jnp.where(taken, work, 0))
@@ -203,6 +219,19 @@ class Stepper(Struct):
             elapsed=lax.stop_gradient(jnp.where(whole, 0, reached)),
             substep=lax.stop_gradient(jnp.where(wanted, substep, progress.substep)),
         )
+
+
+def is_short_of(stop: Stop, progress: Progress) -> Flag:
+    before = (progress.steps < stop.steps) | ((progress.steps == stop.steps) & (progress.elapsed < stop.share))
+    return (progress.status == Status.OK) & before
+
+
+def _stalled_if(stalled: Flag, progress: Progress) -> Progress:
+    return progress._replace(status=jnp.where(stalled, jnp.int32(Status.STALLED), progress.status))
+
+
+def _most_tries(longest: float) -> int:
+    return min(SUBSTEPS_PER_LEG + SUBSTEPS_PER_STEP * math.ceil(longest), 2**30)
 
 
 def size_in_bytes(tree: Any) -> int:

@@ -116,6 +116,19 @@ def repeat_while(
     return lax.cond(any_member(wanted(carry)), blocks, lambda carry: carry, carry)
 
 
+def repeat_plainly(wanted: Callable[[Carry], Flag], body: Callable[[Carry], Carry], carry: Carry, most: Any) -> Carry:
+    """As `repeat_while`, about `most` times at most, in a loop that reverse mode cannot follow."""
+    unwatched = lax.platform_dependent(cpu=lambda: jnp.int32(1), default=lambda: jnp.int32(TURNS_UNWATCHED))
+
+    def going(loop: tuple[Array, Carry]) -> Flag:
+        return (loop[0] < most) & any_member(wanted(loop[1]))
+
+    def turns(loop: tuple[Array, Carry]) -> tuple[Array, Carry]:
+        return loop[0] + unwatched, lax.fori_loop(jnp.int32(0), unwatched, lambda _, c: body(c), loop[1])
+
+    return lax.while_loop(going, turns, (jnp.int32(0), carry))[1]
+
+
 def repeat_until_done(
     wanted: Callable[[Carry], Flag], body: Callable[[Carry], Carry], carry: Carry, levels: Sequence[int]
 ) -> Carry:
@@ -125,15 +138,7 @@ def repeat_until_done(
 
     @jax.custom_jvp
     def run(tested: Any, used: Any, carry: Carry) -> Carry:
-        unwatched = lax.platform_dependent(cpu=lambda: jnp.int32(1), default=lambda: jnp.int32(TURNS_UNWATCHED))
-
-        def going(loop: tuple[Array, Carry]) -> Flag:
-            return (loop[0] < most) & any_member(test(tested, loop[1]))
-
-        def turns(loop: tuple[Array, Carry]) -> tuple[Array, Carry]:
-            return loop[0] + unwatched, lax.fori_loop(jnp.int32(0), unwatched, lambda _, c: turn(used, c), loop[1])
-
-        return lax.while_loop(going, turns, (jnp.int32(0), carry))[1]
+        return repeat_plainly(partial(test, tested), partial(turn, used), carry, most)
 
     def in_blocks(tested: Any, used: Any, carry: Carry) -> Carry:
         def turn_if_wanted(carry: Carry) -> Carry:

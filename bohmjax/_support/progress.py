@@ -1,14 +1,19 @@
 """The one progress bar."""
 
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import jax
-from tqdm.auto import tqdm
+
+QUIET_SECONDS = 1.0  # A run that is over sooner shows nothing.
 
 
-def progress_bar(total: int, title: str, shown: bool, done: int = 0) -> tqdm:
+def progress_bar(total: int, title: str, shown: bool, done: float = 0) -> Any:
     """A bar on standard error, from the first process only. Work that takes under half a second shows none."""
+    from tqdm.auto import tqdm  # Slow to import.
+
     return tqdm(total=total, initial=done, desc=title, delay=0.5, disable=not shown or jax.process_index() > 0)
 
 
@@ -23,3 +28,23 @@ def status_line() -> Iterator[Callable[[str], None]]:
             bar.update(0)
 
         yield say
+
+
+@contextmanager
+def time_bar(start: float, end: float, shown: bool) -> Iterator[Callable[[float], None]]:
+    """Tell it each time that a run reaches. Once that has gone on for a second it shows a bar, until the end."""
+    since, bar = None, None
+
+    def reach(t: float) -> None:
+        nonlocal since, bar
+        since, share = since or time.monotonic(), min(max((t - start) / (end - start or 1), 0), 1)
+        if bar is None and shown and time.monotonic() - since >= QUIET_SECONDS:
+            bar = stack.enter_context(progress_bar(1, "", True, share))
+            bar.bar_format, bar.leave = "{desc} |{bar}| [{remaining} left]", False
+            bar.delay = bar.miniters = bar.mininterval = 0
+        if bar is not None:
+            bar.set_description_str(f"t = {t:.4g} of {end:.4g}", refresh=False)
+            bar.update(share - bar.n)
+
+    with ExitStack() as stack:
+        yield reach

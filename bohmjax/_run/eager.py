@@ -1,0 +1,180 @@
+"""The time loop on known values. Only the steps are compiled, and they come back to the host every so often.
+
+So a run shows its progress and Ctrl-C stops it. What it reports on itself is worked out from the carries at its stops.
+"""
+
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bohmjax._jax import host
+from bohmjax._model.state import State
+from bohmjax._model.system import is_driven
+from bohmjax._run.loop import Kept, Plan, Row, Run, plan_for
+from bohmjax._run.probes import Earlier, Probe
+from bohmjax._run.solution import Solution
+from bohmjax._run.stepper import Progress, Stepper, Stop, is_short_of, size_in_bytes
+from bohmjax._support.autodiff import select
+from bohmjax._support.progress import time_bar
+from bohmjax._support.shapes import Flag, Integer, Tracers
+from bohmjax._support.tracing import Traced
+
+SECONDS_A_CALL = 0.3  # Short enough to answer Ctrl-C, and long enough that the calls cost nothing.
+BATCH_BYTES = 2**21  # Of the carries that are handled at once. They stay in a processor's cache.
+RECORDED_RUNS = 50  # A record is made at every step, so it is compiled sooner than the rest.
+
+
+class Position(NamedTuple):
+    """Where a run has paused."""
+
+    progress: Progress
+    origin: Progress  # Where its leg began.
+    leg: Integer
+
+
+def run(
+    stepper: Stepper,
+    state: State,
+    tracers: Tracers | None,
+    earlier: Earlier,
+    record: Traced | None,
+    save_every: int,
+    shown: bool,
+) -> Solution:
+    """What `loop.run` gives."""
+    stepper, state, tracers = jax.tree.map(np.asarray, (stepper, state, tracers))
+    plan, start = plan_for(stepper, save_every, record is not None), _begin(stepper, state, tracers, earlier.status)
+    this, end = Run(stepper, state, tracers, earlier, record, start), start
+    batches = [
+        _Batches(partial(measure, this), index, start)
+        for measure, index in ((_rows, plan.row), (_probes, plan.probe), (_records, plan.record))
+    ]
+    with time_bar(float(stepper.t0), float(stepper.t0 + stepper.steps * stepper.dt), shown) as reach:
+        for end, legs, stack in _stretches(stepper, start, plan):
+            for batch in batches:
+                batch.add(legs, stack)
+            reach(float(stepper.time(end)))
+    return jax.device_put(this.solution(end, Kept(*(batch.results for batch in batches)), _summary))
+
+
+_begin = host.jit(Stepper.begin, numpy=True)
+_summary = host.jit(Run.summary, numpy=True)
+
+
+@partial(host.jit, numpy=True)
+def _rows(this: Run, stack: Progress, index: Array) -> Row:
+    return jax.vmap(this.row)(stack)
+
+
+@partial(host.jit, numpy=True)
+def _probes(this: Run, stack: Progress, index: Array) -> Probe:
+    return jax.vmap(this.probe)(stack, index)
+
+
+@partial(host.jit, calls=RECORDED_RUNS, numpy=True)
+def _records(this: Run, stack: Progress, index: Array) -> Any:
+    """One at a time, since the user's function may need much memory, or have no rule for a batch."""
+    return lax.map(lambda progress: this.record and this.record(*this.row(progress)[::2]), stack)
+
+
+class _Batches:
+    """Measures the progress at the stops that have an `index`. All batches have one size, so it is traced once."""
+
+    def __init__(self, measure: Callable[[Progress, np.ndarray], Any], index: np.ndarray, like: Progress) -> None:
+        self.measure, self.chosen, self.count = measure, index >= 0, int(index.max()) + 1
+        self.size, self.seen = min(self.count, _room_for(like)), 0
+        self.structure: Any
+        self.waiting, self.structure = jax.tree.flatten(jax.tree.map(partial(_blank, self.size), like))
+        self.results: Any = None
+
+    def add(self, legs: slice, stack: list[np.ndarray]) -> None:
+        """`stack` has the leaves of the progress at the ends of these legs."""
+        chosen = np.flatnonzero(self.chosen[legs])
+        while len(chosen):
+            place = self.seen % self.size
+            now, chosen = np.split(chosen, [self.size - place])
+            for waiting, values in zip(self.waiting, stack, strict=True):
+                waiting[place : place + len(now)] = values[now]
+            self.seen += len(now)
+            if self.seen % self.size == 0 or self.seen == self.count:
+                self._measure_from(self.seen - len(now) - place)
+
+    def _measure_from(self, first: int) -> None:
+        found = self.measure(
+            jax.tree.unflatten(self.structure, self.waiting), first + np.arange(self.size, dtype=np.int32)
+        )
+        if first == 0:
+            self.results = jax.tree.map(lambda values: _blank(self.count, values[0]), found)
+        for results, values in zip(jax.tree.leaves(self.results), jax.tree.leaves(found), strict=True):
+            results[first : self.seen] = values[: self.seen - first]
+
+
+def _blank(count: int, like: np.ndarray) -> np.ndarray:
+    return np.empty((count, *like.shape), like.dtype)
+
+
+def _room_for(progress: Progress) -> int:
+    return max(BATCH_BYTES // size_in_bytes(progress), 1)
+
+
+def _stretches(stepper: Stepper, start: Progress, plan: Plan) -> Iterator[tuple[Progress, slice, list[np.ndarray]]]:
+    """After each call of the compiled steps: the progress, the legs that ended, and the leaves at their ends."""
+    at, turns, longest = Position(start, _as_origin(stepper, start), np.zeros((), np.int32)), 1.0, plan.longest  # type: ignore[arg-type]
+    while at.leg < len(plan.row):
+        before, began = at, time.perf_counter()
+        at, packed = _advance(stepper, at, plan.stop, np.int32(turns), longest)
+        taken = int(stepper.turns(at.progress) - stepper.turns(before.progress))
+        turns = np.clip(max(taken, 1) * SECONDS_A_CALL / (time.perf_counter() - began), 1, 2**30)
+        yield at.progress, slice(before.leg, at.leg), _unpacked(packed, start)
+
+
+def _as_origin(stepper: Stepper, progress: Progress) -> Progress:
+    return progress if is_driven(stepper.system) else progress._replace(carry=None)  # Only a driven V looks back at it.
+
+
+@partial(host.compiled, static_argnames="longest", numpy=True)
+def _advance(stepper: Stepper, at: Position, stops: Stop, turns: Any, longest: float) -> tuple[Position, Any]:
+    """Go on for so many turns, or until the stack of the progress at each stop is full."""
+    first, legs, done = at.leg, len(stops.steps), stepper.turns(at.progress)
+    room = min(legs, _room_for(at.progress))
+
+    def turns_left(at: Position) -> Integer:
+        return turns - (stepper.turns(at.progress) - done)
+
+    def going(loop: tuple[Position, Any]) -> Flag:
+        return (loop[0].leg < jnp.minimum(first + room, legs)) & (turns_left(loop[0]) > 0)
+
+    def leg(loop: tuple[Position, Any]) -> tuple[Position, Any]:
+        at, stack = loop
+        stop = jax.tree.map(lambda values: values[at.leg], stops)
+        progress = stepper.resume(at.origin, at.progress, stop, longest, turns_left(at))
+        stack = jax.tree.map(
+            partial(lax.dynamic_update_index_in_dim, index=at.leg - first, axis=0), stack, _packed(progress)
+        )
+        paused = is_short_of(stop, progress)
+        return Position(progress, select(paused, at.origin, _as_origin(stepper, progress)), at.leg + ~paused), stack
+
+    blank = jax.tree.map(lambda row: jnp.zeros((room, len(row)), row.dtype), _packed(at.progress))
+    return lax.while_loop(going, leg, (at, blank))
+
+
+def _packed(progress: Progress) -> dict[str, Array]:
+    """One row for each dtype, since every separate array takes time to compile."""
+    leaves = jax.tree.leaves(progress)
+    names = {leaf.dtype.name for leaf in leaves}
+    return {name: jnp.concatenate([leaf.ravel() for leaf in leaves if leaf.dtype == name]) for name in names}
+
+
+def _unpacked(packed: dict[str, np.ndarray], like: Progress) -> list[np.ndarray]:
+    rest, leaves = dict(packed), []
+    for leaf in jax.tree.leaves(like):
+        rows = rest[leaf.dtype.name]
+        leaves.append(rows[:, : leaf.size].reshape(len(rows), *leaf.shape))
+        rest[leaf.dtype.name] = rows[:, leaf.size :]
+    return leaves
