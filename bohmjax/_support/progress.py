@@ -7,7 +7,8 @@ from typing import Any
 
 import jax
 
-QUIET_SECONDS = 1.0  # A run that is over sooner shows nothing.
+QUIET_SECONDS = 1.2  # A run that is over sooner shows nothing.
+LONGEST_WAIT = 0.35  # No more of one wait counts towards that, since the rest may be compilation.
 
 
 def progress_bar(total: int, title: str, shown: bool, done: float = 0) -> Any:
@@ -33,12 +34,13 @@ def status_line() -> Iterator[Callable[[str], None]]:
 @contextmanager
 def time_bar(start: float, end: float, shown: bool) -> Iterator[Callable[[float], None]]:
     """Tell it each time that a run reaches. Once that has gone on for a second it shows a bar, until the end."""
-    since, bar = None, None
+    last, waited, bar = time.monotonic(), 0.0, None
 
     def reach(t: float) -> None:
-        nonlocal since, bar
-        since, share = since or time.monotonic(), min(max((t - start) / (end - start or 1), 0), 1)
-        if bar is None and shown and time.monotonic() - since >= QUIET_SECONDS:
+        nonlocal last, waited, bar
+        last, waited = time.monotonic(), waited + min(time.monotonic() - last, LONGEST_WAIT)
+        share = min(max((t - start) / (end - start or 1), 0), 1)
+        if bar is None and shown and share < 1 and waited >= QUIET_SECONDS:
             bar = stack.enter_context(progress_bar(1, "", True, share))
             bar.bar_format, bar.leave = "{desc} |{bar}| [{remaining} left]", False
             bar.delay = bar.miniters = bar.mininterval = 0
