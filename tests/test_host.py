@@ -55,6 +55,13 @@ CASES = {
         f(i.astype(x.dtype)) for f in (jnp.fft.fft2, jnp.fft.ifft, jnp.fft.rfft, jnp.fft.irfft2)
     ],
     "search": lambda x, y, i, j: [jnp.searchsorted(jnp.sort(i[0]), j), jnp.interp(x, jnp.arange(6.0), j[0] * 1.0)],
+    "largest": lambda x, y, i, j: [lax.top_k(i, 3), lax.top_k(abs(x), 2)],
+    "matrices": lambda x, y, i, j: [
+        factor := jnp.linalg.cholesky((i @ i.T + 99 * jnp.eye(4)).astype(x.dtype)),
+        jnp.linalg.cholesky(jnp.stack([-factor @ factor.T, factor @ factor.T])),
+        jax.scipy.linalg.cho_solve((factor, True), j.astype(x.dtype)),
+        lax.linalg.triangular_solve(factor.T / 9, j.T.astype(x.dtype), unit_diagonal=True),
+    ],
     "control": lambda x, y, i, j: [
         lax.switch(i[0, 0], [jnp.sin, jnp.cos, jnp.negative], x),
         lax.scan(lambda c, row: (c + row * y[0], (c, row.sum())), x[0], x, reverse=True),

@@ -11,6 +11,7 @@ from functools import cached_property, lru_cache, partial, wraps
 from typing import Any, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
@@ -31,6 +32,13 @@ def is_eager(*trees: Any) -> bool:
         return False
     leaves = jax.tree.leaves(trees)
     return not any(isinstance(leaf, jax.core.Tracer) or getattr(leaf, "committed", False) for leaf in leaves)
+
+
+def asarray(value: Any) -> jax.Array:
+    """As `jnp.asarray`, which compiles a program for each new shape."""
+    if isinstance(value, jax.Array) or not is_eager(value):
+        return jnp.asarray(value)
+    return jax.device_put(np.array(value))
 
 
 def function(f: Callable[..., Any], *examples: Any, calls: float = 100) -> Callable[..., Any]:

@@ -3,19 +3,21 @@
 A rule takes an equation and its parameters, does what depends on shapes alone, and returns a function of the operands.
 """
 
+import contextlib
 import importlib
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 from jax import lax
 
+from bohmjax._jax import indexing
+
 Rule = Callable[..., Callable[..., Any]]
 RULES: dict[str, Rule] = {}
-SMALL = 4096  # Fewer numbers are copied sooner than NumPy makes a view that repeats them.
 
 
 def rule(function: Rule) -> Rule:
@@ -178,103 +180,16 @@ def _bitcast_convert_type(eqn: Any, new_dtype: Any) -> Callable[..., Any]:
     return lambda x: np.ascontiguousarray(x).view(new_dtype).reshape(_result(eqn).shape)
 
 
-@rule
-def _broadcast_in_dim(eqn: Any, shape: Any, broadcast_dimensions: Any, **_: Any) -> Callable[..., Any]:
-    sizes = dict(zip(broadcast_dimensions, _operand(eqn).shape, strict=True))
-    aligned = tuple(sizes.get(axis, 1) for axis in range(len(shape)))
-    if aligned == shape:
-        return operator.methodcaller("reshape", shape)
-    if math.prod(shape) < SMALL:
-        return lambda x: np.full(shape, x.reshape(aligned))
-    return lambda x: np.broadcast_to(x.reshape(aligned), shape)
-
-
-@rule
-def _slice(eqn: Any, start_indices: Any, limit_indices: Any, strides: Any) -> Callable[..., Any]:
-    return operator.itemgetter(tuple(map(slice, start_indices, limit_indices, strides or [1] * len(start_indices))))
-
-
-@rule
-def _pad(eqn: Any, padding_config: Any) -> Callable[..., Any]:
-    shape, axes = _result(eqn).shape, list(zip(padding_config, _operand(eqn).shape, strict=True))
-    places = [low + (gap + 1) * np.arange(n) for (low, _, gap), n in axes]
-    inside = [(place >= 0) & (place < n) for place, n in zip(places, shape, strict=True)]
-    source, target = np.ix_(*inside), np.ix_(*map(operator.getitem, places, inside))
-    return lambda x, value: _with(np.full(shape, value), target, x[source])
-
-
-def _with(array: np.ndarray, index: Any, values: Any) -> np.ndarray:
-    array[index] = values
-    return array
-
-
-def _box(starts: Sequence[Any], sizes: Sequence[int], shape: Sequence[int]) -> tuple[slice, ...]:
-    """A slice that would overhang is moved back inside."""
-    firsts = [min(max(int(start), 0), n - size) for start, size, n in zip(starts, sizes, shape, strict=True)]
-    return tuple(slice(first, first + size) for first, size in zip(firsts, sizes, strict=True))
-
-
-RULES["dynamic_slice"] = lambda eqn, slice_sizes: lambda x, *starts: x[_box(starts, slice_sizes, x.shape)]
-RULES["dynamic_update_slice"] = lambda eqn: lambda x, new, *at: _with(np.array(x), _box(at, new.shape, x.shape), new)
-
-
-def _windows(eqn: Any, sizes: Any, dropped: Any, moved: Any, paired: Any, partners: Any) -> Callable[..., Any]:
-    """For a gather or a scatter: from the starts, the index of shape (*batch, *window), and which windows fit."""
-    shape, batch = _operand(eqn).shape, eqn.invars[1].aval.shape[:-1]
-    kept = [axis for axis in range(len(shape)) if axis not in (*dropped, *paired)]
-    ranges = np.indices((*batch, *(sizes[axis] for axis in kept)), sparse=True)
-    offsets = dict(zip([*kept, *paired], [*ranges[len(batch) :], *(ranges[axis] for axis in partners)], strict=True))
-    last = np.array([shape[axis] - sizes[axis] for axis in moved], int)
-
-    def windows(starts: Any) -> tuple[Any, Any]:
-        starts = starts.reshape(*batch, *[1] * len(kept), len(moved)).astype(int)
-        inside = np.minimum(np.maximum(starts, 0), last)
-        index = [offsets.get(axis, 0) for axis in range(len(shape))]
-        for column, axis in enumerate(moved):
-            index[axis] = index[axis] + inside[..., column]
-        return tuple(index), (inside == starts).all(-1)
-
-    return windows
-
-
-@rule
-def _gather(eqn: Any, dimension_numbers: Any, slice_sizes: Any, mode: Any, fill_value: Any, **_: Any) -> Any:
-    window, *axes = dimension_numbers
-    windows, result = _windows(eqn, slice_sizes, *axes), _result(eqn)
-    order = [axis for axis in range(result.ndim) if axis not in window] + list(window)
-    shape, back = tuple(result.shape[axis] for axis in order), np.argsort(order)
-
-    def gather(x: Any, starts: Any) -> Any:
-        index, fits = windows(starts)
-        found = x[index]
-        if mode == lax.GatherScatterMode.FILL_OR_DROP:
-            found = np.where(fits, found, np.asarray(fill_value, x.dtype))
-        return (found if found.shape == shape else np.broadcast_to(found, shape)).transpose(back)
-
-    return gather
-
-
-def _scatter(combine: Callable[..., Any], eqn: Any, dimension_numbers: Any, mode: Any, **_: Any) -> Callable[..., Any]:
-    window, dropped, moved, paired, partners = dimension_numbers
-    shape = eqn.invars[2].aval.shape
-    lengths = iter(shape[axis] for axis in window)
-    sizes = [1 if axis in (*dropped, *paired) else next(lengths) for axis in range(_operand(eqn).ndim)]
-    windows = _windows(eqn, sizes, dropped, moved, paired, partners)
-    order = [axis for axis in range(len(shape)) if axis not in window] + list(window)
-
-    def scatter(x: Any, starts: Any, updates: Any) -> Any:
-        index, fits = windows(starts)
-        fits = fits | (mode == lax.GatherScatterMode.CLIP)
-        fits, updates, *index = np.broadcast_arrays(fits, updates.transpose(order), *index)
-        combine(x := np.array(x), tuple(along[fits] for along in index), updates[fits])
-        return x
-
-    return scatter
-
-
-RULES["scatter"] = partial(_scatter, operator.setitem)
+RULES |= {
+    name: getattr(indexing, name) for name in ("broadcast_in_dim", "pad", "dynamic_slice", "dynamic_update_slice")
+}
+RULES |= {
+    "slice": indexing.static_slice,
+    "gather": indexing.gather,
+    "scatter": partial(indexing.scatter, operator.setitem),
+}
 for _name, _ufunc in {"add": np.add, "mul": np.multiply, "max": np.maximum, "min": np.minimum}.items():
-    RULES[f"scatter-{_name}"] = partial(_scatter, _ufunc.at)
+    RULES[f"scatter-{_name}"] = partial(indexing.scatter, _ufunc.at)
 
 
 @rule
@@ -310,3 +225,35 @@ def _sort(eqn: Any, dimension: int, num_keys: int, **_: Any) -> Callable[..., An
         return [np.take_along_axis(array, order, dimension) for array in arrays]
 
     return sort
+
+
+@rule
+def _top_k(eqn: Any, k: int, axis: int = -1, **_: Any) -> Callable[..., Any]:
+    def top_k(x: Any) -> list[Any]:
+        ascending = np.argsort(np.flip(x, axis), axis, stable=True)  # So the first of equals ends up in front.
+        order = x.shape[axis] - 1 - np.flip(ascending, axis).take(range(k), axis)
+        return [np.take_along_axis(x, order, axis), order.astype(np.int32)]
+
+    return top_k
+
+
+def _each_matrix(function: Callable[..., Any], *stacks: Any) -> Any:
+    """NumPy raises where XLA gives NaN."""
+    results = np.full_like(stacks[-1], np.nan)
+    for index in np.ndindex(results.shape[:-2]):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            results[index] = function(*(stack[index] for stack in stacks))
+    return results
+
+
+RULES["cholesky"] = lambda eqn: partial(_each_matrix, np.linalg.cholesky)
+
+
+@rule
+def _triangular_solve(eqn: Any, left_side: bool, lower: bool, transpose_a: bool, **others: bool) -> Callable[..., Any]:
+    def solve(a: Any, b: Any) -> Any:
+        a = (np.tril if lower else np.triu)(a.conj() if others["conjugate_a"] else a)
+        a = np.where(np.eye(len(a), dtype=bool) & others["unit_diagonal"], 1, a.T if transpose_a else a)
+        return np.linalg.solve(a, b) if left_side else np.linalg.solve(a.T, b.T).T
+
+    return partial(_each_matrix, solve)
