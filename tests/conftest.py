@@ -1,6 +1,4 @@
-import gc
 import os
-from pathlib import Path
 
 import jax
 import matplotlib
@@ -31,13 +29,10 @@ def little_optimisation(request):
     jax.config.update("jax_disable_most_optimizations", request.node.get_closest_marker("optimised") is None)
 
 
-@pytest.fixture(autouse=True)
-def room_to_compile():
-    """Each compiled kernel maps memory, and Linux ends a process that has 65,530 maps."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
-        jax.clear_caches()
-        gc.collect()
+@pytest.fixture(autouse=True, scope="session")
+def own_cache_folder(tmp_path_factory):
+    """The command keeps compiled programs there."""
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
 
 
 @pytest.fixture(scope="session")

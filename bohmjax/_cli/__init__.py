@@ -1,10 +1,13 @@
 """The `bohmjax` command."""
 
 import argparse
+import contextlib
+import os
 import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module, metadata
+from pathlib import Path
 
 import jax
 
@@ -13,6 +16,7 @@ from bohmjax._support import files
 from bohmjax._trust.status import RunWarning
 
 METHODS = ("carried", "bohmian", "paper", "scattered", "split-operator")
+WORTH_KEEPING = 0.1  # Seconds of compilation. By default JAX keeps only what took a whole one.
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -41,10 +45,24 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _keep_compiled_programs() -> None:
+    """In the user's cache folder, unless JAX has been given another. A run goes on without if that is unwritable."""
+    if jax.config.jax_compilation_cache_dir is not None:
+        return
+    with contextlib.suppress(OSError, RuntimeError):  # The second is for a user with no home.
+        caches = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".cache"
+        folder = Path(caches, "bohmjax")
+        folder.mkdir(0o700, parents=True, exist_ok=True)  # Whoever can write there chooses the code that runs.
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", WORTH_KEEPING)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns 0 on success, 1 if a run froze, 2 for bad input, 3 if `--strict` doubts a run, 130 if interrupted."""
     options = vars(_parser().parse_args(arguments))
     jax.config.update("jax_enable_x64", True)
+    _keep_compiled_programs()
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")  # A console that lacks ψ must not end the run.
     command = import_module(f"bohmjax._cli.{options.pop('command')}")  # Each has slow imports of its own.
