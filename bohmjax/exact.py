@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxtyping import Complex, Float, Num
 
 from bohmjax._fitting.regression import dot
+from bohmjax._jax import host
 from bohmjax._support import checks
 from bohmjax._support.checks import Numbers, Reals
 from bohmjax._support.shapes import Integer, PerAxis, Scalar, ScalarLike
@@ -28,11 +29,14 @@ class Wave(Struct):
         raise NotImplementedError
 
     def __call__(self, x: Reals, t: ScalarLike = 0.0) -> Value:
-        return jnp.exp(self.log(x, t))
+        return _exp(self.log(x, t))
 
     def at(self, t: ScalarLike, *, log: bool = False) -> Callable[[Reals], Value]:
         """The wave at time t as a function of x alone, for `l2_error`."""
         return jax.tree_util.Partial(_log_psi if log else _psi, self, t=t)
+
+
+_exp = host.jit(lambda z: jnp.exp(z))
 
 
 # A jitted method does not pickle, so `Wave.at` goes through plain functions.
@@ -83,13 +87,13 @@ class _Gaussians(Wave):
 
         return jax.vmap(one, out_axes=-1)(self.centres, self.widths, self.momenta)
 
-    @jax.jit
+    @host.jit
     def __call__(self, x: Reals, t: ScalarLike = 0.0) -> Value:
         packets = jnp.exp(self._packet_logs(x, t))  # This compiles faster than the way through log ψ.
         amplitudes = jnp.broadcast_to(self.amplitudes, packets.shape)
         return jnp.sum(amplitudes * packets, axis=-1)
 
-    @jax.jit
+    @host.jit
     def log(self, x: Reals, t: ScalarLike = 0.0) -> Value:
         logs = self._packet_logs(x, t)
         amplitudes = jnp.broadcast_to(self.amplitudes, logs.shape)
@@ -119,12 +123,17 @@ def harmonic(
         widths = (2 * masses * checks.positive("omega", omega)) ** -0.5
     given = (checks.finite("centres", centres), checks.positive("widths", widths), checks.finite("momenta", momenta))
     try:
-        centres, widths, momenta = map(jnp.atleast_1d, _broadcast(*given))
-        amplitudes = jnp.broadcast_to(jnp.asarray(amplitudes), centres.shape[:1])
+        packets = _packets(*given, host.asarray(amplitudes))
     except ValueError:
         shapes = ", ".join(str(jnp.shape(jnp.asarray(a))) for a in (*given, amplitudes))
         raise ValueError(f"centres, widths, momenta and amplitudes need one entry a packet, not {shapes}") from None
-    return _Gaussians(centres, widths, momenta, amplitudes, frequencies, masses)
+    return _Gaussians(*packets, frequencies, masses)
+
+
+@host.jit
+def _packets(centres: Array, widths: Array, momenta: Array, amplitudes: Array) -> tuple[Array, Array, Array, Array]:
+    centres, widths, momenta = map(jnp.atleast_1d, _broadcast(centres, widths, momenta))
+    return centres, widths, momenta, jnp.broadcast_to(amplitudes, centres.shape[:1])
 
 
 def _broadcast(*arrays: Array) -> list[Array]:
@@ -176,7 +185,7 @@ class _CoupledOscillators(Wave):
     curvature: Matrix  # Of the complex phase.
     log_peak: Scalar
 
-    @jax.jit
+    @host.jit
     def log(self, x: Reals, t: ScalarLike = 0.0) -> Value:
         cos = jnp.cos(self.omega * t)
         sin = jnp.sin(self.omega * t)
@@ -220,25 +229,28 @@ def coupled_oscillators(
         stiffness: K, symmetric and positive definite, `(d, d)`.
         centre, width, momentum, mass: numbers or `(d,)`, as in `free_gaussians`.
     """
-    stiffness = jnp.asarray(checks.finite("stiffness", stiffness))
+    stiffness = checks.finite("stiffness", stiffness)
     if stiffness.ndim != 2 or len(stiffness) != stiffness.shape[1]:
         raise ValueError(f"stiffness must be a square matrix, not shape {stiffness.shape}")
-    centre, width, momentum, mass, _ = _broadcast(
-        checks.finite("centre", centre),
-        checks.positive("width", width),
-        checks.finite("momentum", momentum),
-        checks.positive("mass", mass),
-        stiffness[0],
-    )
+    packet = checks.finite("centre", centre), checks.positive("width", width), checks.finite("momentum", momentum)
+    wave, omega_squared = _in_normal_modes(stiffness, *packet, checks.positive("mass", mass))
+    checks.positive("each eigenvalue of stiffness", omega_squared)
+    return wave
+
+
+@host.jit
+def _in_normal_modes(stiffness: Array, *per_axis: Array) -> tuple[Wave, PerAxis]:
+    centre, width, momentum, mass, _ = _broadcast(*per_axis, stiffness[0])
     root_mass = jnp.sqrt(mass)
     omega_squared, axes = jnp.linalg.eigh(stiffness / jnp.outer(root_mass, root_mass))
     modes = root_mass[:, None] * axes
     curvature_by_axis = 0.5j / (mass * width**2)
-    return _CoupledOscillators(
+    wave = _CoupledOscillators(
         modes=modes,
-        omega=jnp.sqrt(checks.positive("each eigenvalue of stiffness", omega_squared)),
+        omega=jnp.sqrt(omega_squared),
         centre=dot(centre, modes),
         momentum=dot(momentum / root_mass, axes),
         curvature=dot(axes.T, curvature_by_axis[:, None] * axes),
         log_peak=-jnp.sum(jnp.log(2 * jnp.pi * width**2)) / 4,
     )
+    return wave, omega_squared

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
-from scipy.special import ndtri
 
+from bohmjax._fitting.sequences import normal_quantiles
+from bohmjax._jax import host
 from bohmjax._model import search
 from bohmjax._model.search import Wave
 from bohmjax._model.state import State, check_shapes
@@ -147,6 +148,11 @@ def crossing_time(state: State) -> Scalar:
     check_shapes(state)
     if state.x.ndim != 1:
         raise ValueError(f"neighbours are defined in 1D only, not for points of shape {state.x.shape}")
+    return _crossing_time(state)
+
+
+@host.jit
+def _crossing_time(state: State) -> Scalar:
     stretching = jnp.diff(state.v) / jnp.diff(state.x)
     return 1 / jnp.abs(jnp.min(stretching, initial=0))
 
@@ -179,7 +185,7 @@ def gaussian(centre: Reals, spread: Reals, points: int, *, seed: int = 0) -> Clo
     covariance = spread if spread.ndim == 2 else np.diag(np.full(d, checks.positive("spread", spread) ** 2))
     if not np.allclose(covariance, covariance.T) or np.linalg.eigvalsh(covariance)[0] <= 0:
         raise ValueError("a matrix for spread must be a covariance: symmetric and positive definite")
-    u = _standardised(ndtri(_sobol(points, d, seed)))
+    u = _standardised(normal_quantiles(_sobol(points, d, seed)))
     return centre[None] + u @ np.linalg.cholesky(covariance).T
 
 
@@ -214,7 +220,7 @@ def sample(psi: Wave, start: Reals, *, log: bool = False, moves: int = 300, seed
         log: `psi` returns log ψ.
         moves: of each chain.
     """
-    start = jnp.asarray(checks.finite("start", start))
+    start = np.asarray(checks.finite("start", start))
     if start.ndim != 2 or not (start.std(0) > 0).all():
         raise ValueError(f"start must be points of shape (n, d) that spread along every axis, not shape {start.shape}")
 

@@ -6,6 +6,7 @@ Scattered points are taken to be distributed as |ψ|². A lattice that was not r
 A state of `methods.tensor` is measured on its train, with no sampling error.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -19,16 +20,18 @@ from jaxtyping import ArrayLike, Complex, Float, Num, Real
 from bohmjax._fitting import lattice
 from bohmjax._fitting.low_rank import squared
 from bohmjax._fitting.quadrature import gauss_rule
+from bohmjax._jax import host
 from bohmjax._model import continuum, passage
 from bohmjax._model.integrals import as_rows, edges_of, marginal_past, probabilities, quadrature, scaled
 from bohmjax._model.state import State, check_shapes, has_components, is_cloud
-from bohmjax._model.system import System, as_traced, expected, is_driven, mass_for
+from bohmjax._model.system import System, as_traced, check_system, expected, is_driven, mass_for
 from bohmjax._model.trains import measures, states
 from bohmjax._model.trains.train import TrainState
 from bohmjax._support import checks
 from bohmjax._support.autodiff import safe_sqrt
 from bohmjax._support.shapes import PerPoint, Scalar, ScalarLike
 from bohmjax._support.sharding import left_to_compiler
+from bohmjax._support.tracing import Traced, trace_alike
 
 __all__ = [
     "arrival_times",
@@ -55,18 +58,23 @@ def _average(probability: Float[Array, " m"], values: Float[Array, " m *d"]) -> 
 def norm(state: State) -> Scalar:
     """∫|ψ|², a number. For scattered points it is an estimate, exact for a Gaussian."""
     check_shapes(state)
+    return _norm(state)
+
+
+@host.jit
+def _norm(state: State) -> Scalar:
     if isinstance(state, TrainState):
         return measures.norm(state.train)
     return squared(quadrature(state).amplitude).sum()
 
 
 @left_to_compiler
+@host.jit
 def _mean_and_width(state: State) -> tuple[Float[Array, " *d"], Float[Array, " *d"]]:
     def moments(x: Array, probability: Array) -> tuple[Array, Array]:
         centre = _average(probability, x)
         return centre, jnp.sqrt(_average(probability, (x - centre[None]) ** 2))
 
-    check_shapes(state)
     if isinstance(state, TrainState):
         return measures.moments(state.train)
     if state.lattice is None or state.ends is None:
@@ -79,11 +87,13 @@ def _mean_and_width(state: State) -> tuple[Float[Array, " *d"], Float[Array, " *
 
 def mean(state: State) -> Float[Array, " *d"]:
     """⟨x⟩: a number in 1D, `(d,)` otherwise."""
+    check_shapes(state)
     return _mean_and_width(state)[0]
 
 
 def width(state: State) -> Float[Array, " *d"]:
     """The standard deviation of x: a number in 1D, `(d,)` otherwise."""
+    check_shapes(state)
     return _mean_and_width(state)[1]
 
 
@@ -95,6 +105,11 @@ def populations(state: State) -> Float[Array, " c"]:
     [0.36, 0.64]
     """
     check_shapes(state)
+    return _populations(state)
+
+
+@host.jit
+def _populations(state: State) -> Float[Array, " c"]:
     if isinstance(state, TrainState):
         return measures.populations(state.train)
     each = squared(quadrature(state).amplitude).sum(0)
@@ -104,11 +119,18 @@ def populations(state: State) -> Float[Array, " c"]:
 def energy(state: State, system: System, t: ScalarLike | None = None) -> Scalar:
     """⟨H⟩, a number, without what absorbs. A driven potential needs the time `t`."""
     check_shapes(state)
-    mass = mass_for(system, state.x).reshape(1, -1)
+    check_system(system, state.x)
     if t is None and is_driven(system):
         raise TypeError("the potential depends on time: give energy the state's t, such as solution.t[-1]")
+    time = 0.0 if t is None else t
+    return _energy(state, as_traced(system, state.x, state, time), time)
+
+
+@host.jit
+def _energy(state: State, system: System, t: ScalarLike) -> Scalar:
+    mass = mass_for(system, state.x).reshape(1, -1)
     if isinstance(state, TrainState):
-        return measures.energy(state.train, as_traced(system, state.x), jnp.asarray(0 if t is None else t, mass.dtype))
+        return measures.energy(state.train, system, jnp.asarray(t, mass.dtype))
     x, probability = probabilities(state)
     sample = continuum.sample(state, as_rows(x))
     # Each position's part of ⟨p²⟩ = ∫|∇ψ|² / ∫|ψ|². Only a cloud, which has no nodes, may divide by ψ.
@@ -121,13 +143,18 @@ def energy(state: State, system: System, t: ScalarLike | None = None) -> Scalar:
         if has_components(state):
             probability = amplitude.conj()[:, :, None] * amplitude[:, None]
     kinetic = jnp.sum(p_squared / (2 * mass))
-    return kinetic + expected(system.potential_at(x, 0.0 if t is None else t), probability).sum()
+    return kinetic + expected(system.potential_at(x, t), probability).sum()
 
 
 def quantum_potential(state: State, system: System) -> PerPoint:
     """Q = −∇²R / (2mR) at the state's points, `(n,)`. It is NaN at a node, and noise where ψ is."""
     check_shapes(state)
-    mass = mass_for(system, state.x).reshape(1, -1)
+    return _quantum_potential(state, mass_for(system, state.x))
+
+
+@host.jit
+def _quantum_potential(state: State, mass: Array) -> PerPoint:
+    mass = mass.reshape(1, -1)
     if isinstance(state, TrainState):
         return states.quantum_potential(state.train, state.x, mass[0])
     sample = continuum.sample(state, as_rows(state.x))
@@ -143,7 +170,11 @@ def quantum_potential(state: State, system: System) -> PerPoint:
 def probability_past(state: State, position: ScalarLike, axis: int = 0) -> Scalar:
     """The share of the probability at x > `position` along one axis: a transmission. A number."""
     check_shapes(state)
-    position = _position(position, axis, state)
+    return _probability_past(state, _position(position, axis, state), axis)
+
+
+@partial(host.jit, static_argnames="axis")
+def _probability_past(state: State, position: Scalar, axis: int) -> Scalar:
     if isinstance(state, TrainState):
         return measures.share_past(state.train, position, axis)
     if is_cloud(state):
@@ -157,9 +188,9 @@ def probability_past(state: State, position: ScalarLike, axis: int = 0) -> Scala
 
 
 def _position(position: ScalarLike, axis: int, state: State) -> Scalar:
-    if checks.count("axis", axis, minimum=0) >= state.x[0].size:
+    if checks.count("axis", axis, minimum=0) >= math.prod(state.x.shape[1:]):
         raise ValueError(f"axis {axis} is out of range for points of shape {state.x.shape}")
-    return jnp.asarray(checks.scalar("position", checks.real("position", position)), state.x.dtype)
+    return checks.on_host(checks.scalar("position", checks.real("position", position))).astype(state.x.dtype)
 
 
 def _share_positive(values: PerPoint) -> Scalar:
@@ -221,7 +252,7 @@ def spectrum(
     >>> round(float(energies[intensity.argmax()]), 2)
     1.5
     """
-    t, values = checks.finite("t", t), jnp.asarray(autocorrelation)
+    t, values = checks.on_host(checks.finite("t", t)), host.asarray(autocorrelation)
     if t.ndim != 1 or len(t) < 3 or values.shape != t.shape:
         raise ValueError(
             f"t and the autocorrelation must have one shape (times,), not {t.shape} and {values.shape}: "
@@ -230,22 +261,35 @@ def spectrum(
     dt, times = (t[-1] - t[0]) / (len(t) - 1), checks.known(t)
     if times is not None and not np.abs(np.diff(times) - dt).max() < 1e-2 * abs(dt):
         raise ValueError("t must be evenly spaced: leave out a shorter last row, or use records")
-    taper = np.cos(np.linspace(0, np.pi / 2, len(t), dtype=t.dtype)) ** 2  # Hann's, against ringing.
+    return _spectrum(values, dt)
+
+
+@host.jit
+def _spectrum(values: Num[Array, " times"], dt: Scalar) -> tuple[Float[Array, " energies"], Float[Array, " energies"]]:
+    taper = np.cos(np.linspace(0, np.pi / 2, len(values), dtype=dt.dtype)) ** 2  # Hann's, against ringing.
     taper[0] /= 2
     forward = jnp.where(dt > 0, values, values.conj())
-    count = PADDING * 2 ** (len(t) - 1).bit_length()
+    count = PADDING * 2 ** (len(values) - 1).bit_length()
     intensity = count * jnp.abs(dt) / np.pi * jnp.fft.ifft(taper * forward, count).real
-    return 2 * np.pi * np.fft.fftshift(np.fft.fftfreq(count)).astype(t.dtype) / jnp.abs(dt), jnp.fft.fftshift(intensity)
+    return 2 * np.pi * np.fft.fftshift(np.fft.fftfreq(count)).astype(dt.dtype) / jnp.abs(dt), jnp.fft.fftshift(
+        intensity
+    )
 
 
 def overlap(state: State, other: State) -> Complex[Array, ""]:
     """⟨state|other⟩, a complex number, summed over the points of `state`."""
+    check_shapes(state)
     check_shapes(other)
     if other.x.shape[1:] != state.x.shape[1:]:
         raise ValueError(
             f"the states differ in dimension: their points have shapes {state.x.shape} and {other.x.shape}"
         )
     _check_components(state, other.logR)
+    return _overlap(state, other)
+
+
+@host.jit
+def _overlap(state: State, other: State) -> Complex[Array, ""]:
     if isinstance(state, TrainState):
         if isinstance(other, TrainState):
             return measures.overlap(state.train, other.train)
@@ -268,9 +312,14 @@ def _wave_at(state: State, x: Real[ArrayLike, "..."]) -> Complex[Array, "..."]:
         raise ValueError(
             f"positions for a state in {point_shape[0]} dimensions need that last axis, not shape {positions.shape}"
         )
-    rows = positions.astype(state.x.dtype).reshape(-1, state.x[0].size)
+    return _values_at(state, positions)
+
+
+@host.jit
+def _values_at(state: State, positions: Array) -> Complex[Array, "..."]:
+    rows = positions.astype(state.x.dtype).reshape(-1, math.prod(state.x.shape[1:]))
     psi = states.wave_at(state.train, rows) if isinstance(state, TrainState) else continuum.sample(state, rows).psi
-    return psi.reshape(positions.shape[:leading] + state.logR.shape[1:])
+    return psi.reshape(positions.shape[: positions.ndim + 1 - state.x.ndim] + state.logR.shape[1:])
 
 
 def wave(state: State) -> Callable[[Real[ArrayLike, "..."]], Complex[Array, "..."]]:
@@ -295,14 +344,15 @@ def l2_error(state: State, psi: Callable[..., Num[ArrayLike, ""]], *, log: bool 
         log: `psi` returns log ψ.
     """
     check_shapes(state)
-    values = jax.vmap(partial(checks.call_for_components, "psi", psi, 1))(jnp.asarray(state.x))
+    values = jax.vmap(partial(checks.call_for_components, "psi", psi, 1))
+    return _distance(state, trace_alike(values, (state.x,), state), log)
+
+
+@partial(host.jit, static_argnames="log")
+def _distance(state: State, psi: Traced, log: bool) -> Scalar:
+    values = psi(state.x)
     _check_components(state, values)
-    return _distance(state, as_rows(values), log)
-
-
-@partial(jax.jit, static_argnums=2)
-def _distance(state: State, values: Num[Array, "n c"], log: bool) -> Scalar:
-    values = values.astype(jnp.result_type(state.x.dtype, 1j))
+    values = as_rows(values).astype(jnp.result_type(state.x.dtype, 1j))
     log_root_volume = continuum.log_volumes(state) / 2
     other = jnp.exp(values + log_root_volume[:, None]) if log else values * jnp.exp(log_root_volume)[:, None]
     return safe_sqrt(squared(scaled(state, log_root_volume) - other).sum())

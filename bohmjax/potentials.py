@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from bohmjax._fitting.hermite import hermite
+from bohmjax._jax import host
 from bohmjax._model.system import Formula
 from bohmjax._support import checks
 from bohmjax._support.checks import Reals
@@ -32,6 +33,7 @@ class _Formula(Formula):
     width: ByAxis | float
     centre: ByAxis
 
+    @host.jit
     def __call__(self, x: Reals) -> Scalar:
         x = jnp.asarray(x)
         values = self.height * self.shape((x - self.centre) / self.width)
@@ -100,6 +102,7 @@ class _Absorber(Struct):
     width: ByAxis
     strength: ByAxis
 
+    @host.jit
     def __call__(self, x: Reals) -> Array:
         x = jnp.asarray(x)
         depth = jnp.maximum(jnp.maximum(self.low - x, x - self.high), 0) / self.width
@@ -132,6 +135,7 @@ class _Spline(Formula):
     values: Column
     slopes: Column
 
+    @host.jit
     def __call__(self, x: Reals) -> Scalar:
         return hermite(self.knots, self.values, self.slopes, jnp.asarray(x))
 
@@ -154,6 +158,11 @@ def tabulated(x: Reals, values: Reals) -> Potential:
         )
     if (points := checks.known(knots)) is not None:
         checks.ascending("the table's x", points if points[0] < points[-1] else np.flip(points))
+    return _spline(knots, heights)
+
+
+@host.jit
+def _spline(knots: Column, heights: Column) -> _Spline:
     is_ascending = knots[0] < knots[-1]
     dtype = jnp.result_type(knots, heights)
     knots = jnp.where(is_ascending, knots, knots[::-1]).astype(dtype)

@@ -1,9 +1,13 @@
 """Calls on known values compile the steps of a run, and nothing else."""
 
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import constants
 
 import bohmjax as bj
 from bohmjax._run import eager
@@ -87,3 +91,15 @@ def test_observables_in_a_plane_compile_nothing(points, compilations):
     system = bj.System(bj.potentials.harmonic())
     every_observable(bj.init(bj.exact.free_gaussians([[0.0, 0.0]], 1.0), points), system)
     assert not compilations
+
+
+def test_importing_loads_nothing_slow():
+    code = "import sys, bohmjax; assert not {'scipy.special', 'scipy.constants', 'tqdm'} & set(sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_units_are_those_of_scipy():
+    units, value = bj.units, constants.value
+    ours = 1e-10 / units.angstrom, 1e-15 / units.fs, 1 / units.eV, 1 / units.amu, units.proton_mass
+    names = "Bohr radius", "atomic unit of time", "Hartree energy in eV", "electron mass in u"
+    np.testing.assert_allclose(ours, [*map(value, names), constants.m_p / constants.m_e], rtol=1e-8)

@@ -1,11 +1,11 @@
 """Rules for integrating along one axis."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from bohmjax._jax import host
 from bohmjax._support.shapes import PerPoint
 
 GAUSS_POINTS = 4  # In each gap. They are exact to degree 7, past the degree of the log-form fits.
@@ -16,7 +16,7 @@ def trapezoid_weights(x: PerPoint) -> PerPoint:
     return (padded[2:] - padded[:-2]) / 2
 
 
-@jax.jit
+@host.jit
 def gauss_rule(edges: PerPoint) -> tuple[Float[Array, "m 1"], Float[Array, " m"]]:
     """Positions and weights, with Gauss points between each pair of `edges`."""
     nodes, weights = np.polynomial.legendre.leggauss(GAUSS_POINTS)  # On [−1, 1].

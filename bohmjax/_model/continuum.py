@@ -16,6 +16,7 @@ from bohmjax._fitting.amplitude import amplitudes
 from bohmjax._fitting.newton import divided_differences, interpolate_at
 from bohmjax._fitting.quadrature import trapezoid_weights
 from bohmjax._fitting.regression import Polynomials, basis_size, coupling_limits, dot, regress
+from bohmjax._jax import host
 from bohmjax._model import frames
 from bohmjax._model.state import State, has_components, is_cloud
 from bohmjax._model.trains import states
@@ -46,7 +47,7 @@ class Sample(NamedTuple):
     curvature: Complex[Array, "m *c d"]
 
 
-@jax.jit
+@host.jit
 def misread(state: State) -> Scalar:
     """NaN for points that are not the kind that the state takes them for, and otherwise zero.
 
@@ -65,7 +66,7 @@ def misread(state: State) -> Scalar:
     return jnp.where(wrong, jnp.nan, 0).astype(x.dtype)
 
 
-@jax.jit
+@host.jit
 def sample(state: State, x: Float[Array, "m d"]) -> Sample:
     """The wave at any positions. It is zero outside a 1D grid or a lattice.
 
@@ -100,7 +101,7 @@ def _inside(frame: frames.Frame, x: Float[Array, "m d"], sample: Sample) -> Samp
     return jax.tree.map(lambda values: jnp.where(lattice.along(inside, 0, values.ndim), values, 0), sample)
 
 
-@jax.jit
+@host.jit
 def smoothest_envelope(state: State, mass: Array | None = None) -> tuple[frames.Frame, Envelope, Scalar]:
     """Of the carriers that follow the tails, follow the bulk or stand still, the one that leaves least ripple.
 
@@ -264,7 +265,7 @@ def cloud_log_norm(state: State) -> Scalar:
     return math.log(n) - jax.nn.logsumexp(log_q - 2 * state.logR)
 
 
-@jax.jit
+@host.jit
 def log_volumes(state: State) -> PerPoint:
     """The logarithm of the volume that each point stands for. In 1D it is the trapezoid rule."""
     if isinstance(state, TrainState):

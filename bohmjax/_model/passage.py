@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from bohmjax._fitting.lattice import PERIODIC
+from bohmjax._jax import host
 from bohmjax._model import continuum, frames
 from bohmjax._model.frames import Rows
 from bohmjax._model.state import State, log_amplitude
@@ -40,7 +41,7 @@ def _density_and_current(state: State, x: Rows, axis: int) -> tuple[Float[Array,
     return density[: len(x)], inverse_mass * momentum[: len(x)]
 
 
-@partial(jax.jit, static_argnums=2)
+@partial(host.jit, static_argnames="axis")
 def flux(state: State, position: Scalar, axis: int) -> Scalar:
     if state.x.ndim == 1:
         return _density_and_current(state, position.reshape(1, 1), axis)[1][0]
@@ -50,7 +51,7 @@ def flux(state: State, position: Scalar, axis: int) -> Scalar:
     return jnp.sum(current) * jnp.prod(frame.spacing) / frame.spacing[axis] + continuum.misread(state)
 
 
-@partial(jax.jit, static_argnums=4)
+@partial(host.jit, static_argnames="axis")
 def arrival_times(states: State, t: Float[Array, " rows"], tracers: Array, position: Scalar, axis: int) -> Array:
     tracers = tracers.reshape(*tracers.shape[:2], -1)
     there = ~jnp.isnan(tracers[..., axis])

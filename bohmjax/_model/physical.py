@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from bohmjax._jax import host
 from bohmjax._model.state import State
 from bohmjax._model.system import System, diagonal, value_type
 from bohmjax._support import checks
@@ -23,7 +24,7 @@ class Flaws(NamedTuple):
     absorbs: Array
 
 
-@jax.jit
+@host.jit
 def _flaws(system: System, x: Points, t: Scalar) -> Flaws:
     values = lax.stop_gradient(system.potential_at(x, t))
     matrix = values[:, None, None] if values.ndim == 1 else values
@@ -40,7 +41,7 @@ def _is_plain(system: System, x: Any) -> bool:
 
 def absorbs(system: System, x: Any, t: Any) -> bool:
     """Whether V absorbs at any of these known points."""
-    return not _is_plain(system, x) and bool(_flaws(system, x, t).absorbs.any())
+    return not _is_plain(system, x) and bool(np.asarray(_flaws(system, x, t).absorbs).any())
 
 
 def is_physical(system: System, x: Points, t: Scalar, backward: Flag) -> Flag:
@@ -68,7 +69,11 @@ def check_physical(system: System, state: State, t: Any, dt: Any) -> None:
     for places, fault, cure in (
         (flaws.lopsided, "is not Hermitian", "make V[j, i] the conjugate of V[i, j]"),
         (flaws.creates, "creates probability", "it must be real, or have a negative imaginary part to absorb"),
-        (flaws.absorbs & (dt < 0), "absorbs, which cannot run backward,", "use a positive dt, or a real potential"),
+        (
+            flaws.absorbs & (np.asarray(dt) < 0),
+            "absorbs, which cannot run backward,",
+            "use a positive dt, or a real potential",
+        ),
     ):
         if places.any():
             raise ValueError(f"the potential {fault} at x = {np.asarray(state.x)[np.argmax(places)]}: {cure}")

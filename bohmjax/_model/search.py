@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import ArrayLike, Float, Num, PRNGKeyArray
 
+from bohmjax._jax import host
 from bohmjax._support import checks
 from bohmjax._support.checks import Reals
 from bohmjax._support.shapes import PerAxis, Scalar
@@ -19,7 +20,8 @@ Table: TypeAlias = Float[np.ndarray, " samples"]
 Amplitude: TypeAlias = Callable[[Table], Table]
 Cloud: TypeAlias = Float[Array, "n d"]
 
-SAMPLES = 2**18 + 1  # Every search has this many, so that ψ compiles once.
+SAMPLES = 2**18 + 1  # Every search has this many, so that ψ is traced once.
+SEARCHES = 3  # Of one wave: a rough one, a fine one and a table.
 NEAREST, FARTHEST = 1e-12, 1e12  # Distances of the first search: enough decades for any units.
 TABLE_CUT = 1e-7  # Of |ψ|. What lies beyond holds about 1e-14 of the probability.
 
@@ -31,8 +33,9 @@ ACCEPTANCE = 0.8  # The usual aim for HMC.
 
 def amplitude(psi: Wave) -> Amplitude:
     """|ψ| on host arrays. Far from the wave a formula may overflow to NaN, which counts as zero."""
-    compiled = jax.jit(jax.vmap(lambda x: jnp.abs(checks.call_at_point("psi", psi, x))))
-    return lambda x: np.nan_to_num(np.asarray(compiled(x), float), nan=0, posinf=np.inf)
+    size = jax.vmap(lambda x: jnp.abs(checks.call_at_point("psi", psi, x)))
+    evaluate = host.function(size, np.zeros(SAMPLES), calls=SEARCHES)
+    return lambda x: np.nan_to_num(np.asarray(evaluate(x), float), nan=0, posinf=np.inf)
 
 
 def window(size: Amplitude, cut: float, near: float) -> tuple[float, float]:
@@ -76,8 +79,8 @@ class _Chains(NamedTuple):
     step: Scalar  # In widths of the cloud.
 
 
-@partial(jax.jit, static_argnums=(0, 2))
-def hamiltonian_chains(log_density: Callable[[PerAxis], Scalar], x: Cloud, moves: int, key: PRNGKeyArray) -> Cloud:
+@partial(host.compiled, static_argnames=("log_density", "moves"))
+def hamiltonian_chains(log_density: Callable[[PerAxis], Scalar], x: Any, moves: int, key: PRNGKeyArray) -> Cloud:
     """Move every point by HMC. The cloud's own spread sets the metric, and its acceptance the step."""
     height = jax.vmap(log_density)
     force = jax.vmap(jax.grad(log_density))

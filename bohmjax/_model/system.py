@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Inexact
 
+from bohmjax._jax import host
 from bohmjax._model import domain
 from bohmjax._model.timing import call_of
 from bohmjax._support import checks
@@ -58,11 +59,18 @@ class System(Struct):
 
     def potential_at(self, x: PointsLike, t: ScalarLike) -> Inexact[Array, " n *matrix"]:
         """V at the points `x`, `(n,)` or `(n, d)`, and the time `t`: `(n,)` or `(n, c, c)`, in their precision."""
-        x = jnp.asarray(checks.real("x", x))
-        if self.potential is None:
-            return jnp.zeros(len(x), x.dtype)
-        values = jax.vmap(partial(_at_point, self.potential, t=t))(x)
-        return values.astype(jnp.result_type(x.dtype, 1j) if jnp.iscomplexobj(values) else x.dtype)
+        x = checks.real("x", x)
+        return _known_values(as_traced(self, x), x, t) if host.is_eager(x, t) else _values(self, x, t)
+
+
+def _values(system: System, x: Any, t: Any) -> Array:
+    if system.potential is None:
+        return jnp.zeros(len(x), x.dtype)
+    values = jax.vmap(partial(_at_point, system.potential, t=t))(jnp.asarray(x))
+    return values.astype(jnp.result_type(x.dtype, 1j) if jnp.iscomplexobj(values) else x.dtype)
+
+
+_known_values = host.jit(_values)
 
 
 def _at_point(potential: Callable[..., Any], x: Array, t: Any) -> Array:
@@ -152,6 +160,8 @@ def check_system(system: System, x: Any) -> None:
 def mass_for(system: System, x: Any) -> Array:
     """The mass in the shape of one of the points `x` and in their dtype."""
     check_system(system, x)
+    if host.is_eager(system.mass):
+        return host.asarray(np.broadcast_to(np.asarray(system.mass, x.dtype).squeeze(), x.shape[1:]))
     return jnp.broadcast_to(jnp.asarray(system.mass, x.dtype).squeeze(), x.shape[1:])
 
 

@@ -5,11 +5,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from bohmjax._jax import host
 from bohmjax._model import continuum, frames
 from bohmjax._model.domain import Ends
 from bohmjax._model.state import State, polar
@@ -43,7 +43,7 @@ def on_host(psi0: Callable[..., Any], x: np.ndarray, log: bool) -> np.ndarray:
     return np.where(inside.reshape(-1, *[1] * (values.ndim - 1)), values, -np.inf if log else 0)
 
 
-@partial(jax.jit, static_argnames=("log", "lattice", "ends"))
+@partial(host.jit, static_argnames=("log", "lattice", "ends"))
 def from_values(
     values: Array, x: Points, mass: Array, log: bool, lattice: tuple[int, ...] | None, ends: Ends | None
 ) -> State:

@@ -44,7 +44,7 @@ class Report(Struct):
         if checks.is_traced(self) or np.ndim(self.trusted):
             return f"Report(trusted={self.trusted}, lost_at={self.lost_at})"
         values = ", ".join(f"{name} {float(value):.1e}" for name, value in self.doubts.items())
-        return f"{words.summary(self._found(), float(self._solution.t[0]))}\nDoubts: {values}."
+        return f"{words.summary(self._found(), float(np.asarray(self._solution.t)[0]))}\nDoubts: {values}."
 
 
 def diagnose(solution: Solution, system: System | None = None) -> Report:

@@ -1,5 +1,6 @@
 """From a wave function to a state."""
 
+import math
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from bohmjax._jax import host
 from bohmjax._model import domain
 from bohmjax._model.state import State, find_lattice, phase_slips, polar, with_doubts
 from bohmjax._model.system import FREE, System, mass_for
@@ -48,7 +50,7 @@ def init(psi0: Callable[..., Any] | Numbers, x: PointsLike, system: System = FRE
     x, lattice, order = as_rows(x)
     mass = mass_for(system, x)
     shape = x.shape if x.ndim == 1 else lattice
-    ends = domain.ends_of(system.domain, x[0].size)
+    ends = domain.ends_of(system.domain, math.prod(x.shape[1:]))
     if shape is not None:
         domain.check_spanned(system.domain, x, shape)
 
@@ -59,7 +61,7 @@ def init(psi0: Callable[..., Any] | Numbers, x: PointsLike, system: System = FRE
     def tabulated(values: Any) -> State:
         if shape is None and not log:
             raise ValueError("on scattered points the phase of values cannot be unwrapped: give log ψ, with log=True")
-        return _checked(from_values(values, jnp.asarray(x), mass, log, lattice, ends))
+        return _checked(from_values(values, x, mass, log, lattice, ends))
 
     if not callable(psi0):
         return tabulated(one_a_point(psi0, np.shape(given), len(x))[order])
@@ -69,7 +71,7 @@ def init(psi0: Callable[..., Any] | Numbers, x: PointsLike, system: System = FRE
         if checks.is_traced(x):
             raise
         return tabulated(one_a_point(on_host(psi0, np.asarray(x), log), x.shape, len(x)))
-    points = alike(jnp.asarray(x), traced)
+    points = alike(host.asarray(x), traced)
     v, logR, S, doubts = _sample(traced, points, mass, log, shape)
     state = _checked(State(points, v, logR, S, lattice, ends))
     doubts = jax.tree.map(checks.on_host, doubts)
@@ -78,7 +80,7 @@ def init(psi0: Callable[..., Any] | Numbers, x: PointsLike, system: System = FRE
     return with_doubts(state, doubts)
 
 
-@partial(jax.jit, static_argnames=("log", "shape"))
+@partial(host.jit, static_argnames=("log", "shape"))
 def _sample(
     psi0: Traced, x: Points, mass: Array, log: bool, shape: tuple[int, ...] | None
 ) -> tuple[Points, PerPoint, PerPoint, dict[str, Scalar]]:

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bohmjax._jax import host
 from bohmjax._model import fingerprint
 from bohmjax._model.state import State
-from bohmjax._model.system import System
+from bohmjax._model.system import System, as_traced
 from bohmjax._support import checks
 from bohmjax._support.struct import Struct, static
 from bohmjax._trust import verdict, words
@@ -64,7 +65,7 @@ class Solution(Struct):
     @property
     def ok(self) -> Array:
         """Whether the run took every step. `diagnose` says whether it is also right."""
-        return self._status == int(Status.OK)
+        return _is_ok(self._status)
 
     @property
     def estimate(self) -> float | None:
@@ -108,6 +109,11 @@ class Solution(Struct):
         )
 
 
+@host.jit
+def _is_ok(status: Array) -> Array:
+    return status == int(Status.OK)
+
+
 def _in_words(note: Note) -> str:
     recipe = textwrap.indent(note.recipe, "    ")
     return f"\nEstimated error {note.estimate:.1e}, for an accuracy of {note.accuracy:g}. To repeat the run:\n{recipe}"
@@ -126,16 +132,28 @@ def note_on(solution: Solution) -> Note | None:
 def _take(tree: Any, index: Any, size: int, things: str) -> Any:
     if (known := checks.known(index)) is not None and ((known < -size) | (known >= size)).any():
         raise IndexError(f"index {index} is out of range for {size} {things}")  # JAX would take the last.
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index] if known is None else leaf[known], tree)
+
+    def taken(leaf: Any) -> Any:
+        if known is None:
+            return jnp.asarray(leaf)[index]
+        return host.asarray(np.asarray(leaf)[known]) if isinstance(leaf, Array) and host.is_eager(leaf) else leaf[known]
+
+    return jax.tree.map(taken, tree)
 
 
 def made_with(solution: Solution, system: System) -> Array:
     """Whether the run, or each of a batch, has the fingerprint of this system."""
+    x, batch = solution.final.x, solution.t.ndim - 1
+    system = as_traced(system, jax.ShapeDtypeStruct(x.shape[batch:], x.dtype)) if host.is_eager(x) else system
+    return _has_fingerprint(system, solution.states.x, x, solution.t, solution._fingerprint)
+
+
+@host.jit
+def _has_fingerprint(system: System, rows: Array, last: Array, t: Array, recorded: Array) -> Array:
     measure: Any = partial(fingerprint.fingerprint, system)
-    for _ in solution.t.shape[:-1]:
+    for _ in t.shape[:-1]:
         measure = jax.vmap(measure)
-    first = jnp.take(jnp.asarray(solution.states.x), 0, axis=solution.t.ndim - 1)
-    return fingerprint.same(measure(first, jnp.asarray(solution.final.x), solution.t), solution._fingerprint)
+    return fingerprint.same(measure(jnp.take(rows, 0, axis=t.ndim - 1), last, t), recorded)
 
 
 def kind_of(solution: Solution) -> type[Method]:

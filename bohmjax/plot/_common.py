@@ -1,6 +1,7 @@
 """What the pictures share: colours, axes and the choice of rows."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
@@ -8,10 +9,12 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, Int, Num
 
 from bohmjax._fitting.lattice import OPEN, PERIODIC
+from bohmjax._jax import host
 from bohmjax._model.state import State
 from bohmjax._run.solution import Solution, check_single
 from bohmjax._support.shapes import Scalar
 from bohmjax._support.struct import Struct
+from bohmjax._support.tracing import Traced, trace
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,6 +50,16 @@ def good_rows(solution: Solution) -> Int[np.ndarray, " rows"]:
 
 def rows_of(solution: Solution, index: int | Int[np.ndarray, " rows"]) -> State:
     return jax.tree.map(lambda rows: np.asarray(rows)[index], solution.states)
+
+
+def each_row(measure: Callable[[Any], Any], rows: Any) -> Any:
+    """`measure` of each of a stack of states, on the host."""
+    return _each_row(trace(measure, jax.tree.map(lambda stack: stack[0], rows)), rows)
+
+
+@partial(host.jit, numpy=True)
+def _each_row(measure: Traced, rows: Any) -> Any:
+    return jax.lax.map(measure, rows)
 
 
 def nearest_row(solution: Solution, t: float | None) -> int:

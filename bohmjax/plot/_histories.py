@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from bohmjax import observe
+from bohmjax._jax import host
 from bohmjax._model.state import State
 from bohmjax._run.solution import Solution, kind_of
 from bohmjax.plot._common import (
@@ -16,6 +17,7 @@ from bohmjax.plot._common import (
     Exact,
     Traceable,
     axes,
+    each_row,
     good_rows,
     log_heights,
     need_history,
@@ -66,7 +68,7 @@ def trajectories(solution: Solution, ax: "Axes | None" = None, *, shade: bool = 
     return ax
 
 
-@jax.jit
+@host.jit
 def _errors(states: State, times: Float[jax.Array, " rows"], exact: Traceable) -> Float[jax.Array, " rows"]:
     return jax.vmap(lambda state, t: observe.l2_error(state, lambda x: exact.psi(x, t)))(states, times)
 
@@ -91,8 +93,7 @@ def moments(solution: Solution, ax: "Axes | None" = None) -> "Axes":
     rows = good_rows(solution)
     t = np.asarray(solution.t)[rows]
     states = rows_of(solution, rows)
-    means = np.reshape(jax.lax.map(observe.mean, states), (len(t), -1)).T
-    widths = np.reshape(jax.lax.map(observe.width, states), (len(t), -1)).T
+    means, widths = (values.reshape(len(t), -1).T for values in each_row(observe._mean_and_width, states))
     for axis, (mean, width) in enumerate(zip(means, widths, strict=True)):
         (line,) = ax.plot(t, mean, label=f"$x_{{{axis + 1}}}$" if len(means) > 1 else "$x$")
         ax.plot(t, width, "--", color=line.get_color())

@@ -2,14 +2,13 @@
 
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
 from bohmjax._model.trains import measures
 from bohmjax._model.trains.train import TrainState
 from bohmjax._run.solution import Solution, check_single
 from bohmjax._support import checks
-from bohmjax.plot._common import SHADES, axes, good_rows, nearest_row, need_history, occupied, rows_of
+from bohmjax.plot._common import SHADES, axes, each_row, good_rows, nearest_row, need_history, occupied, rows_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,7 +64,7 @@ def _against_time(solution: Solution, ax: "Axes", axis: int) -> "Axes":
     trains, t = rows_of(solution, rows).train, np.asarray(solution.t)[rows]  # type: ignore[attr-defined]
     low, high = trains.windows[0, axis]
     x: Any = np.linspace(low, high, FINENESS * trains.points)
-    density = np.abs(jax.lax.map(lambda train: measures.density_at(train, axis, x), trains))
+    density = np.abs(each_row(lambda train: measures.density_at(train, axis, x), trains))
     density /= density.max(1, keepdims=True)
     _shade(ax, t, x, density.T)
     ax.plot(t, _paths(solution)[rows, :, axis], color="#4cc3f0", linewidth=0.7)
@@ -76,13 +75,13 @@ def _against_time(solution: Solution, ax: "Axes", axis: int) -> "Axes":
 
 def _in_a_plane(solution: Solution, row: int, ax: "Axes", across: int, up: int) -> "Axes":
     train = rows_of(solution, row).train  # type: ignore[attr-defined]
-    first, second, density = map(np.asarray, measures.pair_density(train, *sorted((across, up)), FINENESS))
+    first, second, density = map(np.asarray, measures.pair_density(train, min(across, up), max(across, up), FINENESS))
     x, y, density = (first, second, np.abs(density).T) if across < up else (second, first, np.abs(density))
     _shade(ax, x, y, density)
     paths = _paths(solution)[: row + 1]
     ax.plot(paths[..., across], paths[..., up], color="#9fe8ff", linewidth=0.5, alpha=0.8)
     ax.plot(paths[-1, :, across], paths[-1, :, up], "o", color="#9fe8ff", markersize=2)
-    ax.set(xlabel=f"$x_{{{across + 1}}}$", ylabel=f"$x_{{{up + 1}}}$", title=f"$t = {float(solution.t[row]):.4g}$")
+    ax.set(xlabel=f"$x_{{{across + 1}}}$", ylabel=f"$x_{{{up + 1}}}$", title=f"$t = {np.asarray(solution.t)[row]:.4g}$")
     for limit, line, marginal, axis in ((ax.set_xlim, x, density.sum(0), across), (ax.set_ylim, y, density.sum(1), up)):
         low, high = _seen(line, marginal)
         limit(min(low, np.nanmin(paths[..., axis])), max(high, np.nanmax(paths[..., axis])))

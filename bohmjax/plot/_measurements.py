@@ -2,13 +2,12 @@
 
 from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
 from jaxtyping import ArrayLike, Real
 
 from bohmjax import observe
 from bohmjax._run.solution import Solution
-from bohmjax.plot._common import BLUE, ORANGE, axes, good_rows, need_history, new_axes, rows_of
+from bohmjax.plot._common import BLUE, ORANGE, axes, each_row, good_rows, need_history, new_axes, rows_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,8 +24,8 @@ def arrivals(solution: Solution, position: float, ax: "Axes | None" = None, *, a
     times = np.asarray(observe.arrival_times(solution, position, axis))
     ax, rows = axes(solution, ax), good_rows(solution)
     t, states = np.asarray(solution.t)[rows], rows_of(solution, rows)
-    flux = np.asarray(jax.lax.map(lambda state: observe.flux(state, position, axis), states))
-    flux = flux * np.sign(flux.sum()) / observe.norm(solution.row(0))
+    flux = each_row(lambda state: observe.flux(state, position, axis), states)
+    flux = flux * np.sign(flux.sum()) / float(observe.norm(solution.row(0)))
     arrived = times[np.isfinite(times)]
     edges = np.histogram_bin_edges(arrived, "auto", (t.min(), t.max()))
     weights = np.full(len(arrived), 1 / (len(times) * (edges[1] - edges[0])))
@@ -53,7 +52,7 @@ def populations(solution: Solution, ax: "Axes | None" = None) -> "Axes":
     """The probability in each component against time, as a share of the start's. What is absorbed is missing."""
     need_history(solution)
     ax, rows = axes(solution, ax), good_rows(solution)
-    each = np.asarray(jax.lax.map(lambda s: observe.populations(s) * observe.norm(s), rows_of(solution, rows)))
+    each = each_row(lambda s: observe.populations(s) * observe.norm(s), rows_of(solution, rows))
     for component, history in enumerate(each.T / each[0].sum(), 1):
         ax.plot(np.asarray(solution.t)[rows], history, label=f"component {component}")
     ax.margins(x=0)

@@ -50,7 +50,7 @@ def movie(
     with files.replacing(path) as draft, progress_bar(len(rows), Path(path).name, progress) as bar:
         for row in rows:
             ax.clear()
-            draw(solution, ax, t=float(solution.t[row]), **options)
+            draw(solution, ax, t=float(np.asarray(solution.t)[row]), **options)
             if states.x.ndim > 2:
                 logR = log_heights(states)
                 ax.set(xlim=occupied(states.x[..., 0], logR), ylim=occupied(states.x[..., 1], logR))

@@ -1,5 +1,6 @@
 """Pictures of one time."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bohmjax import observe
+from bohmjax._jax import host
 from bohmjax._model.trains.train import TrainState
 from bohmjax._run.solution import Solution, kind_of
 from bohmjax.methods._log_form import Trajectories
@@ -30,7 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@jax.jit
+@partial(host.jit, numpy=True)
 def _pieces(method: Trajectories, x: Any, logR: Any, S: Any) -> tuple[Any, Any, Any]:
     """Each point's own curve from midpoint to midpoint: positions, logR and ∇S, with NaN between pieces."""
     middles = jnp.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
@@ -42,7 +44,7 @@ def _pieces(method: Trajectories, x: Any, logR: Any, S: Any) -> tuple[Any, Any, 
     return at, logR, momentum
 
 
-@jax.jit
+@partial(host.jit, numpy=True)
 def _exact_fields(exact: Traceable, x: Any, t: Any) -> tuple[Any, Any]:
     values, slopes = jax.jvp(jax.vmap(lambda x: exact.psi(x, t)), (x,), (jnp.ones_like(x),))
     values, slopes = values.reshape(len(x), -1), slopes.reshape(len(x), -1)

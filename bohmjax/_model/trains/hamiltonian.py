@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float, Inexact
-from scipy.special import ndtri
 
 from bohmjax._fitting import sinc
 from bohmjax._fitting.low_rank import contract, skeleton, squared, unit
+from bohmjax._fitting.sequences import normal_quantiles
 from bohmjax._model.system import System, mass_for
 from bohmjax._model.trains.train import Cloud, Train, axes_of, even_shares
 from bohmjax._support.shapes import Scalar
@@ -78,7 +78,7 @@ def _places(windows: Array, channels: int) -> tuple[Cloud, Float[np.ndarray, " m
     """The anchor and then the points that stand for the axes after a cut; and the weights of the latter."""
     count = 3 * channels + 16
     spreads = np.geomspace(*SPREADS, count)
-    offsets = np.clip(spreads[:, None] * ndtri(even_shares(count, len(windows), seed=0)), -0.5, 0.5)
+    offsets = np.clip(spreads[:, None] * normal_quantiles(even_shares(count, len(windows), seed=0)), -0.5, 0.5)
     offsets = np.concatenate([OFF_CENTRE * (even_shares(len(windows), 1, seed=0).T - 0.5), offsets])
     places = windows.mean(1)[None] + jnp.diff(windows).T * offsets.astype(windows.dtype)
     return places, ((spreads[0] / spreads) ** 3 / count**0.5).astype(windows.dtype)

@@ -3,7 +3,6 @@
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,6 +11,7 @@ from jaxtyping import Complex, Float
 from bohmjax._fitting import sinc
 from bohmjax._fitting.low_rank import contract, squared
 from bohmjax._fitting.quadrature import gauss_rule
+from bohmjax._jax import host
 from bohmjax._model.system import System
 from bohmjax._model.trains import derivative, hamiltonian
 from bohmjax._model.trains.train import Train, draw, even_shares
@@ -58,7 +58,7 @@ def populations(train: Train) -> Float[Array, " c"]:
     return squared(_cores_of_norm_one(train)[0, : train.components or 1]).sum((1, 2))
 
 
-@jax.jit
+@host.jit
 def moments(train: Train, found: Densities | None = None) -> tuple[PerAxis, PerAxis]:
     """The mean and the width of each axis."""
     probabilities = (densities(train) if found is None else found).probabilities
@@ -83,7 +83,7 @@ def density_at(train: Train, axis: int, x: Float[Array, " m"]) -> Float[Array, "
     return contract("xm,xy,ym->m", values, densities(train).axes[axis].real, values) / train.gaps[axis]
 
 
-@partial(jax.jit, static_argnames="axis")
+@partial(host.jit, static_argnames="axis")
 def momentum_flux(train: Train, position: Scalar, axis: int) -> Scalar:
     """The mass times the probability current through a plane."""
     values, slopes = sinc.basis((position - train.windows[axis, :1]) / train.gaps[axis], train.points)
@@ -92,13 +92,13 @@ def momentum_flux(train: Train, position: Scalar, axis: int) -> Scalar:
     )
 
 
-@partial(jax.jit, static_argnames="axis")
+@partial(host.jit, static_argnames="axis")
 def share_past(train: Train, position: Scalar, axis: int) -> Scalar:
     x, volume = gauss_rule(jnp.maximum(train.axes[axis], position))
     return jnp.sum(volume * density_at(train, axis, x[:, 0]))
 
 
-@partial(jax.jit, static_argnums=(1, 2, 3))
+@partial(host.jit, static_argnames=("first", "second", "fineness"))
 def pair_density(train: Train, first: int, second: int, fineness: int) -> tuple[Array, Array, Float[Array, "f f"]]:
     """Fine points on two axes, first < second, and the marginal density of the pair on them."""
     u, refine = sinc.refinement(train.points, fineness)
@@ -111,7 +111,7 @@ def pair_density(train: Train, first: int, second: int, fineness: int) -> tuple[
     return train.windows[first, 0] + gaps[first] * u, train.windows[second, 0] + gaps[second] * u, values
 
 
-@jax.jit
+@host.jit
 def overlap(train: Train, other: Train) -> Complex[Array, ""]:
     """⟨train|other⟩. The lattices and the ranks may differ, since two sinc functions overlap in a sinc."""
     wider = jnp.maximum(train.gaps, other.gaps)[:, None, None]
@@ -128,7 +128,7 @@ def overlap(train: Train, other: Train) -> Complex[Array, ""]:
     return last[0, 0] * jnp.exp(train.log_scale + other.log_scale)
 
 
-@jax.jit
+@host.jit
 def energy(train: Train, system: System, t: Scalar) -> Scalar:
     """⟨H⟩. If V has too many channels, the mean level of what they miss is sampled."""
     captured = derivative.capture(system, train, t, ENERGY_CHANNELS)

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float, Int
-from scipy.special import ndtri
 
 from bohmjax._fitting.low_rank import contract, following, orthonormal, skeleton, squared, unit
+from bohmjax._fitting.sequences import normal_quantiles
 from bohmjax._model.trains.hamiltonian import Block, Core, Hamiltonian, Site, applied, grown
 from bohmjax._model.trains.train import Cloud, Flow, Train, Windows, draw, even_shares
 from bohmjax._support.shapes import Scalar
@@ -105,7 +105,7 @@ def interpolate(start: Start, windows: Windows, points: int, rank: int, componen
     zero = jnp.zeros((), dtype)
     blank = Train(jnp.zeros((d, rank, points, rank), jnp.result_type(dtype, 1j)), windows, zero, zero, components)
     count = 2 * rank + 16
-    offsets = np.geomspace(*SPREADS, count)[:, None] * ndtri(even_shares(count, d, seed=0))
+    offsets = np.geomspace(*SPREADS, count)[:, None] * normal_quantiles(even_shares(count, d, seed=0))
     places = windows.mean(1)[None] + jnp.diff(windows).T * np.clip(offsets, -0.5, 0.5).astype(dtype)
     powers = jnp.asarray(np.resize(POWERS, count), dtype)
 

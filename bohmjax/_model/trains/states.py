@@ -6,11 +6,12 @@ from jax import Array
 from jaxtyping import Complex, Float
 
 from bohmjax._fitting.low_rank import squared
+from bohmjax._jax import host
 from bohmjax._model.trains.train import Cloud, Train, TrainState, flow_at
 from bohmjax._support.shapes import PerPoint
 
 
-@jax.jit
+@host.jit
 def wave_at(train: Train, x: Cloud) -> Complex[Array, " m *c"]:
     """Zero outside the windows."""
     flow = flow_at(train, x)
@@ -27,7 +28,7 @@ def log_volumes(state: TrainState) -> PerPoint:
     return log_norm + jnp.log(state.survival / state.survival.sum()) - log_density
 
 
-@jax.jit
+@host.jit
 def quantum_potential(train: Train, x: Cloud, mass: Float[Array, " d"]) -> PerPoint:
     """−Σ (∂² log R + (∂ log R)²) / 2m, for the whole density."""
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bohmjax._jax import host
 from bohmjax._model.state import State, with_doubts
 from bohmjax._model.system import System, as_traced, mass_for, may_absorb, value_type
 from bohmjax._model.trains import hamiltonian, start
@@ -49,7 +50,7 @@ def check_components(system: System, x: Any, components: int | None) -> None:
         )
 
 
-@partial(jax.jit, static_argnames=("log", "components", "points", "rank", "channels"))
+@partial(host.compiled, static_argnames=("log", "components", "points", "rank", "channels"))
 def _first_train(
     psi0: Traced,
     system: System,
@@ -66,7 +67,7 @@ def _first_train(
     return start.rounded(crossed, jax.tree.map(jnp.nan_to_num, captured), rank)
 
 
-@partial(jax.jit, static_argnames=("log", "count"))
+@partial(host.compiled, static_argnames=("log", "count"))
 def _populated(
     train: Train, psi0: Traced, system: System, shares: Array, log: bool, count: int
 ) -> tuple[TrainState, Scalar]:
@@ -102,5 +103,5 @@ def first_state(method: Any, psi0: Callable[..., Any], system: System, count: in
             "centre them on the wave, and in many dimensions pass log ψ with log=True"
         )
     shares = np.concatenate([even_shares(count, d + 1, seed), even_shares(CHECKS, d + 1, seed + 1)])
-    state, between = _populated(train, traced, system, shares.astype(windows.dtype), log, count)
+    state, between = _populated(train, traced, system, host.asarray(shares.astype(windows.dtype)), log, count)
     return with_doubts(state, {"start": checks.on_host(between)})
