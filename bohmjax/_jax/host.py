@@ -6,7 +6,10 @@ is traced and its jaxpr is evaluated in NumPy, unless that would take longer. Th
 
 import dataclasses
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cached_property, lru_cache, partial, wraps
 from typing import Any, TypeVar, cast
 
@@ -21,6 +24,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 PER_PROGRAM, PER_OPERATION = 0.03, 0.002  # Seconds that XLA takes to compile.
 MOST_TRACED = 256
 MOST_COMPILED = 32  # Each holds up to 1,500 memory maps, and Linux ends a process that has 65,530.
+_MEANWHILE: ContextVar[Callable[[], None] | None] = ContextVar("meanwhile", default=None)
 
 with jax.core.eval_context():
     _NO_TRANSFORM = core.get_opaque_trace_state()
@@ -90,6 +94,16 @@ def compiled(f: Function, static_argnames: str | Sequence[str] = (), *, numpy: b
     return jit(f, static_argnames, calls=np.inf, numpy=numpy)
 
 
+@contextmanager
+def while_compiling(task: Callable[[], None] | None) -> Iterator[None]:
+    """Should a call in this block have to compile, do the task meanwhile. XLA needs only one core, and not Python."""
+    token = _MEANWHILE.set(task)
+    try:
+        yield
+    finally:
+        _MEANWHILE.reset(token)
+
+
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _Static:
@@ -100,7 +114,7 @@ class _Program:
     """A function, traced for arguments of these abstract kinds."""
 
     def __init__(self, f: Callable[..., Any], structure: Any, kinds: Sequence[Any], *settings: Any) -> None:
-        self.name = getattr(f, "__name__", "function")
+        self.name, self.kinds = getattr(f, "__name__", "function"), kinds
         flat = jax.jit(lambda *leaves: f(*structure.unflatten(leaves)))
         self.jaxpr, shapes = jax.make_jaxpr(flat, return_shape=True)(*kinds)
         self.result: Any = jax.tree.structure(shapes)
@@ -132,7 +146,12 @@ def _compiled(program: _Program) -> Callable[..., Any]:
     """JAX frees an executable with the function that it was compiled for, so each gets a function of its own."""
     run = partial(core.jaxpr_as_fun(program.jaxpr))
     run.__name__ = program.name  # type: ignore[attr-defined]
-    return jax.jit(run)
+    executable = jax.jit(run)
+    if (task := _MEANWHILE.get()) is not None:
+        with while_compiling(None), ThreadPoolExecutor(1) as worker:
+            worker.submit(executable.lower(*program.kinds).compile)  # The call finds its result, or its error.
+            task()
+    return executable
 
 
 def _kind(example: Any) -> Any:

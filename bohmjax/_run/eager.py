@@ -15,7 +15,6 @@ from jax import Array, lax
 
 from bohmjax._jax import host
 from bohmjax._model.state import State
-from bohmjax._model.system import is_driven
 from bohmjax._run.loop import Kept, Plan, Row, Run, plan_for
 from bohmjax._run.probes import Earlier, Probe
 from bohmjax._run.solution import Solution
@@ -34,8 +33,8 @@ class Position(NamedTuple):
     """Where a run has paused."""
 
     progress: Progress
-    origin: Progress  # Where its leg began.
-    leg: Integer
+    origin: Any  # Where its leg began.
+    leg: Any
 
 
 def run(
@@ -55,8 +54,14 @@ def run(
         _Batches(partial(measure, this), index, start)
         for measure, index in ((_rows, plan.row), (_probes, plan.probe), (_records, plan.record))
     ]
+
+    def rehearse() -> None:
+        """Trace the rows and the probes while XLA compiles the steps."""
+        for batch in batches[:2]:
+            batch.rehearse(start)
+
     with time_bar(float(stepper.t0), float(stepper.t0 + stepper.steps * stepper.dt), shown) as reach:
-        for end, legs, stack in _stretches(stepper, start, plan):
+        for end, legs, stack in _stretches(stepper, start, plan, rehearse):
             for batch in batches:
                 batch.add(legs, stack)
             reach(float(stepper.time(end)))
@@ -105,6 +110,10 @@ class _Batches:
             if self.seen % self.size == 0 or self.seen == self.count:
                 self._measure_from(self.seen - len(now) - place)
 
+    def rehearse(self, like: Progress) -> None:
+        stack = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (self.size, *leaf.shape)), like)
+        self.measure(stack, np.arange(self.size, dtype=np.int32))
+
     def _measure_from(self, first: int) -> None:
         found = self.measure(
             jax.tree.unflatten(self.structure, self.waiting), first + np.arange(self.size, dtype=np.int32)
@@ -123,19 +132,18 @@ def _room_for(progress: Progress) -> int:
     return max(BATCH_BYTES // size_in_bytes(progress), 1)
 
 
-def _stretches(stepper: Stepper, start: Progress, plan: Plan) -> Iterator[tuple[Progress, slice, list[np.ndarray]]]:
+def _stretches(
+    stepper: Stepper, start: Progress, plan: Plan, meanwhile: Callable[[], None]
+) -> Iterator[tuple[Progress, slice, list[np.ndarray]]]:
     """After each call of the compiled steps: the progress, the legs that ended, and the leaves at their ends."""
-    at, turns, longest = Position(start, _as_origin(stepper, start), np.zeros((), np.int32)), 1.0, plan.longest  # type: ignore[arg-type]
+    at, turns, longest = Position(start, stepper.origin(start), np.zeros((), np.int32)), 1.0, plan.longest
     while at.leg < len(plan.row):
         before, began = at, time.perf_counter()
-        at, packed = _advance(stepper, at, plan.stop, np.int32(turns), longest)
+        with host.while_compiling(meanwhile):
+            at, packed = _advance(stepper, at, plan.stop, np.int32(turns), longest)
         taken = int(stepper.turns(at.progress) - stepper.turns(before.progress))
         turns = np.clip(max(taken, 1) * SECONDS_A_CALL / (time.perf_counter() - began), 1, 2**30)
         yield at.progress, slice(before.leg, at.leg), _unpacked(packed, start)
-
-
-def _as_origin(stepper: Stepper, progress: Progress) -> Progress:
-    return progress if is_driven(stepper.system) else progress._replace(carry=None)  # Only a driven V looks back at it.
 
 
 @partial(host.compiled, static_argnames="longest", numpy=True)
@@ -158,7 +166,7 @@ def _advance(stepper: Stepper, at: Position, stops: Stop, turns: Any, longest: f
             partial(lax.dynamic_update_index_in_dim, index=at.leg - first, axis=0), stack, _packed(progress)
         )
         paused = is_short_of(stop, progress)
-        return Position(progress, select(paused, at.origin, _as_origin(stepper, progress)), at.leg + ~paused), stack
+        return Position(progress, select(paused, at.origin, stepper.origin(progress)), at.leg + ~paused), stack
 
     blank = jax.tree.map(lambda row: jnp.zeros((room, len(row)), row.dtype), _packed(at.progress))
     return lax.while_loop(going, leg, (at, blank))

@@ -98,15 +98,20 @@ class Stepper(Struct):
         progress = repeat_until_done(wanted, turn, progress, _levels(progress, _most_tries(longest), fewest=2))
         return _stalled_if(wanted(progress), progress)
 
-    def resume(self, origin: Progress, progress: Progress, stop: Stop, longest: float, turns: Integer) -> Progress:
-        """As `advance` from `origin`, of which it has come as far as `progress`, but only for so many `turns`."""
-        wanted, (turn, missed) = partial(is_short_of, stop), self._way_to(origin, stop, longest)
+    def origin(self, progress: Progress) -> Any:
+        """What `resume` must know of the start of a leg."""
+        return progress if is_driven(self.system) else None, None if self.tolerance is None else progress.tries
+
+    def resume(self, origin: Any, progress: Progress, stop: Stop, longest: float, turns: Integer) -> Progress:
+        """As `advance`, in a leg that has come from `origin` as far as `progress`, but only for so many `turns`."""
+        start, tries = origin
+        wanted, (turn, missed) = partial(is_short_of, stop), self._way_to(start or progress, stop, longest)
         progress = progress._replace(missed=missed)
         if self.tolerance is None:
             return repeat_plainly(wanted, turn, progress, turns)
         most = _most_tries(longest)
-        progress = repeat_plainly(wanted, turn, progress, jnp.minimum(turns, most - (progress.tries - origin.tries)))
-        return _stalled_if(wanted(progress) & (progress.tries - origin.tries >= most), progress)
+        progress = repeat_plainly(wanted, turn, progress, jnp.minimum(turns, most - (progress.tries - tries)))
+        return _stalled_if(wanted(progress) & (progress.tries - tries >= most), progress)
 
     def turns(self, progress: Progress) -> Integer:
         """The work so far, in steps or in substeps."""
@@ -166,7 +171,9 @@ class Stepper(Struct):
             return lax.cond(taken, lambda: carry, lambda: progress.carry)
 
         # A branch lets a CPU run ahead through a tiny step, but makes an accelerator wait for the host.
-        kept = lax.platform_dependent(cpu=by_branch, default=by_select) if method._tiny_steps else by_select()
+        # It also needs no kernel for each array, which an eager run would wait for.
+        branching = method._tiny_steps or self.eager
+        kept = lax.platform_dependent(cpu=by_branch, default=by_select) if branching else by_select()
         return Attempt(progress._replace(carry=kept), taken, fault, error)
 
     def _work(self, carry: Any, t: Scalar, h: Scalar) -> Scalar:
