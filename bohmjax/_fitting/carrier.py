@@ -35,9 +35,10 @@ def local_carriers(x: PerPoint, fields: Float[Array, "2 n"], weights: Float[Arra
     samples = barrier(jnp.pad(samples, ((0, 0), (reach, reach))))
     taps = jnp.concatenate([weights[::-1], weights])
     lever = np.arange(0.5 - reach, reach, dtype=x.dtype)
+    shifted = [lax.slice_in_dim(samples, i, i + len(x), axis=1) for i in range(len(taps))]  # Quicker to trace than [].
 
     def filtered(taps: Float[Array, " taps"]) -> Float[Array, "4 n"]:
-        return barrier(reduce(jnp.add, (tap * samples[:, i : i + len(x)] for i, tap in enumerate(taps))))
+        return barrier(reduce(lax.add, map(lax.mul, taps, shifted)))
 
     total, moment = filtered(taps), filtered(taps * lever)
     mean = total[1:] / total[:1]

@@ -1,8 +1,10 @@
 """The paper's points and equations, with derivatives from the amplitude over a Gaussian carrier."""
 
 from dataclasses import replace
+from functools import partial
 from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -31,6 +33,11 @@ class Variables(NamedTuple):
 Carry = tuple[Variables, Variables]  # And their rate.
 
 
+@partial(jax.jit, inline=True)  # So the start and the step trace it once between them.
+def _wave_derivatives(fit: AmplitudeFit, x: PerPoint, logR: PerPoint, S: PerPoint) -> tuple[Array, Array]:
+    return fit.wave_derivatives(x, logR, S)
+
+
 class Amplitude(Trajectories, RungeKutta):
     amplitude: AmplitudeFit
     arrow: Scalar | None = None  # The sign of dt, within a step.
@@ -40,7 +47,7 @@ class Amplitude(Trajectories, RungeKutta):
     def derivatives(self, x: PerPoint, logR: PerPoint, S: PerPoint) -> tuple[Derivatives, Derivatives]:
         # The fit damps ripples and lets them out at the ends. To do so backward in time, it is given conj(ψ).
         arrow = 1 if self.arrow is None else self.arrow
-        slope, curvature = self.amplitude.wave_derivatives(x, logR, arrow * S)
+        slope, curvature = _wave_derivatives(self.amplitude, x, logR, arrow * S)
         return (slope.real, curvature.real), (arrow * slope.imag, arrow * curvature.imag)
 
     def curves(self, x: PerPoint, logR: PerPoint, S: PerPoint, at: Float[Array, " *at"]) -> Curves:
