@@ -77,7 +77,7 @@ def amplitudes(
 ) -> Amplitudes:
     carrier = local_carriers(x, jnp.stack([logR, S]), usable(jnp.asarray(weights, x.dtype)))
     (a_logR, a_S), (b_logR, b_S) = (part[:, None] for part in carrier)
-    d, d_logR, d_S = (stencils.differences(values, half_width) for values in (x, logR, S))
+    d, d_logR, d_S = jax.vmap(partial(stencils.differences, half_width=half_width))(jnp.stack([x, logR, S]))
     # As one long row these vectorise with nothing left over, which halves their time.
     log_size = barrier(jnp.minimum(d_logR - d * (a_logR + b_logR / 2 * d), LARGEST_LOG).ravel())
     angle = barrier((d_S - d * (a_S + b_S / 2 * d)).ravel())

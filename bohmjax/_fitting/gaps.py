@@ -84,8 +84,7 @@ def sample(fit: AmplitudeFit, x: PerPoint, logR: PerPoint, S: PerPoint, nodes: i
     return Gaps(at, half_gap * weights, logR_at.reshape(at.shape), slope.reshape(at.shape), u.misfit())
 
 
-def sample_each(fit: AmplitudeFit, waves: tuple[tuple[PerPoint, PerPoint, PerPoint], ...], nodes: int) -> list[Gaps]:
+def sample_each(fit: AmplitudeFit, waves: tuple[Float[Array, "3 n"], ...], nodes: int) -> list[Gaps]:
     """`sample` for each (x, logR, S), in one batch, which compiles once."""
-    fields = (jnp.stack(field) for field in zip(*waves, strict=True))
-    batch = jax.vmap(partial(sample, fit, nodes=nodes))(*fields)
+    batch = jax.vmap(partial(sample, fit, nodes=nodes))(*jnp.stack(waves, 1))
     return [Gaps(*parts) for parts in zip(*batch, strict=True)]

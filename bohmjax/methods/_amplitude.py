@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -24,12 +24,7 @@ from bohmjax.methods._runge_kutta import RK4_REACH, RungeKutta
 HEALTH_NODES, TRACER_NODES = 4, 10  # Gauss points in each gap. The first sees 1e-4 in a fringe, the second 1e-8.
 
 
-class Variables(NamedTuple):
-    x: PerPoint
-    logR: PerPoint
-    S: PerPoint
-
-
+Variables: TypeAlias = Float[Array, "3 n"]  # x, logR and S. As one array they take a third of the kernels.
 Carry = tuple[Variables, Variables]  # And their rate.
 
 
@@ -54,29 +49,31 @@ class Amplitude(Trajectories, RungeKutta):
         return self.amplitude.amplitudes(x, logR, S).curves(x, logR, S, at)
 
     def variables(self, state: State, system: System, t: Scalar, tracers: Tracers | None) -> Variables:
-        return Variables(state.x, state.logR, state.S)
+        return jnp.stack([state.x, state.logR, state.S])
 
     def rate(self, variables: Variables, system: System, t: Scalar) -> Variables:
-        of_logR, of_S = self.derivatives(*variables)
-        v, logR_rate = flow(variables.x, of_S, system)
-        return Variables(v, logR_rate, phase_rate(variables.x, v, of_logR, system, t))
+        x, logR, S = variables
+        of_logR, of_S = self.derivatives(x, logR, S)
+        v, logR_rate = flow(x, of_S, system)
+        return jnp.stack([v, logR_rate, phase_rate(x, v, of_logR, system, t)])
 
     def step(self, carry: Carry, system: System, t: Scalar, dt: Scalar) -> tuple[Carry, Scalar]:
         return RungeKutta.step(replace(self, arrow=jnp.sign(lax.stop_gradient(dt))), carry, system, t, dt)
 
     def state(self, carry: Carry, system: System) -> State:
-        variables, rate = carry
-        return State(variables.x, rate.x, variables.logR, variables.S)
+        (x, logR, S), (v, _, _) = carry
+        return State(x, v, logR, S)
 
     def error_size(self, variables: Variables, error: Variables) -> Scalar:
-        return error_size(variables.x, *error)
+        return error_size(variables[0], *error)
 
     def stable_dt(self, carry: Carry, system: System, t: Scalar) -> Scalar:
-        return RK4_REACH / self.fastest_frequency(carry[0].x, carry[0].logR, system)
+        x, logR, _ = carry[0]
+        return RK4_REACH / self.fastest_frequency(x, logR, system)
 
     def health(self, carry: Carry, first: Carry, system: System, t: Scalar) -> Health:
         """The usual measures, with ψ between the points taken from the amplitude."""
-        (x, logR, _), peak = carry[0], first[0].logR.max()
+        (x, logR, _), peak = carry[0], self.state(first, system).logR.max()
         now, initial = gaps.sample_each(self.amplitude, (carry[0], first[0]), HEALTH_NODES)
         probability, initial_probability = (each.probability(peak) for each in (now, initial))
         kinetic = probability * jnp.abs(now.slope) ** 2 / (2 * mass_for(system, x))
@@ -97,7 +94,7 @@ class Amplitude(Trajectories, RungeKutta):
     def tracers(self, carry: Carry, first: Carry, system: System, starts: Tracers) -> Tracers:
         """A trajectory stays between the same two points, and keeps its share of the probability between them."""
         now, initial = gaps.sample_each(self.amplitude, (carry[0], first[0]), TRACER_NODES)
-        x, x0 = carry[0].x, first[0].x
+        x, x0 = self.state(carry, system).x, self.state(first, system).x
         inside = (x0[0] <= starts) & (starts <= x0[-1])
         start = jnp.where(inside, starts, x0[0])
         gap = jnp.clip(jnp.searchsorted(x0, start) - 1, 0, len(x) - 2)
