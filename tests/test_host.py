@@ -48,6 +48,8 @@ CASES = {
     "scatter": lambda x, y, i, j: [
         *(x.at[i, j].add(y, mode=mode) for mode in MODES),
         *(x.at[:, i[0]].max(y), x.at[1:3, 2].set(0), jax.vmap(lambda row, k: row.at[k].mul(2))(x, j)),
+        jax.grad(lambda x: jax.vmap(lambda a, b: lax.dynamic_slice(x, (a, b), (2, 3)))(i[0], j[0]).sum())(x),
+        x[0, 0].at[...].add(y[0, 0]),
         lax.dynamic_update_slice(x, y[:2, :3], (i[0, 0], j[0, 0])),
     ],
     "products": lambda x, y, i, j: [abs(x) @ abs(y).T, i @ j.T, jnp.einsum("ab,ac->cab", x, y), jnp.vdot(x, x)],

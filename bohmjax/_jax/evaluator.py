@@ -14,7 +14,9 @@ from bohmjax._jax.primitives import RULES, is_covered, is_numeric
 CALLS = {"jit", "closed_call", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"}
 IDENTITIES = {"stop_gradient", "optimization_barrier", "copy", "name"}
 # Seconds in NumPy: for a call, for each number that it handles, and for each product within a matrix product.
+# Some primitives take several times as long for each number.
 PER_CALL, PER_NUMBER, PER_PRODUCT = 2e-6, 2e-9, 1e-10
+SLOW = {"gather": 8, "fft": 5, "sort": 20, "pow": 10, "sin": 5, "cos": 5, "exp": 3, "scatter": 10, "scatter-add": 10}
 TURNS = 50  # Assumed of a loop whose length is unknown.
 
 
@@ -124,7 +126,7 @@ def _seconds(eqn: Any) -> float:
     kinds = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
     if not is_covered(eqn):
         raise Unsupported(eqn.primitive)
-    seconds = PER_CALL + PER_NUMBER * max(kind.size for kind in kinds)
+    seconds = PER_CALL + PER_NUMBER * SLOW.get(eqn.primitive.name, 1) * max(kind.size for kind in kinds)
     if eqn.primitive.name == "dot_general":
         summed = math.prod(kinds[0].shape[axis] for axis in eqn.params["dimension_numbers"][0][0])
         seconds += PER_PRODUCT * summed * kinds[-1].size

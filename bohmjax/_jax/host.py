@@ -79,7 +79,7 @@ def jit(f: Function, static_argnames: str | Sequence[str] = (), *, calls: float 
         leaves, structure = jax.tree.flatten((by_position, by_name))
         if not is_eager(leaves):
             return transformed(*arguments, **keywords)
-        program = _traced(unwrapped, structure, tuple(map(jax.typeof, leaves)), jax.config.jax_enable_x64)
+        program = _traced(unwrapped, structure, tuple(map(_kind, leaves)), jax.config.jax_enable_x64)
         if not program.suits_numpy(calls):
             results = _compiled(program)(*leaves)
             return program.result.unflatten(map(np.asarray, results) if numpy else results)
@@ -155,7 +155,14 @@ def _compiled(program: _Program) -> Callable[..., Any]:
 
 
 def _kind(example: Any) -> Any:
+    if type(example) is np.ndarray:
+        return _numpy_kind(example.shape, jax.dtypes.canonicalize_dtype(example.dtype))
     return example if isinstance(example, jax.ShapeDtypeStruct) else jax.typeof(example)
+
+
+@lru_cache(1024)
+def _numpy_kind(shape: tuple[int, ...], dtype: Any) -> Any:
+    return jax.typeof(np.broadcast_to(np.zeros((), dtype), shape))  # This is slow beside a small function.
 
 
 def _on_device(array: np.ndarray, kind: Any) -> jax.Array:

@@ -52,54 +52,52 @@ def dynamic_update_slice(eqn: Any) -> Callable[..., Any]:
     return lambda x, new, *starts: _with(np.array(x), _box(starts, new.shape, x.shape), new)
 
 
-def _windows(eqn: Any, sizes: Any, dropped: Any, moved: Any, paired: Any, partners: Any) -> Callable[..., Any]:
-    """For a gather or a scatter: from the starts, the index of shape (*batch, *window), and which windows fit."""
+def _windows(eqn: Any, sizes: Any, moved: Any, paired: Any, partners: Any) -> Callable[..., Any]:
+    """For a gather or a scatter: a view of all windows, the index in it of each start, and which of those fit."""
     shape, batch = eqn.invars[0].aval.shape, eqn.invars[1].aval.shape[:-1]
-    kept = [axis for axis in range(len(shape)) if axis not in (*dropped, *paired)]
-    ranges = np.indices((*batch, *(sizes[axis] for axis in kept)), sparse=True)
-    offsets = dict(zip([*kept, *paired], [*ranges[len(batch) :], *(ranges[axis] for axis in partners)], strict=True))
-    last = np.array([shape[axis] - sizes[axis] for axis in moved], int)
+    counts, ranges = [n - size + 1 for n, size in zip(shape, sizes, strict=True)], np.indices(batch, sparse=True)
+    fixed = {axis: ranges[partner] for axis, partner in zip(paired, partners, strict=True)}
+    last, zero = np.array([counts[axis] - 1 for axis in moved], int), np.zeros(batch, int)
 
-    def windows(starts: Any) -> tuple[Any, Any]:
-        starts = starts.reshape(*batch, *[1] * len(kept), len(moved)).astype(int)
-        inside = np.minimum(np.maximum(starts, 0), last)
-        index = [offsets.get(axis, 0) for axis in range(len(shape))]
-        for column, axis in enumerate(moved):
-            index[axis] = index[axis] + inside[..., column]
-        return tuple(index), (inside == starts).all(-1)
+    def windows(x: Any, starts: Any) -> tuple[Any, Any, Any]:
+        inside = np.minimum(np.maximum(starts.astype(int), 0), last)
+        index = fixed | {axis: inside[..., column] for column, axis in enumerate(moved)}
+        view = np.lib.stride_tricks.as_strided(x, (1, *counts, *sizes), (0, *x.strides, *x.strides))
+        return view, (zero, *(index.get(axis, 0) for axis in range(len(shape)))), (inside == starts).all(-1)
 
     return windows
 
 
+def _batch_first(window: Sequence[int], rank: int) -> list[int]:
+    return [axis for axis in range(rank) if axis not in window] + list(window)
+
+
 def gather(eqn: Any, dimension_numbers: Any, slice_sizes: Any, mode: Any, fill_value: Any, **_: Any) -> Any:
-    window, *axes = dimension_numbers
-    windows, result = _windows(eqn, slice_sizes, *axes), eqn.outvars[0].aval
-    order = [axis for axis in range(result.ndim) if axis not in window] + list(window)
-    shape, back = tuple(result.shape[axis] for axis in order), np.argsort(order)
+    (window, _dropped, *axes), result = dimension_numbers, eqn.outvars[0].aval
+    windows, order = _windows(eqn, slice_sizes, *axes), _batch_first(window, result.ndim)
+    shape, back = [result.shape[axis] for axis in order], np.argsort(order)
 
     def read(x: Any, starts: Any) -> Any:
-        index, fits = windows(starts)
-        found = x[index]
+        view, index, fits = windows(x, starts)
+        found = view[index]
         if mode == lax.GatherScatterMode.FILL_OR_DROP:
-            found = np.where(fits, found, np.asarray(fill_value, x.dtype))
-        return (found if found.shape == shape else np.broadcast_to(found, shape)).transpose(back)
+            found = np.where(fits.T, found.T, np.asarray(fill_value, x.dtype)).T
+        return found.reshape(shape).transpose(back)
 
     return read
 
 
 def scatter(combine: Callable[..., Any], eqn: Any, dimension_numbers: Any, mode: Any, **_: Any) -> Callable[..., Any]:
-    window, dropped, moved, paired, partners = dimension_numbers
-    shape = eqn.invars[2].aval.shape
+    (window, dropped, moved, paired, partners), shape = dimension_numbers, eqn.invars[2].aval.shape
     lengths = iter(shape[axis] for axis in window)
     sizes = [1 if axis in (*dropped, *paired) else next(lengths) for axis in range(eqn.invars[0].aval.ndim)]
-    windows = _windows(eqn, sizes, dropped, moved, paired, partners)
-    order = [axis for axis in range(len(shape)) if axis not in window] + list(window)
+    windows, order = _windows(eqn, sizes, moved, paired, partners), _batch_first(window, len(shape))
 
     def write(x: Any, starts: Any, updates: Any) -> Any:
-        index, fits = windows(starts)
-        fits = fits | (mode == lax.GatherScatterMode.CLIP)
-        fits, updates, *index = np.broadcast_arrays(fits, updates.transpose(order), *index)
-        combine(x := np.array(x), tuple(along[fits] for along in index), updates[fits])
+        view, index, fits = windows(x := np.array(x), starts)
+        fits, *index = np.broadcast_arrays(fits | (mode == lax.GatherScatterMode.CLIP), *index)
+        updates = updates.transpose(order).reshape((*fits.shape, *sizes))
+        combine(view, tuple(along[fits] for along in index), updates[fits])
         return x
 
     return write

@@ -26,6 +26,7 @@ from bohmjax._support.tracing import Traced
 
 SECONDS_A_CALL = 0.3  # Short enough to answer Ctrl-C, and long enough that the calls cost nothing.
 BATCH_BYTES = 2**21  # Of the carries that are handled at once. They stay in a processor's cache.
+ALIGNMENT = 64  # Bytes, of the arrays of XLA.
 RECORDED_RUNS = 50  # A record is made at every step, so it is compiled sooner than the rest.
 
 
@@ -104,8 +105,9 @@ class _Batches:
         while len(chosen):
             place = self.seen % self.size
             now, chosen = np.split(chosen, [self.size - place])
+            rows = slice(now[0], now[-1] + 1) if np.ptp(now) < len(now) else now  # A slice makes no copy.
             for waiting, values in zip(self.waiting, stack, strict=True):
-                waiting[place : place + len(now)] = values[now]
+                waiting[place : place + len(now)] = values[rows]
             self.seen += len(now)
             if self.seen % self.size == 0 or self.seen == self.count:
                 self._measure_from(self.seen - len(now) - place)
@@ -125,7 +127,9 @@ class _Batches:
 
 
 def _blank(count: int, like: np.ndarray) -> np.ndarray:
-    return np.empty((count, *like.shape), like.dtype)
+    """It is aligned, so that JAX on a CPU takes it over without a copy."""
+    memory = np.empty(count * like.nbytes + ALIGNMENT, np.uint8)
+    return np.ndarray((count, *like.shape), like.dtype, memory, -memory.ctypes.data % ALIGNMENT)
 
 
 def _room_for(progress: Progress) -> int:
@@ -137,10 +141,11 @@ def _stretches(
 ) -> Iterator[tuple[Progress, slice, list[np.ndarray]]]:
     """After each call of the compiled steps: the progress, the legs that ended, and the leaves at their ends."""
     at, turns, longest = Position(start, stepper.origin(start), np.zeros((), np.int32)), 1.0, plan.longest
+    stops = jax.device_put(plan.stop)
     while at.leg < len(plan.row):
         before, began = at, time.perf_counter()
         with host.while_compiling(meanwhile):
-            at, packed = _advance(stepper, at, plan.stop, np.int32(turns), longest)
+            at, packed = _advance(stepper, at, stops, np.int32(turns), longest)
         taken = int(stepper.turns(at.progress) - stepper.turns(before.progress))
         turns = np.clip(max(taken, 1) * SECONDS_A_CALL / (time.perf_counter() - began), 1, 2**30)
         yield at.progress, slice(before.leg, at.leg), _unpacked(packed, start)
@@ -175,14 +180,14 @@ def _advance(stepper: Stepper, at: Position, stops: Stop, turns: Any, longest: f
 def _packed(progress: Progress) -> dict[str, Array]:
     """One row for each dtype, since every separate array takes time to compile."""
     leaves = jax.tree.leaves(progress)
-    names = {leaf.dtype.name for leaf in leaves}
-    return {name: jnp.concatenate([leaf.ravel() for leaf in leaves if leaf.dtype == name]) for name in names}
+    names = {leaf.dtype.char for leaf in leaves}
+    return {name: jnp.concatenate([leaf.ravel() for leaf in leaves if leaf.dtype.char == name]) for name in names}
 
 
 def _unpacked(packed: dict[str, np.ndarray], like: Progress) -> list[np.ndarray]:
     rest, leaves = dict(packed), []
     for leaf in jax.tree.leaves(like):
-        rows = rest[leaf.dtype.name]
+        rows = rest[leaf.dtype.char]
         leaves.append(rows[:, : leaf.size].reshape(len(rows), *leaf.shape))
-        rest[leaf.dtype.name] = rows[:, leaf.size :]
+        rest[leaf.dtype.char] = rows[:, leaf.size :]
     return leaves

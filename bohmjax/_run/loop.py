@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -56,9 +56,14 @@ def saved_rows(steps: int, save_every: int) -> int:
 
 
 def plan_for(stepper: Stepper, save_every: int, recording: bool) -> Plan:
-    steps, fewest = stepper.steps, stepper.method._probes
+    fixed = stepper.tolerance is None
+    return _plan(stepper.steps, stepper.method._probes, fixed, save_every, recording, stepper.dt.dtype)
+
+
+@lru_cache(4)
+def _plan(steps: int, fewest: int, fixed: bool, save_every: int, recording: bool, dtype: Any) -> Plan:
     # Under a tolerance a step may be long, so probes fall on exact binary shares of it.
-    pieces = 1 if stepper.tolerance is None else 2 ** (math.ceil(fewest / steps) - 1).bit_length()
+    pieces = 1 if fixed else 2 ** (math.ceil(fewest / steps) - 1).bit_length()
     saves = pieces * np.append(np.arange(0, steps, save_every), steps)
     within = math.ceil(fewest * save_every / steps)
     offsets = np.ceil(np.arange(within) * pieces * save_every / within).astype(int)
@@ -70,7 +75,7 @@ def plan_for(stepper: Stepper, save_every: int, recording: bool) -> Plan:
     def index_in(chosen: np.ndarray) -> np.ndarray:
         return np.where(np.isin(stops, chosen), np.searchsorted(chosen, stops), -1).astype(np.int32)
 
-    whole, share = (stops // pieces).astype(np.int32), (stops % pieces / pieces).astype(stepper.dt.dtype)
+    whole, share = (stops // pieces).astype(np.int32), (stops % pieces / pieces).astype(dtype)
     return Plan(Stop(whole, share), index_in(saves), index_in(probed), index_in(recorded))  # type: ignore[arg-type]
 
 
