@@ -46,6 +46,35 @@ def test_rows_are_the_same_in_batches_of_any_size(start, monkeypatch):
     np.testing.assert_allclose(parts.states.S[:-1], whole.states.S[:-1], atol=1e-12)
 
 
+class Drift(bj.methods.Method):
+    """Its carry has an array that the run only passes on."""
+
+    speed: float
+    baggage: jax.Array
+
+    def start(self, state, system, t, tracers):
+        return state, self.baggage
+
+    def step(self, carry, system, t, dt):
+        (x, v, logR, S), baggage = carry
+        return (bj.State(x + self.speed * dt, v, logR, S), baggage), 0 * dt
+
+    def state(self, carry, system):
+        return carry[0]
+
+    def fault(self, carry, system):
+        return jnp.int32(0)
+
+
+@pytest.mark.filterwarnings("ignore::bohmjax.RunWarning")
+@pytest.mark.parametrize("baggage", [lambda: jax.random.key(0), lambda: np.ones((0, 2), bool)])
+def test_a_carry_may_hold_any_array_and_stays_in_single_precision(wave, baggage):
+    state = bj.init(wave, np.linspace(-8, 8, 52, dtype="float32"))
+    final = bj.simulate(state, dt=0.25, steps=4, method=Drift(2.0, baggage())).final
+    assert final.x.dtype == "float32"
+    np.testing.assert_allclose(final.x, np.asarray(state.x) + 2, atol=1e-5)
+
+
 def test_only_a_long_run_shows_its_time(start, monkeypatch, capsys):
     monkeypatch.setattr(progress, "QUIET_SECONDS", np.inf)
     bj.simulate(start, dt=0.01, steps=21, t0=2.0, method=bj.methods.paper())

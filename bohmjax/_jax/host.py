@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cached_property, lru_cache, partial, wraps
+from operator import attrgetter
 from typing import Any, TypeVar, cast
 
 import jax
@@ -24,6 +25,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 PER_PROGRAM, PER_OPERATION = 0.03, 0.002  # Seconds that XLA takes to compile.
 MOST_TRACED = 256
 MOST_COMPILED = 32  # Each holds up to 1,500 memory maps, and Linux ends a process that has 65,530.
+# Those that change how a function is traced.
+_settings = attrgetter(
+    "jax_enable_x64", "jax_default_matmul_precision", "jax_numpy_dtype_promotion", "jax_numpy_rank_promotion"
+)
 _MEANWHILE: ContextVar[Callable[[], None] | None] = ContextVar("meanwhile", default=None)
 
 with jax.core.eval_context():
@@ -32,7 +37,8 @@ with jax.core.eval_context():
 
 def is_eager(*trees: Any) -> bool:
     """Whether no transform or mesh is at work, and these values are known and tied to no device."""
-    if core.get_opaque_trace_state() != _NO_TRANSFORM or not jax.sharding.get_abstract_mesh().empty:
+    is_transformed = core.get_opaque_trace_state() != _NO_TRANSFORM
+    if is_transformed or jax.config.jax_disable_jit or not jax.sharding.get_abstract_mesh().empty:
         return False
     leaves = jax.tree.leaves(trees)
     return not any(isinstance(leaf, jax.core.Tracer) or getattr(leaf, "committed", False) for leaf in leaves)
@@ -52,9 +58,7 @@ def function(f: Callable[..., Any], *examples: Any, calls: float = 100) -> Calla
     """
     leaves, structure = jax.tree.flatten(examples)
     program = _Program(f, structure, tuple(map(_kind, leaves)))
-    run = (
-        program.in_numpy if program.suits_numpy(calls) else lambda leaves: map(np.asarray, _compiled(program)(*leaves))
-    )
+    run = program.in_numpy if program.suits_numpy(calls) else lambda leaves: map(_on_host, _compiled(program)(*leaves))
     return lambda *arguments: program.result.unflatten(run(jax.tree.leaves(arguments)))
 
 
@@ -79,10 +83,10 @@ def jit(f: Function, static_argnames: str | Sequence[str] = (), *, calls: float 
         leaves, structure = jax.tree.flatten((by_position, by_name))
         if not is_eager(leaves):
             return transformed(*arguments, **keywords)
-        program = _traced(unwrapped, structure, tuple(map(_kind, leaves)), jax.config.jax_enable_x64)
+        program = _traced(unwrapped, structure, tuple(map(_kind, leaves)), _settings(jax.config))
         if not program.suits_numpy(calls):
             results = _compiled(program)(*leaves)
-            return program.result.unflatten(map(np.asarray, results) if numpy else results)
+            return program.result.unflatten(map(_on_host, results) if numpy else results)
         results = program.in_numpy(leaves)
         return program.result.unflatten(results if numpy else map(_on_device, results, program.jaxpr.out_avals))
 
@@ -163,6 +167,10 @@ def _kind(example: Any) -> Any:
 @lru_cache(1024)
 def _numpy_kind(shape: tuple[int, ...], dtype: Any) -> Any:
     return jax.typeof(np.broadcast_to(np.zeros((), dtype), shape))  # This is slow beside a small function.
+
+
+def _on_host(array: jax.Array) -> Any:
+    return np.asarray(array) if isinstance(array.dtype, np.dtype) else array
 
 
 def _on_device(array: np.ndarray, kind: Any) -> jax.Array:

@@ -3,6 +3,7 @@
 So a run shows its progress and Ctrl-C stops it. What it reports on itself is worked out from the carries at its stops.
 """
 
+import dataclasses
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -15,6 +16,7 @@ from jax import Array, lax
 
 from bohmjax._jax import host
 from bohmjax._model.state import State
+from bohmjax._run import loop
 from bohmjax._run.loop import Kept, Plan, Row, Run, plan_for
 from bohmjax._run.probes import Earlier, Probe
 from bohmjax._run.solution import Solution
@@ -48,8 +50,10 @@ def run(
     shown: bool,
 ) -> Solution:
     """What `loop.run` gives."""
-    stepper, state, tracers = jax.tree.map(np.asarray, (stepper, state, tracers))
+    stepper = dataclasses.replace(stepper, t0=np.asarray(stepper.t0), dt=np.asarray(stepper.dt), eager=True)  # type: ignore[arg-type]
     plan, start = plan_for(stepper, save_every, record is not None), _begin(stepper, state, tracers, earlier.status)
+    if not all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(start)):  # NumPy cannot hold a random key.
+        return loop.run(stepper, state, tracers, earlier, record, save_every)
     this, end = Run(stepper, state, tracers, earlier, record, start), start
     batches = [
         _Batches(partial(measure, this), index, start)
@@ -117,9 +121,8 @@ class _Batches:
         self.measure(stack, np.arange(self.size, dtype=np.int32))
 
     def _measure_from(self, first: int) -> None:
-        found = self.measure(
-            jax.tree.unflatten(self.structure, self.waiting), first + np.arange(self.size, dtype=np.int32)
-        )
+        stack = jax.tree.unflatten(self.structure, self.waiting)
+        found = self.measure(stack, first + np.arange(self.size, dtype=np.int32))
         if first == 0:
             self.results = jax.tree.map(lambda values: _blank(self.count, values[0]), found)
         for results, values in zip(jax.tree.leaves(self.results), jax.tree.leaves(found), strict=True):
@@ -160,16 +163,15 @@ def _advance(stepper: Stepper, at: Position, stops: Stop, turns: Any, longest: f
     def turns_left(at: Position) -> Integer:
         return turns - (stepper.turns(at.progress) - done)
 
-    def going(loop: tuple[Position, Any]) -> Flag:
-        return (loop[0].leg < jnp.minimum(first + room, legs)) & (turns_left(loop[0]) > 0)
+    def going(sofar: tuple[Position, Any]) -> Flag:
+        return (sofar[0].leg < jnp.minimum(first + room, legs)) & (turns_left(sofar[0]) > 0)
 
-    def leg(loop: tuple[Position, Any]) -> tuple[Position, Any]:
-        at, stack = loop
+    def leg(sofar: tuple[Position, Any]) -> tuple[Position, Any]:
+        at, stack = sofar
         stop = jax.tree.map(lambda values: values[at.leg], stops)
         progress = stepper.resume(at.origin, at.progress, stop, longest, turns_left(at))
-        stack = jax.tree.map(
-            partial(lax.dynamic_update_index_in_dim, index=at.leg - first, axis=0), stack, _packed(progress)
-        )
+        store = partial(lax.dynamic_update_index_in_dim, index=at.leg - first, axis=0)
+        stack = jax.tree.map(store, stack, _packed(progress))  # A leg that pauses writes its row again.
         paused = is_short_of(stop, progress)
         return Position(progress, select(paused, at.origin, stepper.origin(progress)), at.leg + ~paused), stack
 

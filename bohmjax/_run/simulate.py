@@ -148,9 +148,7 @@ def run_quietly(
     recorder = None if record is None else _recorder(record, state, numbers, traced, steps)
     stepper = Stepper(method, traced, steps=steps, **numbers)
     if host.is_eager(stepper, state, tracers, before, recorder):
-        return eager.run(
-            dataclasses.replace(stepper, eager=True), state, tracers, before, recorder, save_every, progress
-        )
+        return eager.run(stepper, state, tracers, before, recorder, save_every, progress)
     times, state, tracers = alike((numbers, state, tracers), stepper, before)
     run = left_to_compiler(partial(loop.run, save_every=save_every))
     return run(dataclasses.replace(stepper, **times), state, tracers, before, recorder)
