@@ -58,6 +58,7 @@ CASES = {
     ],
     "search": lambda x, y, i, j: [jnp.searchsorted(jnp.sort(i[0]), j), jnp.interp(x, jnp.arange(6.0), j[0] * 1.0)],
     "largest": lambda x, y, i, j: [lax.top_k(i, 3), lax.top_k(abs(x), 2)],
+    "windows": lambda x, y, i, j: lax.reduce_window(jnp.nan_to_num(x), -np.inf, lax.max, (3, 2), (1, 2), "SAME"),
     "matrices": lambda x, y, i, j: [
         factor := jnp.linalg.cholesky((i @ i.T + 99 * jnp.eye(4)).astype(x.dtype)),
         jnp.linalg.cholesky(jnp.stack([-factor @ factor.T, factor @ factor.T])),

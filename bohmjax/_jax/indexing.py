@@ -101,3 +101,13 @@ def scatter(combine: Callable[..., Any], eqn: Any, dimension_numbers: Any, mode:
         return x
 
     return write
+
+
+def window_maximum(eqn: Any, window_dimensions: Any, window_strides: Any, padding: Any, **_: Any) -> Callable[..., Any]:
+    every, inner = tuple(slice(None, None, n) for n in window_strides), tuple(range(-len(padding), 0))
+
+    def maximum(x: Any) -> Any:
+        padded = np.pad(x, padding, constant_values=-np.inf)
+        return np.lib.stride_tricks.sliding_window_view(padded, window_dimensions)[every].max(inner)
+
+    return maximum

@@ -36,6 +36,10 @@ def is_covered(eqn: Any) -> bool:
         sums = zip(body.invars, body.invars[len(body.outvars) :], body.outvars, strict=False)
         if [(e.primitive.name, *e.invars, *e.outvars) for e in body.eqns] != [("add", *each) for each in sums]:
             return False
+    if eqn.primitive.name == "reduce_window_max":
+        is_dilated = max(*eqn.params["base_dilation"], *eqn.params["window_dilation"]) > 1
+        if is_dilated or np.min(eqn.params["padding"]) < 0 or _result(eqn).dtype.kind != "f":
+            return False
     kinds = (atom.aval for atom in (*eqn.invars, *eqn.outvars))
     return eqn.primitive.name in RULES and all(map(is_numeric, kinds)) and eqn.params.get("out_dtype") is None
 
@@ -186,6 +190,7 @@ RULES |= {
 RULES |= {
     "slice": indexing.static_slice,
     "gather": indexing.gather,
+    "reduce_window_max": indexing.window_maximum,
     "scatter": partial(indexing.scatter, operator.setitem),
 }
 for _name, _ufunc in {"add": np.add, "mul": np.multiply, "max": np.maximum, "min": np.minimum}.items():
