@@ -1,6 +1,7 @@
 """A cosine and a sine that a CPU vectorises."""
 
 import math
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -9,29 +10,23 @@ from jaxtyping import Float
 
 from bohmjax._support.autodiff import barrier
 
-# At an angle of π/4, the terms after these are below the rounding of float64.
-_COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(9)]
-_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(8)]
+# Padé's exp(iq) = p(iq) / p(−iq). At this degree it is exact to the rounding of float64 for |q| up to π/2.
+DEGREE = 8
+_PADE = [(-1) ** (k // 2) * math.comb(DEGREE, k) / math.perm(2 * DEGREE, k) for k in range(DEGREE + 1)]
 
 
-def _series(coefficients: list[float], x: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
-    """Σ c_k x^k by Estrin's pairs. Horner's rule is one long chain, for which a processor has to wait."""
-    terms = [jnp.full_like(x, c) for c in coefficients]
-    while len(terms) > 1:
-        pairs = [low + x * high for low, high in zip(terms[::2], terms[1::2], strict=False)]
-        terms, x = pairs + terms[2 * len(pairs) :], x * x
-    return terms[0]
+def _polynomial(coefficients: list[float], x: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
+    return reduce(lambda total, coefficient: total * x + coefficient, reversed(coefficients))  # type: ignore[arg-type,return-value]
 
 
 @jax.custom_jvp
 def cos_and_sin(angle: Float[Array, " *shape"]) -> tuple[Float[Array, " *shape"], Float[Array, " *shape"]]:
     """Both, to the rounding of the angle. XLA's call the C library for each entry, and take four times as long."""
-    turns = jnp.round(angle * (0.5 / math.pi))
-    quarter = (angle - 2 * math.pi * turns) / 4
-    cos, sin = barrier((_series(_COSINE, quarter**2), quarter * _series(_SINE, quarter**2)))
-    for _ in range(2):
-        cos, sin = cos * cos - sin * sin, 2 * cos * sin
-    return cos, sin
+    half = (angle - 2 * math.pi * jnp.round(angle * (0.5 / math.pi))) / 2
+    # These two have so few operations for their bytes that XLA does not split a small array between threads.
+    cos, sin = barrier((_polynomial(_PADE[::2], half**2), half * _polynomial(_PADE[1::2], half**2)))
+    cos, sin, size = cos * cos - sin * sin, 2 * cos * sin, (cos * cos + sin * sin) ** -2
+    return (cos * cos - sin * sin) * size, 2 * cos * sin * size
 
 
 @cos_and_sin.defjvp
