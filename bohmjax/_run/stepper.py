@@ -75,6 +75,8 @@ class Stepper(Struct):
 
         def start() -> tuple[Flag, Any]:
             carry = method.start(state, system, self.t0, tracers)
+            if self.tolerance is None:
+                carry = method._for_fixed_steps(carry, system, self.t0, self.dt)
             positive = jnp.stack(jax.tree.leaves([abs(self.dt), system.mass.min(), self.tolerance, self.max_step]))
             valid = method.accepts(state, system) & jnp.all((positive > 0) & (positive < jnp.inf))
             valid &= is_physical(system, state.x, self.t0, backward=self.dt < 0)

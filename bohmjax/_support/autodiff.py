@@ -98,6 +98,16 @@ def _any_member_batched(size: int, batched: Sequence[bool], flags: Array) -> tup
     return any_member(jnp.any(flags)), False
 
 
+def shortcut(needed: Flag, general: Callable[[], Carry], quick: Callable[[], Carry]) -> Carry:
+    """`general()`, or on a CPU `quick()` unless the other is `needed`. A branch would make an accelerator wait."""
+    general = jax.jit(general)  # So that it is traced once.
+    return lax.platform_dependent(cpu=lambda: lax.cond(any_member(needed), general, quick), default=general)
+
+
+def only_if(wanted: Flag, changed: Callable[[], Carry], same: Carry) -> Carry:
+    return shortcut(wanted, lambda: select(wanted, changed(), same), lambda: same)
+
+
 def repeat_while(
     wanted: Callable[[Carry], Flag], body: Callable[[Carry], Carry], carry: Carry, levels: Sequence[int]
 ) -> Carry:

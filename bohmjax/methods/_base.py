@@ -101,6 +101,10 @@ class Method(Struct):
         """Where the trajectories that began at `starts` are now."""
         return _flow_map(self.state(carry, system), self.state(first, system), starts)
 
+    def _for_fixed_steps(self, carry: Any, system: System, t: Scalar, dt: Scalar) -> Any:
+        """The first carry of a run with no tolerance, for a method that keeps what all of its steps share."""
+        return carry
+
     def _step_within(
         self, carry: Any, system: System, t: Scalar, dt: Scalar, tolerance: Scalar | None
     ) -> tuple[Any, Scalar]:
