@@ -1,16 +1,24 @@
 """The node-safe method and the reference solver, in 1D."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import reference
 from accuracy import PROBLEMS, carried_error
 from helpers import approx, assert_close, ignore_trust, orders
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.integrate import quad, solve_ivp
 
 import bohmjax as bj
+from bohmjax._model.frames import Frame, Wave
+from bohmjax.methods.lattice import steering
 
 CARRIED, FFT = bj.methods.carried(), bj.methods.split_operator()
+STEERED = jax.jit(steering.steered, static_argnums=3)
 
 
 def run(state, time, system=None, **options):
@@ -60,6 +68,43 @@ def test_the_frame_of_a_bound_wave_comes_to_rest():
     solution = bj.simulate(state, system, dt=np.pi, steps=8, save_every=1, tolerance=1e-9, method=CARRIED)
     assert np.ptp(solution.states.x[-3:], axis=0).max() < 0.05  # The wave swings through 4 between them.
     assert bj.l2_error(solution.final, wave.at(8 * np.pi)) < 1e-6
+
+
+@given(st.integers(0, 10**6))
+def test_steering_keeps_the_wave_and_is_the_same_in_numpy_and_jax(seed):
+    draw, mass = np.random.default_rng(seed).uniform, np.array([1.7])
+    wave = bj.exact.free_gaussians(draw(-3, 3, 2), draw(0.6, 1.2, 2), 5 + draw(-2, 2, 2))
+
+    def carrier(frame, phase):
+        return np.exp(1j * (frame.phase(frame.xi) + phase)) / np.sqrt(frame.spacing)
+
+    frame = Frame(*draw([-2, 18, 4, -1], [2, 22, 6, 1])[:, None], (192,), ("open",))
+    before = Wave(frame, np.asarray(wave(frame.x))[None] / carrier(frame, 0.0), np.float64(0))
+    arguments = before, steering.outlines(before, 1e-22)[0], mass, 0, np.float64(draw(-0.3, 0.3)), draw(1, 2)
+    after = steering.steered(*arguments)
+    assert_close(after.wave.envelope[0] * carrier(after.wave.frame, after.wave.phase), wave(after.wave.frame.x), 1e-9)
+    assert_close(STEERED(*arguments), after, 1e-9)
+
+
+def test_no_tolerance_stalls_a_crowded_lattice():
+    wave = bj.exact.free_gaussians(0.0, 1.0, 40.0)
+    state, slope = bj.init(wave, np.linspace(-8, 8, 32)), bj.System(lambda x: 3 * jnp.tanh((x - 200) / 60))
+    for tolerance in np.geomspace(3e-9, 1e-8, 20):
+        assert bj.simulate(state, slope, dt=10.0, steps=1, tolerance=tolerance, method=CARRIED).ok
+
+
+def test_a_spike_in_a_well_is_met_with_checked_steps():
+    """The steps in the well are alike, and most go unchecked until the packet reaches the spike."""
+    x, wave = np.linspace(-20, 20, 512), bj.exact.harmonic(12.0)
+    system = bj.System(lambda x: x**2 / 2 + 30 * jnp.exp(-((x / 0.3) ** 2)))
+    final = bj.simulate(bj.init(wave, x), system, dt=6.0, steps=1, tolerance=1e-7, method=FFT).final
+    truth = reference.diagonalised(np.asarray(wave(x)), x, np.asarray(system.potential_at(x, 0)), 6.0)
+    assert reference.relative_error(final, truth, x) < 1e-5
+
+
+def test_a_pickle_finds_the_methods_under_their_released_names():
+    for module, method in ((b"_carried\nCarried", CARRIED), (b"_split_operator\nSplitOperator", FFT)):
+        assert pickle.loads(b"cbohmjax.methods." + module + b"\n.") is type(method)
 
 
 def test_a_start_with_a_node_in_any_units():

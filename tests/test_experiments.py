@@ -18,7 +18,7 @@ from scipy.linalg import expm
 from scipy.special import ndtri
 
 import bohmjax as bj
-from bohmjax.methods.lattice import kicks as _kicks
+from bohmjax.methods.lattice import kicks
 
 CARRIED, FFT = bj.methods.carried(), bj.methods.split_operator()
 BOX = bj.System(domain=bj.domains.walls(-1, 1))
@@ -252,8 +252,8 @@ def test_a_kick_is_the_matrix_exponential(seed, components, size):
     draw = np.random.default_rng(seed).normal
     matrix = size * (draw(size=(components,) * 2) + 1j * draw(size=(components,) * 2))
     matrix = matrix + matrix.conj().T - 1j * size * np.diag(draw(size=components) ** 2)
-    turned = jax.jit(_kicks.turned)(np.eye(components).reshape(-1, 1) + 0j, matrix[None], np.float64(0.3), None)
-    assert_close(turned.reshape(components, -1).T, expm(-0.3j * matrix), 1e-11)
+    kick = jax.jit(kicks.kick)(kicks.operator(matrix[None], None), np.float64(0.3))
+    assert_close(kick[0, ..., 0], expm(-0.3j * matrix), 1e-11)
 
 
 @slow

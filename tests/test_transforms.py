@@ -95,10 +95,18 @@ def test_a_second_derivative_through_a_crash_is_finite(start):
     assert both(0.01, 0.01)[1] == approx((above - below) / 2e-4, rel=1e-4)
 
 
+def is_settled(case):
+    """Whether a branch is chosen by a constant, as that for a platform is. The compiler removes such a choice."""
+    source = getattr(case.operands[0].owner, "operation", None)
+    name = source and source.name
+    return len(case.regions) == 1 or name == "stablehlo.constant"
+
+
 def operations(operation, functions, loops=0):
     """The name of each operation that this one reaches, and how many loops lie around it."""
     name = operation.operation.name
-    yield name, loops
+    if name != "stablehlo.case" or not is_settled(operation):
+        yield name, loops
     inner = [functions[operation.attributes["callee"].value]] if name == "func.call" else []
     inner += [each for region in operation.regions for block in region for each in block]
     for each in inner:

@@ -3,20 +3,25 @@
 Between walls the series is of sines: the values go on as their own negative mirror image.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
 from bohmjax._fitting.lattice import WALLS, along
 from bohmjax._fitting.phasor import cos_and_sin
+from bohmjax._jax.namespace import namespace
+from bohmjax._support.autodiff import barrier
+
+ZOOM_STEPS = 128
 
 
 def phasor(angle: Float[Array, " *shape"]) -> Complex[Array, " *shape"]:
     """exp(i·angle)."""
-    return lax.complex(*cos_and_sin(angle))
+    if namespace(angle) is np:
+        return np.exp(1j * angle)  # type: ignore[return-value]
+    return lax.complex(*cos_and_sin(barrier(angle)))
 
 
 def turns(points: int, end: str) -> Float[np.ndarray, " terms"]:
@@ -25,30 +30,32 @@ def turns(points: int, end: str) -> Float[np.ndarray, " terms"]:
 
 
 def _mirrored(values: Array, axis: int) -> Array:
-    inner = lax.slice_in_dim(values, 1, -1, axis=axis)
-    wall = jnp.zeros_like(lax.slice_in_dim(values, 0, 1, axis=axis))
-    return jnp.concatenate([wall, inner, wall, -jnp.flip(inner, axis)], axis)
+    xp, before = namespace(values), (slice(None),) * axis
+    inner, wall = values[*before, 1:-1], xp.zeros_like(values[*before, :1])
+    return xp.concatenate([wall, inner, wall, -xp.flip(inner, axis)], axis)
 
 
 def series(values: Array, ends: tuple[str, ...]) -> Array:
     """The coefficients, in the order of `turns`."""
     for axis, end in enumerate(ends, 1):
         values = _mirrored(values, axis) if end == WALLS else values
-    return _transform(jnp.fft.fftn, values)
+    return _transform(np.fft.fft, namespace(values).fft.fftn, values)
 
 
 def summed(coefficients: Array, shape: tuple[int, ...]) -> Array:
     """The values of a series on its lattice."""
-    return _transform(jnp.fft.ifftn, coefficients)[(slice(None), *map(slice, shape))]
+    return _transform(np.fft.ifft, namespace(coefficients).fft.ifftn, coefficients)[:, *map(slice, shape)]
 
 
-def _transform(fft: Callable[..., Array], values: Array) -> Array:
+def _transform(on_a_line: Callable[..., Array], fft: Callable[..., Array], values: Array) -> Array:
+    if values.ndim == 2 and namespace(values) is np:  # NumPy's fftn takes as long to begin as a small FFT takes.
+        return on_a_line(values)
     for first in range(1, values.ndim, 3):  # XLA transforms at most three axes at once.
         values = fft(values, axes=tuple(range(first, min(first + 3, values.ndim))))
     return values
 
 
-def filtered(values: Array, ends: tuple[str, ...], factors: list[Array]) -> Array:
+def filtered(values: Array, ends: tuple[str, ...], factors: Sequence[Array]) -> Array:
     """Multiply each term of the series by one factor for each axis."""
     coefficients = series(values, ends)
     for axis, factor in enumerate(factors, 1):
@@ -56,10 +63,39 @@ def filtered(values: Array, ends: tuple[str, ...], factors: list[Array]) -> Arra
     return summed(coefficients, values.shape[1:])
 
 
-def refined(values: Complex[Array, "c n"], end: str, factor: int) -> Complex[Array, "c finer"]:
-    """A 1D series at `factor` places in each gap, from the first point to the last."""
-    coefficients = series(values, (end,))
-    terms = coefficients.shape[1]
-    slow, fast = jnp.split(coefficients, [(terms + 1) // 2], axis=1)
-    silence = jnp.zeros_like(values, shape=(len(values), (factor - 1) * terms))
-    return factor * summed(jnp.concatenate([slow, silence, fast], 1), (factor * (values.shape[1] - 1) + 1,))
+def padded(coefficients: Array, axis: int, terms: int) -> Array:
+    """The same series with so many terms along one axis, for finer points."""
+    xp, count = namespace(coefficients), coefficients.shape[axis]
+    slow, fast = xp.split(coefficients, [(count + 1) // 2], axis)
+    silence = xp.zeros((*slow.shape[:axis], terms - count, *slow.shape[axis + 1 :]), slow.dtype)
+    return xp.concatenate([slow, silence, fast], axis) * (terms / count)
+
+
+def refined(values: Array, ends: tuple[str, ...], shape: tuple[int, ...]) -> Array:
+    """The series on a finer lattice with the same first point and the same period."""
+    coefficients = series(values, ends)
+    for axis, (points, end) in enumerate(zip(shape, ends, strict=True), 1):
+        coefficients = padded(coefficients, axis, len(turns(points, end)))
+    return summed(coefficients, shape)
+
+
+def zoomed(coefficients: Complex[Array, "lines 2n"], first: Array, zoom: Array) -> Complex[Array, "lines n"]:
+    """A series of period n at the places `first + zoom·j`, by Bluestein's chirp z-transform.
+
+    `first` is whole and `zoom` a multiple of 1 / ZOOM_STEPS, so that no angle is large enough to lose digits.
+    """
+    xp, n, dtype = namespace(coefficients), coefficients.shape[-1] // 2, zoom.dtype
+
+    def fraction(turns: Array, of: int = 1) -> Array:
+        return (turns - of * xp.floor(turns / of)) / of
+
+    def chirp_turns(k: np.ndarray) -> Array:
+        whole, rest = np.divmod(k**2, n)
+        return fraction(zoom * (whole % (2 * ZOOM_STEPS) / 2).astype(dtype)) + zoom * (rest / (2 * n)).astype(dtype)
+
+    terms, lags = np.arange(-n, n), np.arange(1 - n, 2 * n + 1)
+    shift_turns = fraction(first * terms.astype(dtype), n)
+    rising = xp.fft.fftshift(coefficients, -1) * phasor(2 * np.pi * (chirp_turns(terms) + shift_turns))[None]
+    falling = phasor(-2 * np.pi * chirp_turns(lags))
+    convolved = xp.fft.ifft(xp.fft.fft(rising, 3 * n) * xp.fft.fft(falling)[None])
+    return convolved[:, 2 * n - 1 : -1] * falling[None, n - 1 : 2 * n - 1].conj() / (2 * n)

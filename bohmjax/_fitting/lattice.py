@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -86,35 +85,16 @@ def interpolate(
     return _contracted(values[jnp.ix_(*(rows for rows, _ in stencils))], [weights for _, weights in stencils])
 
 
-def interpolate_with_slope(
-    values: Inexact[Array, "..."], index: Float[Array, " d"], reach: int, lean: Scalar
-) -> tuple[Inexact[Array, "..."], Inexact[Array, "d ..."]]:
-    """As `interpolate`, with the slope along each axis. A `lean` of one takes the points one further on."""
-
-    def stencil(position: Scalar, n: int) -> tuple[Array, Array, Array]:
-        (rows, weights), (_, slopes) = jax.jvp(
-            partial(_lagrange, n=n, reach=reach, lean=lean), (position,), (jnp.ones_like(position),)
-        )
-        return rows, weights, slopes
-
-    rows, weights, slopes = zip(*map(stencil, index, values.shape), strict=True)
-    block = values[jnp.ix_(*rows)]
-    by_axis = [_contracted(block, [*weights[:axis], slope, *weights[axis + 1 :]]) for axis, slope in enumerate(slopes)]
-    return _contracted(block, weights), jnp.stack(by_axis)
-
-
 def _contracted(block: Array, weights: Sequence[Array]) -> Array:
     for weight in weights:
         block = jnp.sum(block * along(weight, 0, block.ndim), axis=0)
     return block
 
 
-def _lagrange(
-    position: Scalar, n: int, reach: int, lean: Scalar | int = 0
-) -> tuple[Int[Array, " nodes"], Float[Array, " nodes"]]:
+def _lagrange(position: Scalar, n: int, reach: int) -> tuple[Int[Array, " nodes"], Float[Array, " nodes"]]:
     """The rows around a fractional index into n points, and their weights."""
     # Far outside, all weights end as zero. The clips keep the indices and the products finite on the way.
-    cell = jnp.clip(jnp.floor(lax.stop_gradient(position + lean)), -reach - 1, n + reach)
+    cell = jnp.clip(jnp.floor(lax.stop_gradient(position)), -reach - 1, n + reach)
     offset = jnp.clip(position - cell, -2, 2)
 
     # Node j has the weight Π_k (offset − k) / (j − k) = Π_k [1 + (offset − j) / (j − k)], over k ≠ j.

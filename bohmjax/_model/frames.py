@@ -1,11 +1,12 @@
 """A wave on an even lattice, as a smooth envelope φ in a frame that takes up its drift and chirp.
 
-On each axis x = c + s·ξ with ξ in [−1, 1], and ψ = exp(i [m ċ s ξ + m ṡ s ξ²/2 + θ]) φ(ξ) / √s.
+On each axis x = c + s·ξ with ξ in [−1, 1], and ψ = exp(i [m ċ s ξ + m ṡ s ξ²/2 + θ]) φ(ξ) / √gap.
 The first axis of an envelope counts its components, even if there is only one.
 """
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +16,9 @@ from jaxtyping import Complex, Float
 
 from bohmjax._fitting import fourier, lattice
 from bohmjax._fitting.lattice import OPEN, PERIODIC, WALLS
+from bohmjax._jax.namespace import namespace
 from bohmjax._model.domain import Ends
-from bohmjax._model.state import State, log_amplitude, polar, wave
+from bohmjax._model.state import State, log_amplitude, polar
 from bohmjax._support.shapes import Envelope, PerAxis, Points, Scalar
 from bohmjax._support.struct import Struct, static
 
@@ -56,14 +58,20 @@ class Frame(Struct):
         return [np.linspace(-1, 1, n, dtype=self.centre.dtype) for n in self.shape]
 
     @property
+    def turns(self) -> list[np.ndarray]:
+        """Along each axis, the phase by which each term of the Fourier series turns in one gap."""
+        return [fourier.turns(*axis).astype(self.centre.dtype) for axis in zip(self.shape, self.ends, strict=True)]
+
+    @property
     def xi(self) -> Rows:
         """ξ at every point."""
-        return jnp.stack(jnp.meshgrid(*self.axes, indexing="ij"), -1).reshape(-1, len(self.shape))
+        return _rows(namespace(self.centre), self.axes)
 
     @property
     def x(self) -> Points:
         """The points as a potential takes them."""
-        x = self.points(self.xi)
+        lines = [self.centre[axis] + self.half_width[axis] * xi for axis, xi in enumerate(self.axes)]
+        x = _rows(namespace(*lines), lines)
         return x[:, 0] if len(self.shape) == 1 else x
 
     @property
@@ -79,7 +87,7 @@ class Frame(Struct):
         return (x - self.centre[None]) / self.half_width[None]
 
     def phase(self, xi: Rows) -> Float[Array, " n"]:
-        return jnp.sum(self.half_width[None] * xi * (self.drift[None] + self.chirp[None] * xi / 2), 1)
+        return (self.half_width[None] * xi * (self.drift[None] + self.chirp[None] * xi / 2)).sum(1)
 
     def momentum(self, xi: Rows) -> Rows:
         return self.drift[None] + self.chirp[None] * xi
@@ -89,11 +97,36 @@ class Frame(Struct):
         if PERIODIC not in self.ends:
             return x
         low, length = self.centre - self.half_width, 2 * self.half_width + self.spacing
-        return jnp.where((np.array(self.ends) == PERIODIC)[None], low[None] + (x - low[None]) % length[None], x)
+        on_ring = low[None] + (x - low[None]) % length[None]
+        return namespace(on_ring).where((np.array(self.ends) == PERIODIC)[None], on_ring, x)
 
     def indices(self, xi: Rows) -> Rows:
         """ξ as fractional indices."""
         return (xi + 1) / 2 * (np.array(self.shape, xi.dtype) - 1)[None]
+
+    @property
+    def rests(self) -> Array:
+        return ((self.drift == 0) & (self.chirp == 0)).all()
+
+    def after(self, time: Scalar, mass: PerAxis) -> "Frame":
+        """Its centre and its width change at constant rates."""
+        return Frame(
+            self.centre + time * self.drift / mass,
+            self.half_width + time * self.chirp / mass,
+            *(self.drift, self.chirp, self.shape, self.ends),
+        )
+
+
+class Wave(NamedTuple):
+    """ψ up to a constant factor. Σ|φ|² starts at one, so sums over φ are shares of the probability."""
+
+    frame: Frame
+    envelope: Envelope
+    phase: Scalar  # θ
+
+
+def _rows(xp: Any, lines: list[Any]) -> Rows:
+    return xp.stack(xp.meshgrid(*lines, indexing="ij", copy=xp is jnp)).reshape(len(lines), -1).T
 
 
 def shape_of(state: State) -> tuple[int, ...]:
@@ -134,12 +167,13 @@ def following(state: State, mass: Array, lean: Callable[[Array], Array]) -> Fram
 def envelope_in(frame: Frame, state: State) -> Envelope:
     """The state's ψ without the frame's carrier."""
     unturned = state.S.reshape(len(state.x), -1) - frame.phase(frame.xi)[:, None]
-    values = wave(dataclasses.replace(state, S=unturned.reshape(state.S.shape)))
-    return values.reshape(len(state.x), -1).T.reshape(-1, *frame.shape)
+    values = jnp.exp(state.logR.reshape(unturned.shape)) * fourier.phasor(unturned)
+    return values.T.reshape(-1, *frame.shape)
 
 
 def density(envelope: Envelope) -> Float[Array, " *lattice"]:
-    return jnp.sum(envelope.real**2 + envelope.imag**2, 0)
+    squares = envelope.real**2 + envelope.imag**2
+    return squares.sum(0) if len(squares) > 1 else squares[0]  # XLA takes ten times as long to sum over one.
 
 
 def spectrum(frame: Frame, envelope: Envelope) -> Float[Array, " *terms"]:
@@ -171,8 +205,9 @@ def with_ghosts(frame: Frame, envelope: Envelope, count: int) -> tuple[Frame, En
     return frame.replace(half_width=half_width, shape=envelope.shape[1:], ends=(OPEN,) * len(growth)), envelope
 
 
-def join(frame: Frame, envelope: Envelope, mass: Array, log_factor: Scalar, phase: Scalar) -> State:
-    """The state of exp(log_factor + i·phase) times the envelope with its carrier."""
+def join(wave: Wave, mass: Array, log_norm: Scalar) -> State:
+    """The state of a wave whose envelope, if Σ|φ|² is one, gives this log ∫|ψ|²."""
+    frame, envelope, phase = wave
     psi, slopes = envelope.reshape(len(envelope), -1).T, gradient(frame, envelope)
     momentum, logR, S = polar(*((psi, slopes) if len(envelope) > 1 else (psi[:, 0], slopes[:, 0])))
     v = (momentum + frame.momentum(frame.xi)) / mass.reshape(1, -1)
@@ -183,7 +218,7 @@ def join(frame: Frame, envelope: Envelope, mass: Array, log_factor: Scalar, phas
     return State(
         x=frame.x,
         v=v[:, 0] if flat else v,
-        logR=logR + log_factor,
+        logR=logR + (log_norm - jnp.log(frame.spacing).sum()) / 2,
         S=S + lattice.along(frame.phase(frame.xi), 0, S.ndim) + phase,
         lattice=None if flat else frame.shape,
         ends=None if frame.is_open.all() else frame.ends,

@@ -12,8 +12,9 @@ from jaxtyping import Float
 from bohmjax._fitting import fourier
 from bohmjax._fitting.eigenpairs import Operator, lowest_eigenpairs, workspace
 from bohmjax._fitting.lattice import along
+from bohmjax._jax import host
 from bohmjax._model import domain, frames
-from bohmjax._model.frames import Frame
+from bohmjax._model.frames import Frame, Wave
 from bohmjax._model.physical import absorbs, check_physical, is_physical
 from bohmjax._model.state import State
 from bohmjax._model.system import System, as_traced, check_system, diagonal, is_driven, mass_for, value_type
@@ -23,9 +24,9 @@ from bohmjax._support.shapes import PerAxis, PointsLike
 from bohmjax._support.struct import Struct, static
 from bohmjax._trust.status import RunWarning
 from bohmjax._trust.verdict import LIMITS
-from bohmjax.methods.lattice import kicks as _kicks
+from bohmjax.methods.lattice import kicks
 from bohmjax.methods.lattice.carry import check_lattice
-from bohmjax.methods.lattice.health import END
+from bohmjax.methods.lattice.health import at_ends
 
 AT_ENDS = 1e-3  # In amplitude. A level's error goes as its square.
 HOPELESS = 30  # Times a limit. Under a transform, where nothing can warn, such a level is NaN.
@@ -109,18 +110,19 @@ def eigenstates(system: System, x: PointsLike, count: int) -> tuple[Float[Array,
 
 
 def _hamiltonian(system: System, frame: Frame, mass: PerAxis) -> tuple[Hamiltonian, Array]:
-    values = _kicks.values_on(frame, system, jnp.zeros((), mass.dtype))
+    values = kicks.values_on(frame, system, jnp.zeros((), mass.dtype))
     values = values.real if values.ndim == 1 else values
     floor = lax.stop_gradient(diagonal(values).real.min(1))
     inside = frame.weights == 1
     lowest = jnp.where(inside, floor, jnp.inf).argmin()
-    terrain = _kicks.terrain(values, (jnp.arange(len(floor)) == lowest).astype(floor.dtype), frame, mass, None)
+    density = (jnp.arange(len(floor)) == lowest).astype(floor.dtype)
+    walls = lax.stop_gradient(kicks.walls(values, density, kicks.largest_kinetic(frame, mass)))
     # The series leaves out the points on a wall, so only V keeps them from making levels of their own.
-    potential = _kicks.felt(jnp.where(along(inside, 0, values.ndim), values, jnp.inf), terrain)
-    return Hamiltonian(potential, 1 / (2 * mass * frame.spacing**2), frame.shape, frame.ends), terrain.level
+    potential = kicks.clipped(jnp.where(along(inside, 0, values.ndim), values, jnp.inf), walls)
+    return Hamiltonian(potential, 1 / (2 * mass * frame.spacing**2), frame.shape, frame.ends), walls.level
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@partial(host.compiled, static_argnames=("shape", "count"))
 def _levels(system: System, x: Array, shape: tuple[int, ...], count: int) -> tuple[Array, tuple[State, ...], Array]:
     """Also how far past its limit each of `_FAULTS` is, for each level."""
     lattice, ends = shape if len(shape) > 1 else None, domain.ends_of(system.domain, len(shape))
@@ -130,13 +132,12 @@ def _levels(system: System, x: Array, shape: tuple[int, ...], count: int) -> tup
     size = diagonal(hamiltonian.potential).size
     energies, vectors, residuals = lowest_eigenpairs(hamiltonian, size, hamiltonian.potential.dtype, count)
     envelopes = vectors.reshape(count, -1, *shape).astype(jnp.result_type(x.dtype, 1j))
-    outer = jnp.any((jnp.abs(frame.xi) > END) & frame.is_open[None], 1)
 
     def finished(envelope: Array) -> tuple[State, Array]:
-        at_ends = jnp.where(outer, frames.density(envelope).ravel(), 0).sum() / AT_ENDS**2
+        outer = jnp.where(at_ends(frame), frames.density(envelope), 0).sum() / AT_ENDS**2
         ripple = frames.ripple(frame, envelope) / LIMITS["resolution"] ** 2
-        state = frames.join(frame, envelope, mass, -jnp.log(frame.spacing).sum() / 2, zero)
-        return state, jnp.sqrt(lax.stop_gradient(jnp.stack([ripple, at_ends])))
+        state = frames.join(Wave(frame, envelope, zero), mass, zero)
+        return state, jnp.sqrt(lax.stop_gradient(jnp.stack([ripple, outer])))
 
     states, excess = jax.vmap(finished, out_axes=(0, 1))(envelopes)
     valid = frames.is_even(x, shape) & domain.is_spanned(system.domain, x, shape)

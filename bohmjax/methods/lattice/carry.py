@@ -2,17 +2,18 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from bohmjax._fitting.lattice import WALLS
 from bohmjax._model import domain, frames
-from bohmjax._model.frames import Frame
+from bohmjax._model.frames import Frame, Wave
 from bohmjax._model.state import State
 from bohmjax._model.system import System
 from bohmjax._support import checks
 from bohmjax._support.shapes import Envelope, Scalar
+from bohmjax.methods.lattice.kicks import Operator
+from bohmjax.methods.lattice.splitting import Phases
 from bohmjax.methods.lattice.tracers import Swarm
 
 FEWEST_POINTS = 16
@@ -20,31 +21,53 @@ COPIES = 40  # Numbers that a step holds at once, for each value of the wave.
 AT_WALL = 1e-3  # Of the peak. Setting less than this to zero changes the wave by less than any doubt's limit.
 
 
+class Tables(NamedTuple):
+    """What a static V gives every step while the frame rests."""
+
+    level: Scalar
+    operator: Operator
+    phases: Phases  # Of a fixed step.
+
+
+class LastCheck(NamedTuple):
+    """The last substep whose error was measured."""
+
+    h: Scalar
+    error: Scalar
+    since: Scalar  # Substeps.
+    energy: Scalar  # After the latest substep, checked or not,
+    drift: Scalar  # and the most that it has changed in one that was checked.
+
+
 class Carry(NamedTuple):
-    envelope: Envelope  # Σ|φ|² starts at one, so the probabilities below are shares.
-    shadow: Envelope | None  # The same wave under another absorber. The two differ by what is reflected.
-    frame: Frame
-    phase: Scalar  # θ
+    wave: Wave  # With an absorber, a copy under a second one follows its components. The two differ by what reflects.
     log_norm: Scalar  # Constant: what scaling φ took out.
     swarm: Swarm | None
     age: Scalar  # The time since the start.
-    absorbed: Scalar  # By V,
-    let_go: Scalar  # and at the ends of a moving frame.
+    absorbed: Scalar | None  # By V, if it is complex,
+    cut: Scalar  # and by steering.
+    at_rim: Scalar  # The most so far, since a wave may pass between two probes.
     step_errors: Scalar  # Their sum, under a tolerance.
+    tables: Tables | None
+    last_check: LastCheck
     own: Any  # What only one method keeps.
 
     @property
-    def log_factor(self) -> Scalar:
-        """log |ψ / φ|."""
-        return (self.log_norm - jnp.log(self.frame.half_width).sum()) / 2
+    def frame(self) -> Frame:
+        return self.wave.frame
 
     @property
-    def probabilities(self) -> Array:
-        """At each point: |φ|², or for components the matrix φ̄ᵢφⱼ."""
-        if len(self.envelope) == 1:
-            return frames.density(self.envelope).ravel()
-        phi = self.envelope.reshape(len(self.envelope), -1).T
-        return phi.conj()[:, :, None] * phi[:, None]
+    def envelope(self) -> Envelope:
+        """Without the copy."""
+        return self.wave.envelope[: len(self.wave.envelope) // (1 + (self.absorbed is not None))]
+
+
+def probabilities(envelope: Envelope) -> Array:
+    """At each point: |φ|², or for components the matrix φ̄ᵢφⱼ."""
+    if len(envelope) == 1:
+        return frames.density(envelope).ravel()
+    phi = envelope.reshape(len(envelope), -1).T
+    return phi.conj()[:, :, None] * phi[:, None]
 
 
 def check_lattice(state: State, system: System) -> None:

@@ -1,29 +1,30 @@
-"""One split step of an envelope, in a frame that stands still or accelerates evenly.
+"""Split-operator steps of an envelope, in a frame whose centre c and half width s change at constant rates.
 
-A kick turns ψ by V, and a drift is free flight. In a frame both stay exact, on each axis:
+A kick turns ψ by V, and a drift is free flight. In such a frame both stay exact, on each axis:
 
-    kick:   φ ← exp(−i h [V + m c̈ s ξ + m s̈ s ξ²/2]) φ,     m ċ += h m c̈,   m ṡ += h m s̈
-    drift:  φ̂ ← exp(−i h k² / (2 m s₀ s₁)) φ̂,     c += h ċ,   s₁ = s₀ + h ṡ,   θ += h m ċ²/2
+    kick:   φ ← exp(−i h V(c + s ξ)) φ
+    drift:  φ̂ ← exp(−i h k² / (2 m s₀ s₁)) φ̂,     θ += h m ċ²/2
 
 with k conjugate to ξ. So the motion of the frame adds no error, and no step is unstable.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jaxtyping import Float
+from jax import Array
 
 from bohmjax._fitting import fourier
-from bohmjax._fitting.lattice import along
-from bohmjax._model.frames import Frame
-from bohmjax._support.shapes import Envelope, PerAxis, Scalar
+from bohmjax._jax.namespace import namespace, repeat, stacked
+from bohmjax._model.frames import Frame, Wave
+from bohmjax._support.shapes import Envelope, Integer, PerAxis, Scalar
 from bohmjax._support.sharding import alike
+from bohmjax.methods.lattice import kicks
+from bohmjax.methods.lattice.kicks import Operator
 
 INSIDE = 1e-9  # V is read this share within a step's ends, so that a switch at one of them falls on its proper side.
+Potential = Callable[[Frame, Scalar], Operator]
 
 
 class Scheme(NamedTuple):
@@ -56,77 +57,70 @@ SCHEMES = {
 }
 
 
-class Forces(NamedTuple):
-    """On the frame: m c̈ and m s̈."""
-
-    push: PerAxis
-    stretch: PerAxis
-
-
-Kick = Callable[[Envelope, Frame, Scalar, Scalar, Array | None], Envelope]
-"""(φ, its frame, the time, the length of the kick, a further angle to turn it by) to the new φ."""
+def _spreads(frame: Frame, mass: PerAxis, begin: Array, end: Array) -> Array:
+    """Free flight between two times turns a wave by this, times the square of its turn in one gap."""
+    first, last = (frame.half_width[None] + times[:, None] * (frame.chirp / mass)[None] for times in (begin, end))
+    return (end - begin)[:, None] * ((np.array(frame.shape, mass.dtype) - 1) ** 2 / (8 * mass))[None] / (first * last)
 
 
-class _Stage(NamedTuple):
-    frame: Frame  # At the kick, with the momenta that it leaves.
-    t: Scalar
-    kick: Scalar
-    spread: PerAxis  # The drift before it turns a wave by spread · (its turn in one gap)².
+def _drift(frame: Frame, spread: PerAxis) -> list[Array]:
+    return [fourier.phasor(-spread[axis] * turns**2) for axis, turns in enumerate(frame.turns)]
 
 
-def carrier_angle(frame: Frame, drift: PerAxis, chirp: PerAxis) -> Float[Array, " *lattice"]:
-    """The phase of a carrier with these momenta, shaped to broadcast over the lattice."""
-    angles = [s * xi * (p + q * xi / 2) for xi, s, p, q in zip(frame.axes, frame.half_width, drift, chirp, strict=True)]
-    return sum(along(angle, axis, len(angles)) for axis, angle in enumerate(angles))  # type: ignore[return-value]
+def arrived(wave: Wave, envelope: Envelope, mass: PerAxis, time: Scalar) -> Wave:
+    return Wave(wave.frame.after(time, mass), envelope, wave.phase + time * (wave.frame.drift**2 / (2 * mass)).sum())
 
 
-def _path(scheme: Scheme, frame: Frame, forces: Forces, mass: PerAxis, h: Scalar) -> Frame:
-    """The frame after each kick, stacked."""
-    speeds = np.cumsum(scheme.kicks)
-    distances = (np.append(0, np.cumsum(scheme.drifts * speed)) for speed in (1, speeds[:-1]))
-    pushed, flown, fallen = (h * shares.astype(h.dtype)[:, None] for shares in (speeds, *distances))
-
-    def moved(place: PerAxis, momentum: PerAxis, force: PerAxis) -> tuple[Array, Array]:
-        travel = (flown * momentum[None] + fallen * h * force[None]) / mass[None]
-        return place[None] + travel, momentum[None] + pushed * force[None]
-
-    centre, drift = moved(frame.centre, frame.drift, forces.push)
-    half_width, chirp = moved(frame.half_width, frame.chirp, forces.stretch)
-    return frame.replace(centre=centre, half_width=half_width, drift=drift, chirp=chirp)
-
-
-def split_step(
-    scheme: Scheme,
-    kick: Kick,
-    envelope: Envelope,
-    frame: Frame,
-    forces: Forces | None,
-    mass: PerAxis,
-    t: Scalar,
-    h: Scalar,
-) -> tuple[Envelope, Frame, Scalar]:
-    """The envelope and its frame at t + h, and what θ gained. With no `forces` the frame must be at rest."""
-    dtype = h.dtype
-    path = _path(scheme, frame, forces or Forces(frame.drift, frame.drift), mass, h)
-    flights = h * scheme.drifts.astype(dtype)[:, None]
-    gaps = path.half_width * (2 / (np.array(frame.shape, dtype) - 1))[None]
-    stages = _Stage(
-        frame=path,
-        t=t + h * np.clip(np.append(0, np.cumsum(scheme.drifts)), INSIDE, 1 - INSIDE).astype(dtype),
-        kick=h * scheme.kicks.astype(dtype),
-        spread=jnp.pad(flights / (2 * mass[None] * gaps[:-1] * gaps[1:]), ((1, 0), (0, 0))),
+def free_flight(wave: Wave, mass: PerAxis, time: Scalar) -> Wave:
+    begin, end = time * np.array([[0], [1]], mass.dtype)
+    envelope = fourier.filtered(
+        wave.envelope, wave.frame.ends, _drift(wave.frame, _spreads(wave.frame, mass, begin, end)[0])
     )
-    squares = [(fourier.turns(n, end) ** 2).astype(dtype) for n, end in zip(frame.shape, frame.ends, strict=True)]
+    return arrived(wave, envelope, mass, time)
 
-    def kicked(envelope: Envelope, stage: _Stage) -> Envelope:
-        inertial = None if forces is None else carrier_angle(stage.frame, *(-stage.kick * force for force in forces))
-        return kick(envelope, stage.frame, stage.t, stage.kick, inertial)
 
-    def drifted_and_kicked(envelope: Envelope, stage: _Stage) -> tuple[Envelope, None]:
-        factors = [fourier.phasor(-spread * square) for spread, square in zip(stage.spread, squares, strict=True)]
-        return kicked(fourier.filtered(envelope, frame.ends, factors), stage), None
+class Phases(NamedTuple):
+    """The factors of a step, stacked. In a static V and a frame at rest, equal stages share theirs."""
 
-    envelope = kicked(envelope, jax.tree.map(lambda stack: stack[0], stages))
-    envelope, _ = lax.scan(drifted_and_kicked, alike(envelope, stages), jax.tree.map(lambda stack: stack[1:], stages))
-    action = jnp.sum(flights * path.drift[:-1] ** 2 / (2 * mass[None]))
-    return envelope, jax.tree.map(lambda stack: stack[-1], path), action
+    kicks: Array
+    drifts: list[Array]
+
+
+def _stages(wave: Wave, phases: Phases, kick_of: np.ndarray, drift_of: np.ndarray) -> Envelope:
+    xp = namespace(wave.envelope)
+
+    def stage(index: Integer, envelope: Envelope) -> Envelope:
+        drift, kick = xp.asarray(np.stack([drift_of, kick_of[1:]], 1), np.uint32)[index]
+        envelope = fourier.filtered(envelope, wave.frame.ends, [factors[drift] for factors in phases.drifts])
+        return kicks.applied(phases.kicks[kick], envelope)
+
+    return repeat(len(drift_of), stage, alike(kicks.applied(phases.kicks[kick_of[0]], wave.envelope), phases))
+
+
+def split_step(scheme: Scheme, wave: Wave, potential: Potential, mass: PerAxis, t: Scalar, h: Scalar) -> Wave:
+    """The wave at t + h. It evaluates V and its phases for each stage."""
+    frame, shares = wave.frame, np.cumsum([0, *scheme.drifts])
+    ages, times, lengths = (
+        h * each.astype(h.dtype) for each in (shares, shares.clip(INSIDE, 1 - INSIDE), scheme.kicks)
+    )
+
+    def kick(age: Scalar, time: Scalar, length: Scalar) -> Operator:
+        return kicks.kick(potential(frame.after(age, mass), t + time), length)
+
+    phases = Phases(
+        stacked(kick, ages, times, lengths, at_once=len(frame.shape) == 1),  # XLA is slow to sum a batch over axes.
+        stacked(partial(_drift, frame), _spreads(frame, mass, ages[:-1], ages[1:])),
+    )
+    return arrived(wave, _stages(wave, phases, np.arange(len(ages)), np.arange(len(ages) - 1)), mass, h)
+
+
+def resting_phases(scheme: Scheme, frame: Frame, operator: Operator, mass: PerAxis, h: Scalar) -> Phases:
+    of_kicks, of_drifts = (h * np.unique(shares).astype(h.dtype) for shares in scheme[:2])
+    spreads = _spreads(frame, mass, 0 * of_drifts, of_drifts)
+    return Phases(stacked(partial(kicks.kick, operator), of_kicks), stacked(partial(_drift, frame), spreads))
+
+
+def resting_step(scheme: Scheme, wave: Wave, phases: Phases) -> Wave:
+    """It only multiplies and transforms."""
+    kick_of, drift_of = (np.unique(shares, return_inverse=True)[1] for shares in scheme[:2])
+    return wave._replace(envelope=_stages(wave, phases, kick_of, drift_of))

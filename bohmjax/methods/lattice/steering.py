@@ -1,205 +1,245 @@
-"""Keeps each end of a carried lattice just outside the wave, and brings it to rest where moving does not pay.
+"""Keeps a wave inside its lattice, in position and in wave number. `solve` and `carried()` share this rule.
 
-Any steering gives the same ψ in exact arithmetic. These pure numbers only decide how well the points are spent,
-none depends on the units, and no derivative passes through them. All is for one axis; pairs are (left, right).
+When the wave nears a rim, it is given the carrier that leaves it most room and is interpolated onto a new window. Any
+choice gives the same ψ in exact arithmetic, so no derivative passes through one.
+
+All is for one open axis, in units that the lattice sets: positions and wave numbers both run from −1 to 1, and the
+largest wave number moves one unit in one unit of time.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from bohmjax._fitting.lattice import misread
-from bohmjax._fitting.sums import sums
-from bohmjax._support.shapes import Scalar
+from bohmjax._fitting import fourier
+from bohmjax._fitting.lattice import marginal
+from bohmjax._jax.namespace import constant, decided, namespace
+from bohmjax._model import frames
+from bohmjax._model.frames import Frame, Wave
+from bohmjax._support.shapes import Flag, PerAxis, Scalar, ScalarLike
 
 Pair = Float[Array, " 2"]
-Line = Float[Array, " n"]
-SIDES = np.array([-1, 1])
 
-MARKER = 0.83  # The usual one. The rest of the window guards the deeper tail.
-GUARD = 0.92  # In ξ: what passes this is let go.
-SPECTRAL_GUARD = 0.85  # Of the largest wave number: what passes this is as good as unresolved.
-BLUR = 1e-5  # In amplitude. A faint part is not chased until the stencils for v misread the rest by more.
-URGENCY = 300  # Where an edge is about to be lost, this many times its level may be risked to keep it.
-JOLT = 0.4  # Of the largest wave number. A larger jolt could wrap the wave round the spectrum unseen,
-HASTE = 0.25  # and the frame hurries after an edge no faster than this.
-STRIDE = 0.25  # In half widths: the most that the wave may move in a step, so that it cannot hop over the guard.
-PATIENCE = 0.4  # The frame corrects itself in the time that the fastest wave takes for this many half widths.
-SURPRISE = 30  # A step that raises the density in the guard by more than this was too long to steer.
-LOUDEST_NOISE = 1e-4  # In amplitude. However loose the tolerance, the frame holds what is above this.
-LOUDEST_LEVEL = 1e-4  # Of the peak. No edge lies higher, however badly the run goes.
-TAIL = 2.25  # In gaps: how far inside an edge its flow is read.
-FILLED = 0.008  # The variance in ξ of a Gaussian that fills its window.
-BOUND = 1.0  # In radians of its oscillation: from then on a wave may be bound.
-ROOMY = 0.6  # A frame rests while all that the wave has visited needs less than this share of its wave numbers.
-RETHINK = 10  # A rise of the edge's level by this factor clears the memory of what the wave has visited.
+RIM = 0.9  # Past this, in position or in wave number, steering tapers the wave to zero.
+MARGIN = 1.5  # How many times wider than the wave a frame at rest keeps its window and its band,
+LEAST_MARGIN = 1.2  # and what is left of that when it is steered again.
+GAIN = 1.05  # Steering must widen the margin by this, and by more than rounding to whole gaps can take.
+PLANE_BONUS = 1.15  # A plane wave is the carrier unless another leaves this much more room, since it may rest.
+LOOK_AHEAD = 0.25  # Of a step that can be taken again. Steering for all of it would spend points to save steps.
 
 
 class Outline(NamedTuple):
-    """Where a wave ends, in position and in wave number."""
+    """Where a wave ends. Its densities are the probability in a piece as wide as a rim."""
 
-    level: Scalar  # The density, per unit of ξ, that marks an edge. It never falls: what was let go is lost.
-    edges: Pair  # In ξ.
-    flow: Pair  # The envelope's turn in one gap at each edge, over π.
-    band: Pair  # The least and the largest such turn anywhere,
-    spread: Scalar  # and their variance.
-
-
-class Memory(NamedTuple):
-    """What the wave has done since `level` marked its edges."""
-
-    level: Scalar
-    reached: Pair  # In x.
-    momentum: Scalar  # The largest, at rest.
-    swung: Scalar  # ∫ω dt, in the curvature of V that it felt.
+    level: Scalar  # The density that marks an end.
+    edges: Pair
+    band: Pair
+    rims: Pair  # The largest density in the rim of the window, and in that of the band.
 
 
-class Axis(NamedTuple):
-    """One axis of a frame, with its mass and its marker."""
-
-    centre: Scalar
-    half_width: Scalar
-    drift: Scalar
-    chirp: Scalar
-    mass: Scalar
-    marker: Scalar | float  # In ξ: where the edge of the wave is held.
+def _positions(points: int, finer: int = 1) -> np.ndarray:
+    return (2 * np.arange(finer * points) / finer + 1) / points - 1
 
 
-class Courses(NamedTuple):
-    """What a frame could do in the next step, the best first."""
-
-    jolts: Float[Array, "courses 2"]  # To its (drift, chirp), before the step.
-    forces: Float[Array, "courses 2"]  # (m c̈, m s̈), during it.
-    allowed: Float[Array, " courses"]  # The density that each may put among the fastest wave numbers.
-
-
-def faintest(points: int, dtype: np.dtype) -> float:
-    """The first level. More points can afford to hold a fainter tail."""
-    return max(1e-13 * min(256 / points, 2) ** 3, 1e-18, (100 * float(jnp.finfo(dtype).eps)) ** 2)
+def _ends(densities: Array, places: np.ndarray, level: Scalar) -> Array:
+    """The first and the last place at which each density reaches the level, or half of its peak."""
+    xp = namespace(densities)
+    heard = densities >= xp.minimum(level, densities.max(-1, keepdims=True) / 2)
+    sides = np.array([-1, 1], densities.dtype)
+    outward = sides[None, :, None] * places.astype(densities.dtype)[:, None]
+    return sides[None] * xp.where(heard[:, None], outward, -2).max(-1)
 
 
-def outline(density: Line, spectrum: Line, lag: Array, level: Scalar) -> tuple[Outline, Scalar]:
-    """The outline, and the largest density in the guard.
+def outlines(wave: Wave, faintest: ScalarLike) -> dict[int, Outline]:
+    """For each open axis. The level rises to what either rim holds, so that neither error outweighs the other."""
+    xp, found = namespace(wave.envelope), {}
+    both = frames.density(wave.envelope), frames.spectrum(wave.frame, wave.envelope)
+    for axis in np.flatnonzero(wave.frame.is_open).tolist():
+        n = wave.frame.shape[axis]
+        places = np.stack([_positions(n), 2 * np.fft.fftfreq(n)])
+        densities = xp.stack([marginal(values, axis) for values in both]) * (n * (1 - RIM) / 2)
+        rims = xp.where(abs(places) > RIM, densities, 0).max(1)
+        level = xp.maximum(faintest, rims.max())
+        edges, band = _ends(densities, places, level) + np.array([[-1, 1]], densities.dtype) / n
+        found[axis] = Outline(level, edges, band, rims)
+    return found
+
+
+class Units(NamedTuple):
+    time: Scalar
+    speed: Scalar  # Of the frame's centre,
+    swell: Scalar  # and the rate at which its width grows. The carrier's wave number at y is speed + swell·y.
+
+
+def _units(frame: Frame, mass: PerAxis, axis: int) -> Units:
+    n, gap = frame.shape[axis], frame.spacing[axis]
+    swell = frame.chirp[axis] * gap / np.pi * (n / (n - 1))
+    return Units(mass[axis] * gap**2 * n / (2 * np.pi), frame.drift[axis] * gap / np.pi, swell)
+
+
+def _middle_and_half(pairs: Array) -> tuple[Array, Array]:
+    return (pairs[..., 1] + pairs[..., 0]) / 2, (pairs[..., 1] - pairs[..., 0]) / 2
+
+
+def _reach(half: Scalar, speed: Array, spread: Array, swell: Array, time: Scalar) -> Array:
+    """The half width that a free wave needs for a time, in a frame that swells. It is vast if that collapses."""
+    xp = namespace(half, time)
+    flight = abs(time) / xp.maximum(1 + swell * time, 1e-9)
+    return xp.hypot(half, spread * flight) + abs(speed) * flight
+
+
+def is_due(outline: Outline, frame: Frame, mass: PerAxis, axis: int, h: Scalar) -> Flag:
+    """Whether to steer before a step of h."""
+    xp, units = namespace(outline.level, h), _units(frame, mass, axis)
+    (middle, half), (speed, spread) = _middle_and_half(outline.edges), _middle_and_half(outline.band)
+    reach = _reach(half, speed, spread, units.swell, h / units.time)
+    margin, room = RIM / xp.maximum(abs(middle) + reach, abs(speed) + spread), RIM / xp.sqrt(reach * spread)
+    return (GAIN + 1 / frame.shape[axis]) * margin < xp.minimum(xp.minimum(room, xp.sqrt(room)), LEAST_MARGIN)
+
+
+def _unseen(points: int) -> float:
+    """How far a part of the wave must go to be past a rim: both rims, the margin, and the narrowest fast packet."""
+    return 4 * (1 - RIM) + 32 / points
+
+
+def impulses(values: Array, shape: tuple[int, ...], h: Scalar) -> Array:
+    """At each point, what V adds to the wave number in a time h, over what could take it round the band unseen."""
+    xp, values = namespace(values), values.real.reshape(*shape, -1)
+    found = xp.zeros(shape, values.dtype)
+    for axis, points in enumerate(shape):
+        behind, ahead = (abs(xp.roll(values, side, axis) - values) for side in (1, -1))
+        slope = xp.minimum(behind, ahead).max(-1)  # A jump has none.
+        found = xp.fmax(found, slope * abs(h) / (np.pi * _unseen(points)))
+    return found
+
+
+def longest_step(outline: Outline, frame: Frame, mass: PerAxis, axis: int) -> Scalar:
+    """In which no part of the wave can cross a rim unseen, and the frame keeps half of its width."""
+    units = _units(frame, mass, axis)
+    fastest = abs(outline.band).max() / _unseen(frame.shape[axis])
+    return units.time / namespace(fastest).maximum(fastest, 2 * abs(units.swell))
+
+
+def _flow_swell(fine: Array, coefficients: Array, swell: Scalar, time: Scalar) -> Scalar:
+    """The swell that takes the frame to the width that free flight would give the wave."""
+    xp, n = namespace(fine), coefficients.shape[1]
+
+    def centred(places: np.ndarray, values: Array) -> tuple[Array, Array]:
+        weights = frames.density(values)
+        weights = weights / (weights.sum() + xp.finfo(weights.dtype).tiny)
+        return places.astype(weights.dtype) - (weights * places.astype(weights.dtype)).sum(), weights
+
+    (y, density), (k, spectrum) = centred(_positions(n, 2), fine), centred(2 * np.fft.fftfreq(n), coefficients)
+    flow = xp.angle((fine.conj() * xp.roll(fine, -1, 1)).sum(0)) * (2 / np.pi)
+    variance, covariance = (density * y**2).sum() + n**-2.0, (density * y * flow).sum()
+    speed_squared = (spectrum * k**2).sum() + swell * (2 * covariance + swell * variance)
+    growth = (2 * covariance + time * speed_squared) / variance + 2 * swell
+    return growth / (1 + xp.sqrt(abs(1 + time * growth)))
+
+
+class Course(NamedTuple):
+    """A new carrier and window. Each field may hold several to choose from."""
+
+    shift: Array  # What the carrier's wave number gains at the middle of the wave,
+    shear: Array  # and what its slope gains.
+    reach: Array  # Half of the wave's width,
+    band: Array  # and of its band.
+
+    @property
+    def room(self) -> Array:
+        """The margin that the window and the band can both have."""
+        return RIM / (self.reach * self.band) ** 0.5
+
+
+class Steered(NamedTuple):
+    wave: Wave
+    room: Scalar
+    cut: Scalar  # The probability in the new rims and past them.
+
+
+def steered(
+    wave: Wave, outline: Outline, mass: PerAxis, axis: int, h: Scalar, room_to_rest: float, least_band: float = 0
+) -> Steered:
+    """The wave on a new window along one axis, for a step of h.
 
     Args:
-        density, spectrum: marginals of |φ|² and of its Fourier transform, each with a mean of one half.
-        lag: the marginal of φ̄ times φ at the next point.
-        level: the last one. It rises to what either guard holds, so that neither error outweighs the other.
+        room_to_rest: the frame stops if it then has more room than this, since steps at rest are cheaper.
+        least_band: the momentum that the band must hold, whatever the wave needs.
     """
-    n = len(density)
-    places = np.stack([np.linspace(-1, 1, n), 2 * np.fft.fftfreq(n)]).astype(density.dtype)
-    both = jnp.stack([density, spectrum])
-    guarded = jnp.where(np.abs(places) > np.array([[GUARD], [SPECTRAL_GUARD]]), both, 0).max(1)
-    level = jnp.maximum(level, guarded.max())
-    outward = SIDES.astype(density.dtype)[None, :, None] * places[:, None]
-    heard = jnp.minimum(level, both.max(1)[:, None, None] * LOUDEST_LEVEL)  # Even if most of it was absorbed.
-    furthest = jnp.where(both[:, None] >= heard, outward, -1).max(2)
-    tails = (outward[0, :, :-1] + outward[0, :, 1:]) / 2 > furthest[0, :, None] - TAIL * 2 / n
-    flow = jnp.angle(jnp.where(tails, lag[None], 0).sum(1)) / np.pi
-    edges, band = SIDES.astype(density.dtype)[None] * furthest
-    total, first, second = sums(spectrum, spectrum * places[1], spectrum * places[1] ** 2)
-    return Outline(level, edges, flow, band, second / total - (first / total) ** 2), guarded[0]
+    xp, frame, units = namespace(wave.envelope), wave.frame, _units(wave.frame, mass, axis)
+    n, time, (middle, half) = frame.shape[axis], h / units.time, _middle_and_half(outline.edges)
+    own, y, k = (each.astype(mass.dtype) for each in (_positions(n), _positions(n, 2), 4 * np.fft.fftfreq(2 * n)))
+
+    # Three slopes of the carrier are tried, on twice the points so that none aliases: none, the last, and the flow's.
+    lines = xp.moveaxis(wave.envelope, axis + 1, -1)
+    coefficients = xp.fft.fft(lines.reshape(-1, n))
+    fine = xp.fft.ifft(fourier.padded(coefficients, 1, 2 * n))
+    to_flow = xp.clip(
+        _flow_swell(*constant((fine, coefficients)), units.swell, time) - units.swell, -1 / half, 1 / half
+    )
+    shears = xp.stack([-units.swell, 0 * to_flow, to_flow])
+    sheared = xp.fft.fft(
+        fine[None] * fourier.phasor(-np.pi * n / 4 * shears[:, None, None] * (y[None, None] - middle) ** 2)
+    )
+    spectra = frames.density(constant(sheared).swapaxes(0, 1)) / (4 * n)
+    speeds, spreads = _middle_and_half(_ends(spectra * (n * (1 - RIM) / 2), k[None], outline.level))
+
+    # Each moves with the middle of its band. Before them comes the first again, standing still.
+    slopes, shifts = xp.asarray([0, 0, 1, 2]), xp.concatenate([-(units.speed + units.swell * middle)[None], speeds])
+    speeds, spreads, shears = speeds[slopes] - shifts, spreads[slopes] + 1 / n, shears[slopes]
+    bands = xp.maximum(abs(speeds) + spreads, least_band * frame.spacing[axis] / np.pi)
+    courses = Course(shifts, shears, _reach(half, speeds, spreads, units.swell + shears, time), bands)
+    rooms = xp.where(abs(shears) * half <= 1 + 1 / n, courses.room, 0)
+    best = decided(
+        xp.where(rooms[0] > room_to_rest, 0, xp.argmax(rooms * np.array([PLANE_BONUS, PLANE_BONUS, 1, 1], y.dtype)))
+    )
+    course = Course(*xp.stack(courses)[:, best])
+
+    first, zoom = _window(course, middle, n, best == 0)
+    centre, in_band = (2 * first + (zoom - 1) * (n - 1)) / n, (k - course.shift) * zoom
+    places = centre + zoom * own
+    values = fourier.zoomed(sheared[slopes[best]] * _taper(in_band)[None], first, zoom)
+    values *= (
+        _taper(own) * (abs(places) < 1) * zoom**0.5 * fourier.phasor(-np.pi * n / 2 * course.shift * (places - middle))
+    )[None]
+    cut = (
+        spectra[slopes[best]] * (abs(in_band) > RIM)
+        + frames.density(constant(fine)) / 2 * (abs(y - centre) > RIM * zoom)
+    ).sum()
+
+    # The carrier's wave number and phase at the new centre. Both rates are exactly zero where the course has none.
+    swell, aside, per_gap = units.swell + course.shear, centre - middle, np.pi / frame.spacing[axis]
+    drift = (best > 0) * per_gap * (units.speed + units.swell * middle + course.shift + swell * aside)
+    turn = centre * (units.speed + units.swell * centre / 2) + aside * (course.shift + course.shear * aside / 2)
+    numbers = {
+        "centre": frame.centre[axis] + frame.spacing[axis] * n / 2 * centre,
+        "half_width": frame.half_width[axis] * zoom,
+        "drift": drift,
+        "chirp": (best > 1) * per_gap * swell * zoom * ((n - 1) / n),
+    }
+    here = np.arange(len(frame.shape)) == axis
+    frame = frame.replace(**{name: xp.where(here, value, getattr(frame, name)) for name, value in numbers.items()})
+    envelope = xp.moveaxis(values.reshape(lines.shape), -1, axis + 1)
+    return Steered(Wave(frame, envelope, wave.phase + np.pi * n / 2 * turn), rooms[best], cut)
 
 
-def longest_step(outline: Outline, axis: Axis, points: int) -> Scalar:
-    fastest = jnp.maximum(jnp.abs(outline.band).max(), 2 / points) * _largest_momentum(axis, points)
-    return STRIDE * axis.half_width * axis.mass / fastest
+def _window(course: Course, middle: Scalar, points: int, rests: Flag) -> tuple[Scalar, Scalar]:
+    """The old index of the first point, and the new gap over the old one.
 
-
-def mask(outline: Outline, axis: Axis, points: int, h: Scalar) -> Line:
-    """What is left of the amplitude after a step. The fastest wave loses e⁻⁴ of it as it passes the ends."""
-    depth = np.maximum(np.abs(np.linspace(-1, 1, points)) - GUARD, 0) / (1 - GUARD)
-    crossings = jnp.abs(h) / longest_step(outline, axis, points) * (STRIDE / (1 - GUARD))
-    return 1 - jnp.minimum(4 * crossings, 1) * (np.sin(np.pi / 2 * depth) ** 2).astype(h.dtype)
-
-
-def _largest_momentum(axis: Axis, points: int) -> Scalar:
-    return np.pi * (points - 1) / (2 * axis.half_width)
-
-
-def _gaussian_forces(density: Line, force: Line, spread: Scalar, axis: Axis) -> tuple[Pair, Scalar]:
-    """The force at each marker if the wave were a Gaussian in a parabola, and the parabola's curvature."""
-    xi, s = np.linspace(-1, 1, len(density), dtype=density.dtype), axis.half_width
-    total, *moments = sums(density, density * xi, density * xi**2, force, force * xi)
-    mean, square, push, torque = (moment / total for moment in moments)
-    variance = square - mean**2 + 1 / len(xi) ** 2
-    focusing = (torque - push * mean) / variance
-    # The momenta push the edges out at least as a Gaussian's do, and at most as their whole spread would.
-    least = 1 / (4 * axis.mass * s**3 * variance**2)
-    most = spread * _largest_momentum(axis, len(xi)) ** 2 / (axis.mass * s * variance)
-    # The tails feel neither a barrier's defocusing nor a packet far narrower than the window.
-    squeeze, filling = jnp.minimum(focusing, 0), jnp.minimum(variance / FILLED, 1) ** 3
-    breathing = filling * jnp.clip(0, squeeze + least, squeeze + most)
-    return push + breathing * (axis.marker * SIDES.astype(s.dtype) - mean), -focusing / s
-
-
-def courses(
-    outline: Outline, memory: Memory, density: Line, force: Line, axis: Axis, h: Scalar
-) -> tuple[Courses, Memory]:
-    """For a step of h: follow the wave, follow it in part, stop, or go on at its middle speed.
-
-    `force` is the marginal of −|φ|² ∂V/∂x.
+    A moving frame shares its room evenly. One at rest changes as little as it can, so that it settles in a well.
     """
-    points, sides = len(density), SIDES.astype(h.dtype)
-    centre, s, drift, chirp, mass, marker = axis
-    largest = _largest_momentum(axis, points)
-    horizon = jnp.sign(h) * jnp.maximum(jnp.abs(h), PATIENCE * s * mass / largest)
-    markers, edges = centre + s * marker * sides, centre + s * outline.edges
-    carrier = drift + chirp * marker * sides
-    flow = drift + chirp * outline.edges + largest * outline.flow
-    forces, curvature = _gaussian_forces(density, force, outline.spread, axis)
-
-    ahead = sides * jnp.maximum(sides * edges, sides * (edges + horizon * flow / mass))
-    momentum = jnp.maximum(jnp.abs(drift + chirp * outline.edges.mean() + largest * outline.band), jnp.abs(flow)).max()
-    memory = _remembered(
-        memory, outline.level, ahead, momentum, jnp.abs(h) * jnp.sqrt(jnp.maximum(curvature, 0) / mass)
-    )
-    needed = memory.momentum * (memory.reached[1] - memory.reached[0]) / (marker * np.pi * points)
-    resting = (memory.swung > BOUND) & (needed < ROOMY)
-
-    behind = mass * (jnp.where(resting, memory.reached, edges) - markers) / horizon
-    haste = HASTE * largest + jnp.where(resting, jnp.abs(flow), 0)
-    wanted = jnp.where(resting, 0, flow) + jnp.clip(behind, -haste, haste) - carrier
-    wanted = jnp.clip(wanted, -JOLT * largest, JOLT * largest)
-    centred = jnp.broadcast_to(largest * outline.band.mean(), (2,))
-    escaping = sides * outline.edges > (MARKER + GUARD) / 2
-    urgent = jnp.where(
-        escaping.any() & ~escaping & (sides * wanted * h < 0), 0, wanted / jnp.where(escaping.any(), 1, 3)
-    )
-    jolts = jnp.clip(jnp.stack([wanted, urgent, -carrier, centred]), -JOLT * largest, JOLT * largest)
-    forces = jnp.where(resting | np.array([0, 0, 1, 0], bool)[:, None], 0, forces[None])
-    allowed = outline.level * jnp.where(escaping.any() & np.array([1, 1, 0, 0], bool), URGENCY, 1)
-    return Courses(*_without_collapse(_as_frame(jolts, marker), _as_frame(forces, marker), axis, h), allowed), memory
+    xp = namespace(middle)
+    margin = xp.where(rests, xp.minimum(course.room, MARGIN), course.room) / RIM
+    widest = 1 / (course.band * margin)
+    centre = xp.where((abs(middle) + course.reach) * margin <= widest, 0, middle)
+    zoom = xp.clip(1, (abs(middle - centre) + course.reach) * margin, widest)
+    zoom = decided(xp.maximum(xp.round(zoom * fourier.ZOOM_STEPS), 1)) / fourier.ZOOM_STEPS
+    # The odd offset keeps a symmetric wave off a tie, which rounding would break one way or the other.
+    return decided(xp.round(centre * points / 2 + (1 - zoom) * (points - 1) / 2 + 1e-3)), zoom
 
 
-def best(spectra: Float[Array, "courses n"], allowed: Float[Array, " courses"], reach: int) -> Array:
-    """The first course that leaves the wave room, or else the one that leaves it most."""
-    turns = 2 * np.pi * np.fft.fftfreq(spectra.shape[1])
-    aliasing = jnp.where(np.abs(turns[None]) > np.pi * SPECTRAL_GUARD, spectra, 0).max(1)
-    blurred = 2 * jnp.mean(spectra * (misread(turns[None], reach) ** 2).astype(spectra.dtype), 1)
-    return jnp.argmin(jnp.maximum(aliasing / allowed, blurred / jnp.maximum(allowed, BLUR**2)).clip(1))
-
-
-def _as_frame(pairs: Float[Array, "courses 2"], marker: Scalar | float) -> Float[Array, "courses 2"]:
-    """From values at the markers to their mean and their slope in ξ."""
-    return jnp.stack([pairs[:, 1] + pairs[:, 0], (pairs[:, 1] - pairs[:, 0]) / marker], 1) / 2
-
-
-def _remembered(memory: Memory, level: Scalar, edges: Pair, momentum: Scalar, swing: Scalar) -> Memory:
-    stale, sides = level > RETHINK * memory.level, SIDES.astype(level.dtype)
-    return Memory(
-        level=jnp.where(stale, level, memory.level),
-        reached=jnp.where(stale, edges, sides * jnp.maximum(sides * edges, sides * memory.reached)),
-        momentum=jnp.where(stale, momentum, jnp.maximum(momentum, memory.momentum)),
-        swung=memory.swung + swing,
-    )
-
-
-def _without_collapse(jolts: Array, forces: Array, axis: Axis, h: Scalar) -> tuple[Array, Array]:
-    """However long a fixed step is, neither the frame's speed nor its force takes more than a third of its width."""
-    most, is_width = axis.mass * axis.half_width / (3 * h), np.array([[False, True]])
-    jolts = jnp.where(is_width & ((axis.chirp + jolts) / most < -1), -most - axis.chirp, jolts)
-    return jolts, jnp.where(is_width, jnp.maximum(forces, -2 * most / h), forces)
+def _taper(places: Any) -> Array:
+    depth = namespace(places).clip((abs(places) - RIM) / (1 - RIM), 0, 1)
+    return 1 - depth**2 * (3 - 2 * depth)

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from bohmjax._fitting import lattice
-from bohmjax._model.frames import Frame
-from bohmjax._support.shapes import Envelope, Scalar
+from bohmjax._model.frames import Frame, Wave
+from bohmjax._support.shapes import Envelope
 
 LARGEST_GUESS = 1e-3  # Of the peak. A window that cuts off more is left cut, and the run is doubted.
 # Of the peak. The window grows until the tail is this faint. In more dimensions points are too dear to spend so.
@@ -29,8 +29,8 @@ def _ghosts(last: Array, count: int, faintest: float) -> Array:
     return jnp.where(smooth[None], last[-1:] * jnp.exp(k * slope + k * (k + 1) / 2 * bend), 0)
 
 
-def widen(frame: Frame, envelope: Envelope) -> tuple[Frame, Envelope, Scalar]:
-    """The same wave on as many points, over a window that holds its tails; and the phase at the new centre."""
+def widen(frame: Frame, envelope: Envelope) -> Wave:
+    """The same wave on as many points, over a window that holds its tails."""
     peak = lax.stop_gradient(jnp.abs(envelope).max())
     faintest = FAINTEST_IN_1D if len(frame.shape) == 1 else FAINTEST
     shift, stretch = jnp.zeros_like(frame.centre), jnp.ones_like(frame.centre)
@@ -53,4 +53,4 @@ def widen(frame: Frame, envelope: Envelope) -> tuple[Frame, Envelope, Scalar]:
         drift=frame.momentum(shift[None])[0],
         chirp=frame.chirp * stretch,
     )
-    return wider, envelope, frame.phase(shift[None])[0]
+    return Wave(wider, envelope, frame.phase(shift[None])[0])

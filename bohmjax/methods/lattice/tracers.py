@@ -1,5 +1,6 @@
 """Bohmian trajectories in the flow of a wave on a lattice."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,20 +9,25 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from bohmjax._fitting import fourier, lattice
-from bohmjax._fitting.lattice import WALLS
+from bohmjax._fitting import fourier
+from bohmjax._fitting.lattice import OPEN, WALLS
+from bohmjax._jax.namespace import constant, namespace, repeat
 from bohmjax._model import frames
-from bohmjax._model.frames import Frame, Rows
-from bohmjax._model.system import System, diagonal
-from bohmjax._support.shapes import Envelope, PerAxis, Scalar, Tracers
+from bohmjax._model.frames import Frame, Rows, Wave
+from bohmjax._support.shapes import Envelope, Integer, PerAxis, Scalar, Tracers
 from bohmjax._support.sharding import alike
 
 REACH = 5  # The flow is interpolated from twice as many points an axis.
 FINER = 8  # Places in each gap at which quantiles are tabulated.
-# Runge and Kutta's four stages, and a fifth at the result for a third-order rival: the wave that each reads, of those
-# at the start, the middle and the end, and its shares of the rates so far.
+# Runge and Kutta's four stages, and a fifth at the result for a third-order estimate: the wave that each reads, of
+# those at the start, the middle and the end, and its shares of the rates so far.
 _WAVE_READ = np.array([0, 1, 1, 2, 2])
 _SHARES = np.array([[0, 0, 0, 0, 0], [3, 0, 0, 0, 0], [0, 3, 0, 0, 0], [0, 0, 6, 0, 0], [1, 2, 2, 1, 0]]) / 6
+_NODES = np.arange(1 - REACH, REACH + 1)
+_INVERSE_GAPS = 1 / (_NODES[:, None] - _NODES[None] + np.diag(np.full(2 * REACH, np.inf)))
+_BARYCENTRIC = np.prod(_INVERSE_GAPS + np.eye(2 * REACH), 1)
+_SLOPES = _INVERSE_GAPS * _BARYCENTRIC[None] / _BARYCENTRIC[:, None]  # At the nodes, from the values there.
+_SLOPES -= np.diag(_SLOPES.sum(1))
 
 
 class Swarm(NamedTuple):
@@ -43,74 +49,95 @@ def released(starts: Tracers, frame: Frame, t: Scalar, absorbing: bool) -> Swarm
 
 def positions(swarm: Swarm, frame: Frame) -> Rows:
     """NaN marks those that were absorbed."""
-    return jnp.where(swarm.life[:, None] > 0, frame.wrapped(swarm.x[0]), jnp.nan)
+    return namespace(swarm.x).where(swarm.life[:, None] > 0, frame.wrapped(swarm.x[0]), np.nan)
 
 
 def parted(swarm: Swarm, width: PerAxis) -> Scalar:
     """The furthest that any twins have parted, in widths of the wave."""
-    return jnp.max(jnp.where(swarm.life[:, None] > 0, jnp.abs(swarm.x[1] - swarm.x[0]) / width[None], 0))
+    return ((swarm.life[:, None] > 0) * abs(swarm.x[1] - swarm.x[0]) / width[None]).max()
 
 
-def _flow(frame: Frame, envelope: Envelope, mass: PerAxis, x: Float[Array, "2 m d"]) -> tuple[Array, Array]:
-    """The velocities, and each component's share of the density. Where the wave is mere noise, the frame's."""
-    floor = jnp.finfo(x.dtype).eps * frames.density(envelope).max()
-    wider, ghosted = frames.with_ghosts(frame, envelope, REACH + 2)
-    field = jnp.moveaxis(ghosted, 0, -1)
+def _stencil(index: Float[Array, "2 m"], points: int, end: str) -> tuple[Array, Array]:
+    """The rows round each fractional index, and their weights for the value and the slope. A twin's lie one further."""
+    xp, dtype = namespace(index), index.dtype
+    cell = xp.floor(constant(index).clip(-2 * points, 2 * points)) + np.array([[0], [1]], dtype)
+    offsets = (index - cell).clip(-2, 2)[..., None] - _NODES.astype(dtype)[None, None]
+    weights = (1 + offsets[..., None] * _INVERSE_GAPS.astype(dtype)[None, None]).prod(-1)
+    weights = xp.stack([weights, (weights[..., None] * _SLOPES.astype(dtype)[None, None]).sum(-2)])
+    rows = cell.astype(np.int32)[..., None] + _NODES.astype(np.int32)[None, None]
+    if end == OPEN:
+        return rows.clip(0, points - 1), weights * ((rows >= 0) & (rows < points))[None]
+    period = len(fourier.turns(points, end))
+    mirrored = rows % period >= points
+    return xp.where(mirrored, -rows, rows) % period, xp.where(mirrored[None], -weights, weights)
 
-    def at_point(x: PerAxis, lean: Scalar) -> tuple[Array, Array]:
-        xi = wider.coordinates(frame.wrapped(x[None]))
-        psi, slope = lattice.interpolate_with_slope(field, wider.indices(xi)[0], REACH, lean)
-        density = psi.real**2 + psi.imag**2
-        current = jnp.sum((psi.conj()[None] * slope).imag, 1) / wider.spacing
-        return (wider.momentum(xi)[0] + current / (density.sum() + floor)) / mass, density / (density.sum() + floor)
 
-    return jax.vmap(jax.vmap(at_point, (0, None)))(x, jnp.array([0, 1], x.dtype))
+def _flow(
+    frame: Frame, envelope: Envelope, mass: PerAxis, x: Float[Array, "2 m d"], floor: Scalar
+) -> tuple[Array, Array]:
+    """The velocities, and each component's share of the density. Below a `floor` the velocity is the frame's."""
+    xp, d = namespace(x), x.shape[-1]
+    xi = frame.coordinates(frame.wrapped(x.reshape(-1, d)))
+    indices = frame.indices(xi).reshape(x.shape)
+    stencils = [_stencil(indices[..., axis], frame.shape[axis], frame.ends[axis]) for axis in range(d)]
+    rows = [row.reshape(-1, *[1] * axis, 2 * REACH, *[1] * (d - 1 - axis)) for axis, (row, _) in enumerate(stencils)]
+    fields = envelope[:, *rows][None]  # ψ, and then its slope along each axis that is summed.
+    for _, weights in reversed(stencils):
+        value, slope = weights.reshape(2, 1, 1, len(xi), *[1] * (fields.ndim - 4), -1)
+        fields = xp.concatenate([(fields * value).sum(-1), (fields[:1] * slope).sum(-1)])
+    density = fields[0].real ** 2 + fields[0].imag ** 2
+    total = density.sum(0)[:, None] + floor
+    current = (fields[:1].conj() * fields[:0:-1]).imag.sum(1).T / frame.spacing[None]
+    return ((frame.momentum(xi) + current / total) / mass[None]).reshape(x.shape), density.T / total
 
 
 def advanced(
-    swarm: Swarm, path: Frame, waves: Array, system: System, mass: PerAxis, t: Scalar, h: Scalar, absorbing: bool
-) -> tuple[Swarm, Scalar]:
-    """The swarm at t + h and the step's error in half widths, from the waves at t, midway and at t + h."""
+    swarm: Swarm, way: Wave, absorption: Callable[[Rows, Scalar], Array] | None, mass: PerAxis, t: Scalar, h: Scalar
+) -> tuple[Swarm, Rows]:
+    """The swarm at t + h and the step's error in each position.
 
-    def stage(rates: Array, index: Array) -> tuple[Array, Array | None]:
-        read = jnp.asarray(_WAVE_READ)[index]
-        frame, envelope = jax.tree.map(lambda stack: stack[read], (path, waves))
-        x = swarm.x + h * jnp.sum(jnp.asarray(_SHARES, h.dtype)[index][:, None, None, None] * rates, 0)
-        velocity, shares = _flow(frame, envelope, mass, x)
-        decay = None
-        if absorbing:
-            values = system.potential_at(x[0, :, 0] if len(frame.shape) == 1 else x[0], t + h * read / 2)
-            decay = lax.stop_gradient(-2 * jnp.sum(diagonal(values).imag * shares[0], 1))
-        return rates.at[index].set(velocity), decay
+    Args:
+        way: the waves at t, midway and at t + h, stacked.
+        absorption: W at positions and a time, `(m, c)`.
+    """
+    xp, alive = namespace(swarm.x), swarm.life[:, None] > 0
+    floor = xp.finfo(mass.dtype).eps * frames.density(way.envelope[0]).max() + xp.finfo(mass.dtype).tiny
+    weights = _SHARES[-1].astype(mass.dtype)
 
-    rates, decay = lax.scan(stage, alike(jnp.zeros((5, *swarm.x.shape), h.dtype), swarm, waves), jnp.arange(5))
-    weights = _SHARES[-1].astype(h.dtype)
-    slip = lax.stop_gradient(h / 6 * (rates[4] - rates[3]))
-    x = (swarm.x + h * jnp.sum(weights[:, None, None, None] * rates, 0)).at[1].add(slip[1])
-    frame, alive = jax.tree.map(lambda stack: stack[-1], path), swarm.life[:, None] > 0
-    if WALLS in frame.ends:
-        low, high = ((frame.centre + side * frame.half_width)[None, None] for side in (-1, 1))
-        x = jnp.where((np.array(frame.ends) == WALLS)[None, None], jnp.clip(x, low, high), x)
-    life = swarm.life if decay is None else swarm.life - h * jnp.sum(weights[:, None] * decay, 0)
-    error = jnp.max(jnp.where(alive, jnp.abs(slip[0]) / frame.half_width[None], 0))
-    return Swarm(jnp.where(alive[None], x, swarm.x), jnp.where(alive[:, 0], life, 0)), error
+    def stage(index: Integer, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        (rates, life), read = sums, xp.asarray(_WAVE_READ)[index]
+        frame, envelope, _ = jax.tree.map(lambda stack: stack[read], way)
+        x = swarm.x + h * (xp.asarray(_SHARES, mass.dtype)[index][:, None, None, None] * rates).sum(0)
+        velocity, shares = _flow(frame, envelope, mass, x, floor)
+        if absorption is not None:
+            decay = 2 * (absorption(x[0], t + h * read / 2) * shares[: len(life)]).sum(1)
+            life = life - constant(h * xp.asarray(weights)[index] * decay)
+        return xp.where((np.arange(5) == index)[:, None, None, None], velocity[None], rates), life
+
+    rates, life = repeat(5, stage, alike((xp.zeros((5, *swarm.x.shape), mass.dtype), swarm.life), swarm, way))
+    slip = constant(h / 6 * (rates[4] - rates[3]))
+    x = swarm.x + h * (weights[:, None, None, None] * rates).sum(0) + xp.stack([0 * slip[0], slip[1]])
+    if WALLS in way.frame.ends:
+        low, high = ((way.frame.centre + side * way.frame.half_width)[None, :1] for side in (-1, 1))
+        x = xp.where((np.array(way.frame.ends) == WALLS)[None, None], xp.clip(x, low, high), x)
+    return Swarm(xp.where(alive[None], x, swarm.x), alive[:, 0] * life), alive * abs(slip[0])
 
 
-def follow_quantiles(now: tuple[Frame, Envelope], then: tuple[Frame, Envelope], starts: Tracers) -> Tracers:
+def follow_quantiles(now: Wave, then: Wave, starts: Tracers) -> Tracers:
     """On a line a trajectory keeps its quantile of |ψ|², so it needs no time steps and cannot cross another."""
-    (frame, envelope), (first_frame, first_envelope) = now, then
-    fine = np.linspace(-1, 1, FINER * (frame.shape[0] - 1) + 1, dtype=starts.dtype)
-    middles, eps = (fine[1:] + fine[:-1]) / 2, jnp.finfo(starts.dtype).eps
+    xp, eps, points = namespace(now.envelope), float(np.finfo(starts.dtype).eps), now.frame.shape[0]
+    fine = np.linspace(-1, 1, FINER * (points - 1) + 1, dtype=starts.dtype)
+    middles = (fine[1:] + fine[:-1]) / 2
 
-    def log_odds(envelope: Envelope) -> Array:
+    def log_odds(wave: Wave) -> Array:
         """log(P left / P right) in the middle of each fine gap: it keeps both tails apart."""
-        density = frames.density(fourier.refined(envelope, frame.ends[0], FINER))
-        density += eps**2 * density.max()
-        odds = jnp.log(jnp.cumsum(density)[:-1] / lax.cumsum(density, reverse=True)[1:])
-        return odds + 4096 * eps * middles  # A slight slope keeps tracers in order across an empty stretch.
+        shape = (len(fine) if WALLS in wave.frame.ends else FINER * points,)
+        density = frames.density(fourier.refined(wave.envelope, wave.frame.ends, shape))[: len(fine)]
+        density = density + eps**2 * density.max()
+        left, right = xp.cumsum(xp.stack([density, density[::-1]]), 1)[:, :-1]
+        return xp.log(left / right[::-1]) + 4096 * eps * middles  # A slight slope keeps order across an empty stretch.
 
-    odds, first_odds = jax.vmap(log_odds)(jnp.stack([envelope, first_envelope]))
-    xi = first_frame.coordinates(starts[:, None])[:, 0]
-    inside = jnp.clip(xi, middles[0], middles[-1])
-    moved = jnp.interp(jnp.interp(inside, middles, first_odds), odds, middles)
-    return frame.points((moved + xi - inside)[:, None])[:, 0]
+    xi = then.frame.coordinates(starts[:, None])[:, 0]
+    inside = xp.clip(xi, middles[0], middles[-1])
+    moved = xp.interp(xp.interp(inside, middles, log_odds(then)), log_odds(now), middles)
+    return now.frame.points((moved + xi - inside)[:, None])[:, 0]
