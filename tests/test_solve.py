@@ -1,5 +1,11 @@
 """One call from a question to an answer."""
 
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +14,7 @@ import pytest
 import solving
 from helpers import approx, assert_close
 from scipy.interpolate import CubicSpline
+from scipy.linalg import expm
 
 import bohmjax as bj
 
@@ -36,13 +43,106 @@ def test_the_estimate_is_honest_in_any_units_and_nothing_compiles_twice(compilat
     assert repr(bj.load(tmp_path / "run.npz")) == repr(solution)
 
 
+def repeated(solution, psi0, system):
+    call = repr(solution).partition("To repeat the run:")[2].strip()
+    return eval(call, {"bj": bj, "psi0": psi0, "system": system, "solution": solution})
+
+
 @pytest.mark.slow
-def test_the_summary_repeats_the_run():
+def test_the_summary_gives_a_call_that_meets_the_accuracy():
     psi0, system, solution = asked(BARRIER)
-    repeated = eval(
-        repr(solution).partition("To repeat the run:")[2].strip(), {"bj": bj, "psi0": psi0, "system": system}
-    )
-    assert bj.l2_error(repeated.final, bj.observe.wave(solution.final)) < 1e-9  # Rounding may steer the points apart.
+    assert solving.reference.relative_error(repeated(solution, psi0, system).final, *BARRIER.truth()) < 1e-6
+
+
+def test_the_first_example_compiles_few_kernels(tmp_path):
+    """One known kernel is compiled too, to show that they are counted."""
+    example = re.search(r"```python\n(.*?)```", (Path(__file__).parents[1] / "README.md").read_text("utf-8"), re.DOTALL)
+    script = example[1] + "jax.jit(lambda x: 2 * jax.numpy.sin(x))(1.0)"
+    flags = {"XLA_FLAGS": f"--xla_dump_to={tmp_path}", "JAX_ENABLE_COMPILATION_CACHE": "false", "MPLBACKEND": "Agg"}
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=os.environ | flags, check=True)
+    assert 1 <= sum(dump.read_text().count(" fusion(") for dump in tmp_path.glob("*after_optimizations.txt")) <= 150
+
+
+def test_rows_records_and_tracers_are_those_of_the_exact_wave():
+    wave = packet(1.0, 0.5, -3.0)
+    solution = bj.solve(wave, until=-30.0, steps=6, save_every=4, tracers=[1.5], record=lambda state, t: (t, state.x))
+    assert_close(solution.t, np.array([0, -20, -30]), 1e-12)
+    assert_close(solution.records[0], -5.0 * np.arange(7), 1e-12)
+    assert_close(solution.records[1][np.array([0, 4, 6])], solution.states.x, 0)
+    assert_close(solution.tracers[:, 0], 1 - 3 * solution.t + 0.5 * np.hypot(1, 2 * solution.t), 1e-4)
+    for row, t in enumerate(np.asarray(solution.t)):
+        assert bj.l2_error(solution.row(row), wave.at(t)) < 1e-6
+        assert np.abs(np.diff(np.exp(2 * (solution.states.logR[row] - solution.states.logR[row].max())))).max() < 0.05
+
+
+def test_a_thin_barrier_far_ahead_of_a_fast_packet():
+    """It lies between the first points, and the frame could hop over it. Its effect is nearly a phase."""
+    barrier = bj.System(bj.potentials.gaussian(30.0, 0.01, 300.0))
+    wave = packet(0.0, 2.0, 40.0)
+    solution = bj.solve(wave, barrier, until=10.0, accuracy=1e-3, steps=1)
+    turn = np.exp(-0.3j * np.sqrt(2 * np.pi) / 40)
+    assert abs(1 - turn) > 0.018
+    assert bj.observe.overlap(bj.init(wave.at(10.0), solution.final.x), solution.final) == approx(turn, abs=5e-4)
+
+
+@pytest.mark.parametrize("pulse", [lambda u: 1 + jnp.cos(2 * jnp.pi * u), lambda u: 1.0], ids=["smooth", "square"])
+def test_a_short_pulse_between_the_rows(pulse):
+    def kick(x, t):
+        return -30 * x * jnp.where(abs(t - 50.3) < 0.005, pulse((t - 50.3) / 0.01), 0)
+
+    solution = bj.solve(packet(0.0, 5.0), bj.System(kick), until=100.0, steps=3, accuracy=1e-4)
+    assert bj.observe.mean(solution.final) == approx(0.3 * 49.7, abs=1e-3)
+
+
+@pytest.mark.parametrize("force", np.geomspace(20, 60, 4))
+def test_a_force_does_not_take_the_wave_round_the_band(force):
+    """Steps of any length are exact in a uniform field, so only the lattice limits them."""
+    for potential in (lambda x: -force * x, lambda x, t: -force * x * 1.5 * t / 2):
+        system = bj.System(potential, mass=300.0)
+        state = bj.init(packet(0.0, 1.0), np.linspace(-12, 12, 64), system)
+        solved = bj.solve(packet(0.0, 1.0), system, until=4.0, steps=1, accuracy=1e-3)
+        carried = bj.simulate(state, system, dt=4.0, steps=1, tolerance=1e-5, method=bj.methods.carried())
+        for solution in (solved, carried):
+            assert bj.observe.mean(solution.final) == approx(force * 8 / 300, abs=1e-4)
+
+
+def test_an_absorber_and_a_ring():
+    free, system = packet(0.0, 2.0, 3.0), bj.System(bj.potentials.absorber(-15, 15, 10, 4))
+    solution = bj.solve(free, system, until=7.0, accuracy=1e-4, steps=7, tracers=100)
+    x = np.linspace(-30, 40, 400)
+    truth = expm(-7j * solving.reference.hamiltonian(x, system.potential_at(x, 0))) @ free(x)
+    assert np.linalg.norm(bj.observe.wave(solution.final)(x) - truth) < 1e-4 * np.linalg.norm(free(x))
+    assert np.isfinite(solution.tracers[-1]).mean() == approx(bj.observe.norm(solution.final), abs=0.15)
+    with pytest.warns(bj.RunWarning, match="absorber reflects"):
+        bj.solve(free, bj.System(bj.potentials.absorber(-15, 15, 1.0, 50)), until=7.0, accuracy=1e-2, steps=1)
+
+    ring = bj.System(lambda x: 40 * jnp.cos(9 * x), domain=bj.domains.periodic(0, 2 * np.pi))
+    final = bj.solve(lambda x: jnp.exp(9 * jnp.cos(x) + 110j * x), ring, until=0.3, steps=1).final
+    x = np.linspace(0, 2 * np.pi, 512, endpoint=False)
+    truth = solving.reference.diagonalised(np.exp(9 * np.cos(x) + 110j * x), x, 40 * np.cos(9 * x), 0.3)
+    assert np.linalg.norm(bj.observe.wave(final)(x) - truth) < 1e-6 * np.linalg.norm(truth)
+
+
+def test_coupled_wells_in_two_dimensions_with_a_tracer():
+    stiffness, centre, mass = np.array([[1, 0.3], [0.3, 2]]), np.array([2.0, -1.0]), np.array([1, 3.0])
+    wave = bj.exact.coupled_oscillators(stiffness, centre, 0.6, mass=mass)
+    system = bj.System(lambda x: x @ stiffness @ x / 2, mass)
+    solution = bj.solve(wave, system, until=3.0, near=centre, steps=3, tracers=centre)
+    assert bj.l2_error(solution.final, wave.at(3.0)) < solution.estimate < 1e-4
+    assert_close(solution.tracers[-1, 0], bj.observe.mean(solution.final), 1e-4)
+
+
+def test_a_potential_with_no_value_matters_only_where_the_wave_goes():
+    system = bj.System(lambda x: x**2 / 2 + 0 * jnp.sqrt(9 - x))
+    assert bj.l2_error(bj.solve(bj.exact.harmonic(2.0), system, until=3.0).final, bj.exact.harmonic(2.0).at(3.0)) < 1e-6
+    with pytest.warns(bj.RunWarning, match="non-finite value"):
+        assert bj.solve(packet(0, 1, 9), system, until=3.0).status == bj.Status.BAD_POTENTIAL
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_an_atom_in_a_laser_at_the_default_accuracy():
+    assert bj.observe.mean(solving.atom_in_a_laser(None).final) == approx(6.385736, abs=1e-5)
 
 
 @pytest.mark.slow

@@ -126,7 +126,7 @@ def run_quietly(
     if steps >= 2**31:
         raise ValueError(f"steps = {steps} is more than one run can count: split it into runs of under 2**31")
     save_every = steps if save_every is None else min(checks.count("save_every", save_every), steps)
-    tracers = None if tracers is None else _cast(_tracers(tracers, state, earlier is not None), dtype)
+    tracers = None if tracers is None else _cast(checked_tracers(tracers, state.x, earlier is not None), dtype)
     rows = loop.saved_rows(steps, save_every)
     row_bytes = size_in_bytes((on_host, tracers))
     checks.fits_in_memory(f"a history of {rows:,} rows", rows * (row_bytes + 200), "raise save_every")
@@ -145,7 +145,7 @@ def run_quietly(
     check_physical(traced, on_host, numbers["t0"], numbers["dt"])
     method = choose(method, state, traced, None if earlier is None else earlier._method)
     method.check(on_host, system)
-    recorder = None if record is None else _recorder(record, state, numbers, traced, steps)
+    recorder = None if record is None else traced_record(record, state, numbers["t0"], steps, numbers, traced)
     stepper = Stepper(method, traced, steps=steps, **numbers)
     if host.is_eager(stepper, state, tracers, before, recorder):
         return eager.run(stepper, state, tracers, before, recorder, save_every, progress)
@@ -175,14 +175,14 @@ def _in_domain(state: State, system: System) -> State:
     return state if ends == state.ends else dataclasses.replace(state, ends=ends)
 
 
-def _recorder(record: Any, state: State, numbers: dict[str, Any], system: System, steps: int) -> Traced:
+def traced_record(record: Any, state: State, t: Any, steps: int, *inputs: Any) -> Traced:
     if not callable(record):
         raise TypeError(f"record must be a function record(state, t), not {record!r:.80}")
 
     def arrays(state: State, t: Scalar) -> Any:
         return jax.tree.map(jnp.asarray, checks.call_explained("record(state, t)", record, state, t))
 
-    traced = trace_alike(arrays, (state, numbers["t0"]), numbers, system)
+    traced = trace_alike(arrays, (state, t), inputs)
     size = (steps + 1) * size_in_bytes(traced.shapes)
     checks.fits_in_memory(f"{steps + 1:,} records", size, "record less, or take fewer and longer steps")
     return traced
@@ -223,11 +223,11 @@ def _check_velocity(state: State, mass: Any) -> None:
         )
 
 
-def _tracers(tracers: Any, state: State, going_on: bool) -> Any:
+def checked_tracers(tracers: Any, x: Any, going_on: bool = False) -> Any:
     tracers = (checks.real if going_on else checks.finite)("tracers", tracers)  # An absorbed one is NaN.
-    if tracers.ndim == state.x.ndim - 1:
+    if tracers.ndim == x.ndim - 1:
         tracers = checks.on_host(tracers)[None]
-    if tracers.shape[1:] != state.x.shape[1:] or tracers.size == 0:
-        wanted = "(m,)" if state.x.ndim == 1 else f"(m, {state.x.shape[1]})"
+    if tracers.shape[1:] != x.shape[1:] or tracers.size == 0:
+        wanted = "(m,)" if x.ndim == 1 else f"(m, {x.shape[1]})"
         raise ValueError(f"tracers must be one or more positions, of shape {wanted}, not {tracers.shape}")
     return tracers

@@ -7,6 +7,7 @@ import numpy as np
 
 from bohmjax._model.system import System
 from bohmjax._run.solution import Solution
+from bohmjax._support import checks
 
 
 class Question(NamedTuple):
@@ -29,3 +30,11 @@ class Answer(NamedTuple):
     estimate: float  # Of its error, as `accuracy` means it.
     recipe: str  # The calls that repeat the run.
     obstacle: str | None  # If the accuracy was not met: words that complete "To mend it, ...", with the cause.
+
+
+def refuse_transforms(*values: object) -> None:
+    if checks.is_traced(values):
+        raise TypeError(
+            "solve chooses its run from values, so it cannot be under jit, vmap, grad or sweep: "
+            "call it once outside, print the solution, and transform the simulate call that it shows"
+        )

@@ -6,17 +6,18 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from bohmjax import observe
-from bohmjax._model.state import State, check_shapes, log_amplitude
+from bohmjax._jax import host
+from bohmjax._model.state import State, check_shapes
 from bohmjax._model.system import FREE, System, as_traced, check_system
 from bohmjax._run.solution import Note, Solution, findings, with_note
-from bohmjax._solve.question import Answer, Question
-from bohmjax._solve.solve_lattice import solve_on_lattice
+from bohmjax._solve.lattice.answer import solve_on_lattice
+from bohmjax._solve.question import Answer, Question, refuse_transforms
 from bohmjax._solve.solve_tensor import solve_by_train
-from bohmjax._solve.survey import refuse_transforms
 from bohmjax._support import checks
 from bohmjax._support.checks import Reals
 from bohmjax._support.shapes import PointsLike, Scalar, ScalarLike
@@ -42,10 +43,9 @@ def solve(
 ) -> Solution:
     """Advance a wave to the time `until`, choosing the window, the points, the method and the tolerance.
 
-    It refines them until two runs that differ in all of these put its error below `accuracy`. Its work is bounded:
-    short of that it returns its best run, untrusted, with a `RunWarning` that gives the cause. Print the result for
-    the estimate and for the `simulate` call that repeats the run. That call works under `jit`, `vmap` and `grad`,
-    and `solve` itself does not.
+    Its work is bounded: if its estimate of the error stays above `accuracy`, it returns the run untrusted, with a
+    `RunWarning` that gives the cause. Print the result for the estimate and for a `simulate` call that repeats the
+    run. That call works under `jit`, `vmap` and `grad`, and `solve` itself does not.
 
     Args:
         psi0: `psi0(x)` for one point, as `init` takes it. Or a `State`, such as one of `eigenstates`.
@@ -65,11 +65,11 @@ def solve(
     >>> bj.diagnose(solution).trusted, solution.estimate < 1e-6
     (True, True)
     """
-    refuse_transforms(psi0, system, until, near, accuracy, tracers, jnp.add(0, 0))
+    refuse_transforms(psi0, system, until, near, accuracy, tracers, None if host.is_eager() else jnp.add(0, 0))
     checks.instance("system", system, System, "System(potential, mass)")
     if isinstance(psi0, State):
         check_shapes(psi0)
-        near = np.asarray(psi0.x)[np.argmax(log_amplitude(psi0))]
+        near = np.asarray(psi0.x)[np.unravel_index(np.argmax(np.asarray(psi0.logR)), psi0.logR.shape)[0]]
         psi0, log = observe.wave(psi0), False
     if not callable(psi0):
         raise TypeError(
@@ -132,5 +132,5 @@ def _judged(answer: Answer, accuracy: float) -> Solution:
     estimate = math.inf if math.isnan(answer.estimate) else answer.estimate
     log = np.array(answer.solution._log)
     verdict.column(log, "accuracy")[-1] = min(estimate / accuracy, float(np.finfo(log.dtype).max))
-    solution = dataclasses.replace(answer.solution, _log=jnp.asarray(log))
+    solution = dataclasses.replace(answer.solution, _log=jax.device_put(log))
     return with_note(solution, Note(estimate, accuracy, answer.recipe, answer.obstacle))

@@ -19,19 +19,6 @@ def progress_bar(total: int, title: str, shown: bool, done: float = 0) -> Any:
 
 
 @contextmanager
-def status_line() -> Iterator[Callable[[str], None]]:
-    """For work of unknown length: a line that says what is being done, and goes away at the end."""
-    with progress_bar(1, "", True) as bar:
-        bar.bar_format, bar.leave, bar.mininterval = "{desc} [{elapsed}]", False, 0
-
-        def say(text: str) -> None:
-            bar.set_description_str(text, refresh=False)
-            bar.update(0)
-
-        yield say
-
-
-@contextmanager
 def time_bar(start: float, end: float, shown: bool) -> Iterator[Callable[[float], None]]:
     """Tell it each time that a run reaches. Once that has gone on for a second it shows a bar, until the end."""
     last, waited, bar = time.monotonic(), 0.0, None
@@ -43,7 +30,7 @@ def time_bar(start: float, end: float, shown: bool) -> Iterator[Callable[[float]
         if bar is None and shown and share < 1 and waited >= QUIET_SECONDS:
             bar = stack.enter_context(progress_bar(1, "", True, share))
             bar.bar_format, bar.leave = "{desc} |{bar}| [{remaining} left]", False
-            bar.delay = bar.miniters = bar.mininterval = 0
+            bar.delay = bar.miniters = 0
         if bar is not None:
             bar.set_description_str(f"t = {t:.4g} of {end:g}", refresh=False)
             bar.update(share - bar.n)

@@ -1,85 +1,71 @@
-"""What `solve` learns on the host before any run: where the wave is, and whether V jumps within its reach."""
+"""Where the wave is at the start, found from its values."""
 
-import math
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 
 from bohmjax._fitting.sequences import evenly_mixed
+from bohmjax._jax import host
 from bohmjax._model import domain
-from bohmjax._model.system import System, as_traced, diagonal, is_driven
 from bohmjax._model.tabulated import on_host
-from bohmjax._solve.question import Question
+from bohmjax._solve.question import Question, refuse_transforms
 from bohmjax._support import checks
-from bohmjax._support.tracing import Traced, trace
+from bohmjax._support.tracing import trace
 
 Box = Float[np.ndarray, "d 2"]
 Field = Callable[[Float[np.ndarray, "m d"]], Float[np.ndarray, " m"]]
+LogWave = Callable[[Float[np.ndarray, "m d"]], Complex[np.ndarray, "m c"]]
 
-LOOKS = 2**17  # Every evaluation has this many places, so that ψ and V compile once each.
-SLOW_LOOKS = 2**14  # For a function that JAX cannot trace.
+BATCH = 2**13  # ψ is always evaluated at this many places, so that it is traced once.
+LOOKS = 2**17  # In each stage of the search,
+SLOW_LOOKS = 2**14  # or for a function that JAX cannot trace.
 NEAREST, FARTHEST = 1e-12, 1e12  # Distances of the first search: enough decades for any units.
 WIDER = (12, 3, 1.2)  # Boxes round what was found so far, in which to look for the rest.
-LINES = 64  # Along which V is searched for jumps, if one line cannot cover its axes and times.
-SUDDEN = 10  # A change in V is suspect if it is this many times those two places away.
+
+_at_points = host.jit(lambda psi0, x: jax.vmap(psi0)(x), numpy=True)
 
 
 class Start(NamedTuple):
     """The wave at t = 0."""
 
+    log_psi: LogWave
+    looks: int  # How many values of it one search can afford.
+    log_peak: float
     box: Box  # That holds it.
     axes: list[np.ndarray]  # Of a lattice over that,
     density: np.ndarray  # and the probabilities there.
 
 
-@jax.jit
-def _log_sizes(log_size: Traced, x: Array) -> Array:
-    return jax.vmap(log_size)(x)
-
-
-def _in_batches(function: Callable[[np.ndarray], Array], rows: np.ndarray) -> np.ndarray:
-    return np.asarray(function(np.resize(rows, (LOOKS, *rows.shape[1:]))), float)[: len(rows)]
-
-
-def _as_points(x: np.ndarray, dtype: np.dtype) -> np.ndarray:
+def as_points(x: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return (x[:, 0] if x.shape[1] == 1 else x).astype(dtype)
 
 
-def _log_size(question: Question) -> tuple[Field, int]:
-    """log |ψ| of the largest component, and how many looks it can afford."""
-    psi0, log, dtype = question.psi0, question.log, question.near.dtype
-
-    def traceable(x: Array) -> Array:
-        value = checks.call_for_components("psi0", psi0, 1, x)
-        return (value.real if log else jnp.log(jnp.abs(value))).max().astype(dtype)
-
-    def untraceable(x: np.ndarray) -> np.ndarray:
-        values = on_host(psi0, _as_points(x, dtype), log).reshape(len(x), -1)
-        with np.errstate(all="ignore"):
-            return (values.real if log else np.log(np.abs(values))).max(1)
-
+def _log_wave(question: Question) -> tuple[LogWave, int]:
+    """log ψ as a function of rows of positions, and how many looks it can afford."""
+    psi0, dtype = question.psi0, question.near.dtype
+    traced = None
     try:
-        traced = trace(traceable, _as_points(question.near[None], dtype)[0])
+        point = as_points(question.near[None], dtype)[0]
+        traced = trace(lambda x: checks.call_for_components("psi0", psi0, 1, x), point)
     except checks.UntraceableError:
-        return untraceable, SLOW_LOOKS
+        pass
     except IndexError as error:
         raise ValueError("psi0 takes a point with several axes: give near= one, such as near=[0.0, 0.0]") from error
     refuse_transforms(traced)
-    return lambda x: _in_batches(partial(_log_sizes, traced), _as_points(x, dtype)), LOOKS
 
+    def at(x: np.ndarray) -> np.ndarray:
+        if traced is None:
+            values = on_host(psi0, as_points(x, dtype), question.log)
+        else:
+            batches = np.resize(x, (-(-len(x) // BATCH), BATCH, x.shape[1]))
+            values = np.concatenate([_at_points(traced, as_points(batch, dtype)) for batch in batches])
+        values = values[: len(x)].reshape(len(x), -1).astype(complex)
+        return values if question.log else np.log(abs(values)) + 1j * np.angle(values)
 
-def refuse_transforms(*values: object) -> None:
-    if checks.is_traced(values):
-        raise TypeError(
-            "solve chooses its run from values, so it cannot be under jit, vmap, grad or sweep: "
-            "call it once outside, print the solution, and transform the simulate call that it shows"
-        )
+    return at, SLOW_LOOKS if traced is None else LOOKS
 
 
 def _density(log_size: np.ndarray, near: np.ndarray) -> np.ndarray:
@@ -105,7 +91,12 @@ def _span(x: np.ndarray, probability: np.ndarray, tail: float) -> tuple[int, int
 
 def find_wave(question: Question, tail: float) -> Start:
     """Along each axis through `near`, and then on lattices round what was found. A share `tail` is left outside."""
-    (log_size, looks), near, d = _log_size(question), question.near.astype(float), len(question.near)
+    log_psi, looks = _log_wave(question)
+
+    def log_size(x: np.ndarray) -> np.ndarray:
+        return log_psi(x).real.max(1)
+
+    near, d = question.near.astype(float), len(question.near)
     bounded = {axis: b for axis, b in enumerate(domain.intervals(question.system.domain, d)) if b is not None}
     box, peak = np.empty((d, 2)), near.copy()
     for axis, interval in bounded.items():
@@ -126,7 +117,8 @@ def find_wave(question: Question, tail: float) -> Start:
     for widening in WIDER if d > 1 else WIDER[-1:]:
         box = _bracketed(log_size, box, widening, int(looks ** (1 / d)), set(bounded), near, tail)
     axes, density = _tabulated(log_size, box, int(looks ** (1 / d)), near)
-    return Start(box, axes, density / density.sum())
+    peak = [x[index] for x, index in zip(axes, np.unravel_index(density.argmax(), density.shape), strict=True)]
+    return Start(log_psi, looks, log_size(np.array([peak]))[0], box, axes, density / density.sum())
 
 
 def _tabulated(log_size: Field, box: Box, points: int, near: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
@@ -165,59 +157,3 @@ def spread_as_density(start: Start, count: int) -> np.ndarray:
             point[axis] = np.clip(x[0] + (cell - 0.5) * (x[1] - x[0]), x[0], x[-1])
             density = density[min(int(cell), len(x) - 1)]
     return points[:, 0] if d == 1 else points
-
-
-class Reach(NamedTuple):
-    box: Box  # Where the wave may get to.
-    jumps: bool  # Whether V jumps there.
-
-
-@jax.jit
-def _heights(system: System, places: Array) -> Array:
-    """The lowest and the highest of V's diagonal, at rows of a time and a position."""
-    x = places[:, 1:] if places.shape[1] == 2 else places[:, None, 1:]
-    values = diagonal(jax.vmap(system.potential_at)(x, places[:, 0])[:, 0]).real
-    return jnp.stack([values.min(1), values.max(1)], 1)
-
-
-def find_reach(question: Question, start: Start, momenta: Box) -> Reach:
-    """By classical mechanics, for a wave whose momenta lie in this box."""
-    dtype, d = question.near.dtype, len(start.box)
-    system = as_traced(question.system, _as_points(question.near[None], dtype))
-    mass = np.broadcast_to(np.asarray(system.mass, float).squeeze(), d)[:, None]
-    is_open = np.array([interval is None for interval in domain.intervals(system.domain, d)])[:, None]
-    fastest = np.abs(momenta).max(1, keepdims=True) / mass
-    box = start.box + is_open * np.array([-1, 1]) * fastest * abs(question.until)
-    if system.potential is None:
-        return Reach(box, False)
-
-    def heights(places: np.ndarray) -> np.ndarray:
-        rows = places.reshape(-1, 1 + d).astype(dtype)
-        return _in_batches(partial(_heights, system), rows).reshape(*places.shape[:-1], 2)
-
-    lines = _lines(box, question.until, LINES if d > 1 or is_driven(system) else 1)
-    return Reach(box, _has_jump(heights, lines, question.accuracy / abs(question.until)))
-
-
-def _lines(box: Box, until: float, count: int) -> Float[np.ndarray, "lines places 1+d"]:
-    """Through the box along each axis in turn, at evenly mixed times and offsets."""
-    d, mixed = len(box), evenly_mixed(count, 1 + len(box))
-    origins = np.column_stack([until * mixed[:, 0], box[:, 0] + mixed[:, 1:] * np.ptp(box, axis=1)])
-    sweeps = np.column_stack([np.zeros(LOOKS // count), np.linspace(box[:, 0], box[:, 1], LOOKS // count)])
-    along = np.arange(1 + d)[None] == 1 + np.arange(count)[:, None] % d
-    return np.where(along[:, None], sweeps[None], origins[:, None])
-
-
-def _has_jump(heights: Callable[[np.ndarray], np.ndarray], lines: np.ndarray, harmless: float) -> bool:
-    """Look closer at the most sudden change. That of a smooth V then shrinks, and a jump's stays."""
-    with np.errstate(all="ignore"):
-        values = np.nan_to_num(heights(lines), posinf=1e300, neginf=-1e300).clip(-1e30, 1e30)
-        changes = np.abs(np.diff(values, axis=1)).max(2)
-        rounding = math.sqrt(np.finfo(np.float32).eps) * np.abs(values[:, 2:-3]).max(2)
-        sudden = np.where(
-            changes[:, 2:-2] > SUDDEN * (changes[:, :-4] + changes[:, 4:]) + rounding, changes[:, 2:-2], 0
-        )
-        line, place = np.unravel_index(sudden.argmax(), sudden.shape)
-        closer = heights(np.linspace(lines[line, place + 2], lines[line, place + 3], 1024))
-        closer = np.nan_to_num(closer, posinf=1e300, neginf=-1e300).clip(-1e30, 1e30)
-    return bool(sudden.max() > harmless and np.abs(np.diff(closer, axis=0)).max() > sudden.max() / 2)

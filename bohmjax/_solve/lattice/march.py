@@ -1,0 +1,213 @@
+"""A run in stretches. Before each the lattice is steered, and one that errs too much is taken again."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from bohmjax._jax.namespace import tree_stack
+from bohmjax._model import frames
+from bohmjax._model.frames import Wave
+from bohmjax._model.system import diagonal, is_driven
+from bohmjax._solve.lattice import sizes
+from bohmjax._solve.lattice.lattice import LEAST_ROOM, Lattice
+from bohmjax._solve.lattice.potential import LONGEST_STRETCH, with_walls
+from bohmjax._solve.lattice.propagators import Propagators
+from bohmjax._trust.status import Status
+from bohmjax.methods.lattice import health, splitting, steering, tracers
+from bohmjax.methods.lattice.base import absorption
+
+WORK = {1: 2e9, 2: 6e9, 3: 1e10}  # By dimension, in points times stages: a minute or so in 1D, and several in 3D.
+ROUGH_ECONOMY = 16  # A rough V always wants more points, and is given only this fraction of the work.
+STEP_SHARE, DETAIL_SHARE = 0.4, 0.15  # Of the accuracy: for the steps, and for V between the points.
+LEAST_SHARE = 1e-4  # Of what is left of one of those, for a stretch however short.
+SERIES_SHARE = 1e-6  # Of the accuracy, for the terms that a series leaves out.
+PULSE_SHARE = 3e-3  # For a step that follows V in time.
+JUMP_ERROR = 2.5  # Times the mean detail of V: the error from a jump that is misplaced by a whole gap.
+MOST_STEPS = 32  # In a stretch, before they are doubled.
+RICHARDSON = 8  # Halving fourth-order steps divides their error by 16 at best.
+LARGEST_SLIP = 2e-5  # Of a tracer in one step, in widths of the wave.
+LARGEST_MISREAD = 3e-4  # Of the flow, by the tracers' stencils.
+SHORTEST = 1e-14  # Of the run. With shorter steps it has stalled.
+
+Advance = Callable[[Wave, float, float], Wave]  # From a time, for a time.
+
+
+def _scaled(step: float, error: float, allowed: float) -> float:
+    """The usual rule, for an error that goes as the fourth power of the step."""
+    return abs(step) * min(0.9 * (allowed / (error + 1e-300)) ** 0.25, 2) if error < 100 * allowed else abs(step) / 4
+
+
+class March:
+    def __init__(self, lattice: Lattice, swarm: tracers.Swarm | None, propagators: Propagators, until: float) -> None:
+        self.lattice, self.swarm, self.propagators, self.until = lattice, swarm, propagators, until
+        self.potential, self.mass = propagators.potential, propagators.mass
+        self.driven, self.free = is_driven(self.potential.system), self.potential.system.potential is None
+        self.t, self.status = 0.0, Status.OK
+        self.stretch = self.step = self.tracer_step = abs(until)  # The next of each.
+        self.longest_stretch = abs(until) * (LONGEST_STRETCH if self.driven else 1)
+        self.step_error = self.detail_error = self.past_band = 0.0
+        if not (self.driven or self.free):
+            lattice.most_stiffness = WORK[len(self.mass)] / abs(until)
+        self._steer(force=True)
+
+    @property
+    def must_rest(self) -> bool:
+        """A frame at rest keeps a jump or an absorber in its place between the points."""
+        return self.potential.is_rough or self.propagators.absorbing
+
+    def without_copy(self, wave: Wave) -> Wave:
+        """With an absorber, a copy under a second one follows the components of the wave."""
+        return wave._replace(envelope=wave.envelope[: len(wave.envelope) // (1 + self.propagators.absorbing)])
+
+    def errors(self) -> dict[str, float]:
+        """The parts of the estimate, by the names of their doubts."""
+        return {
+            "step": self.step_error,
+            "ends": self.lattice.error,
+            "potential": self.detail_error + self.past_band,
+            "precision": self.lattice.eps * (30 + self.propagators.stages / 4),
+        }
+
+    def go_to(self, goal: float) -> Iterator[float]:
+        """Yields the time after each stretch."""
+        while self.t != goal and self.status == Status.OK:
+            self._steer()
+            longest = min(self.stretch, self.lattice.crossing_time, self.longest_stretch)
+            time = self._try((goal - self.t) / math.ceil(abs(goal - self.t) / longest * (1 - 1e-9)))
+            self.t = goal if time == goal - self.t else self.t + time
+            has_stalled = min(self.stretch, self.step) < SHORTEST * abs(self.until)
+            if has_stalled or self.propagators.work > WORK[len(self.mass)]:
+                self.status = Status.STALLED
+            yield self.t
+
+    def _steer(self, force: bool = False) -> None:
+        room_to_rest = -1 if self.must_rest else math.inf if self.driven or self.free else LEAST_ROOM
+        self.lattice.steer(math.copysign(self.stretch, self.until), room_to_rest, force)
+
+    def _allowed(self, share: float, spent: float, time: float) -> float:
+        whole = share * self.lattice.accuracy
+        return max(whole - spent, whole / 100) * max(abs(time / (self.until - self.t)), LEAST_SHARE)
+
+    def _try(self, time: float) -> float:
+        """Take a stretch of at most this time and return its time, or change what made it fail and return zero."""
+        first, density = self.lattice.wave, frames.density(self.lattice.wave.envelope)
+        values = self.potential.at(first.frame.x, self.t)
+        if density.ravel() @ ~(values.real > -np.inf).reshape(density.size, -1).all(1) > self.lattice.level:
+            self.status = Status.BAD_POTENTIAL
+            return 0.0
+        propagate = self._free if self.free else self._series if first.frame.rests and not self.driven else self._split
+        time, advance, last, error = propagate(first, with_walls(values), time)
+        if error is None or (detail := self._detail(np.maximum(density, frames.density(last.envelope)), time)) is None:
+            return 0.0
+        if self._outruns(first, values, time) or not self.lattice.takes(last):
+            self.stretch = abs(time) / 2
+            return 0.0
+        self.stretch = min(1.2 * self.stretch, abs(self.until))
+        self.step_error, self.detail_error = self.step_error + error, self.detail_error + detail
+        if self.swarm is not None:
+            self.swarm = self._followed(self.swarm, first, advance, time)
+        return time
+
+    def _outruns(self, wave: Wave, values: np.ndarray, time: float) -> bool:
+        """Whether a force could have taken a part of the wave round the band, and so past its rim unseen."""
+        frame, density, level, tables = wave.frame, frames.density(wave.envelope), self.lattice.level, [values]
+        if self.driven or not (self.free or frame.rests):
+            tables += [self.potential.at(frame.after(age, self.mass).x, self.t + age) for age in (time / 2, time)]
+        else:
+            heights = diagonal(with_walls(values)).real
+            fall = heights[density.ravel() > level].max(initial=-np.inf) - heights.min()
+            if fall < np.min((np.pi / frame.spacing) ** 2 / (2 * self.mass)):  # It lacks the energy.
+                return False
+        return any(density[steering.impulses(table, frame.shape, time) > 1].sum() > level for table in tables)
+
+    def _free(self, wave: Wave, values: np.ndarray, time: float) -> tuple[float, Advance, Wave, float | None]:
+        def advance(wave: Wave, t: float, time: float) -> Wave:
+            return splitting.free_flight(wave, self.mass, time)
+
+        return time, advance, advance(wave, self.t, time), 0.0
+
+    def _series(self, wave: Wave, values: np.ndarray, time: float) -> tuple[float, Advance, Wave, float | None]:
+        hamiltonian = self.propagators.hamiltonian(wave, values, self.lattice.level)
+        time = time / math.ceil(abs(time) / hamiltonian.longest)
+        error = max(SERIES_SHARE * self.lattice.accuracy, 1e-14)
+
+        def advance(wave: Wave, t: float, time: float) -> Wave:
+            return self.propagators.chebyshev(wave, hamiltonian, time, error / 3)
+
+        return time, advance, advance(wave, self.t, time), error
+
+    def _split(self, wave: Wave, values: np.ndarray, time: float) -> tuple[float, Advance, Wave, float | None]:
+        """With n and with 2n steps. The error is None if it is too large."""
+        time, steps = self._steps(wave, time)
+        split = self.propagators.splitter(wave, values, abs(time) / steps)
+
+        def advance(wave: Wave, t: float, part: float) -> Wave:
+            return split(wave, t, part, math.ceil(2 * steps * part / time - 1e-9))
+
+        fine, coarse = advance(wave, self.t, time), split(wave, self.t, time, steps)
+        error = np.linalg.norm(fine.envelope - coarse.envelope) / (1 if self.potential.is_rough else RICHARDSON)
+        allowed = max(self._allowed(STEP_SHARE, self.step_error, time), self.lattice.eps * steps)
+        self.step = max(_scaled(time / (2 * steps), error, allowed), self.step * (error < allowed / 16))
+        return time, advance, fine, error if error < 1.5 * allowed else None
+
+    def _steps(self, wave: Wave, time: float) -> tuple[float, int]:
+        """The part of a stretch that few enough steps cover, and their number. None hops over a barrier or a pulse."""
+        frame, least = wave.frame, 1.0
+        step = 2 * min(self.step, *(frame.half_width * self.mass / abs(frame.drift)))
+        time = time / math.ceil(abs(time) / (MOST_STEPS * step))
+        while self.driven:
+            needed = self.potential.steps_for_pulses(wave, self.mass, self.t, time, PULSE_SHARE * self.lattice.accuracy)
+            count = max(int(np.searchsorted(needed, MOST_STEPS)), 8)  # With fewer, it looks closer.
+            time, least = time * (count / len(needed)), needed[count - 1]
+            if least <= MOST_STEPS or abs(time) < 1e3 * self.lattice.eps * abs(self.until):
+                break
+        return time, math.ceil(max(min(least, MOST_STEPS), abs(time) / step))
+
+    def _detail(self, density: np.ndarray, time: float) -> float | None:
+        """The error from what V does between the points. Where that is too much, the points close in instead."""
+        if self.free:
+            return 0.0
+        lattice, frame, potential = self.lattice, self.lattice.wave.frame, self.potential
+        rms, mean, is_rough = potential.between_points(frame, density, self.mass, self.t, time)
+        if potential.is_rough:  # Its projection leaves out only the waves past the band, which it barely excites.
+            errors, allowed = rms * 2 * self.mass * (frame.spacing / np.pi) ** 2, DETAIL_SHARE * lattice.accuracy
+        else:
+            errors, allowed = rms * abs(time), self._allowed(DETAIL_SHARE, self.detail_error, time)
+        if errors.sum() > allowed and not lattice.is_spent:
+            axis = int(np.argmax(errors))
+            if not potential.is_rough and is_rough():
+                potential.is_rough = True
+                lattice.most_stiffness = WORK[len(self.mass)] / ROUGH_ECONOMY / abs(self.until)
+            elif frame.is_open[axis]:
+                lattice.least_band[axis] = np.pi / frame.spacing[axis]
+            else:
+                lattice.grow(axis)
+            self._steer(force=True)
+            return None
+        lattice.least_band *= np.where(errors < allowed / 1e3, 0.8, 1)
+        if not potential.is_rough:
+            return errors.sum()
+        self.past_band = max(self.past_band, errors.sum())
+        return JUMP_ERROR * mean * abs(time) / potential.samples(frame)  # A jump's place is known to one sample.
+
+    def _followed(self, swarm: tracers.Swarm, wave: Wave, advance: Advance, time: float) -> tracers.Swarm:
+        """The tracers after a stretch, by steps of their own."""
+        frame, done = wave.frame, 0.0
+        misread = min(self.lattice.accuracy, LARGEST_MISREAD)
+        shape = sizes.for_stencils(self.lattice.wave, frame.shape, tracers.REACH, misread)
+        absorbs = partial(absorption, self.potential.at) if self.propagators.absorbing else None
+        widths = health.widths(frame, wave.envelope)
+        allowed = np.clip(self.lattice.accuracy, LARGEST_SLIP / 10, LARGEST_SLIP)
+        while abs(done) < abs(time) * (1 - 1e-9):
+            t, h = self.t + done, (time - done) / math.ceil(abs(time - done) / self.tracer_step)
+            middle = advance(wave, t, h / 2)
+            end = self.lattice.wave if h == time - done else advance(middle, t + h / 2, h / 2)
+            way = tree_stack([sizes.refined(self.without_copy(each), shape) for each in (wave, middle, end)])
+            moved, slips = tracers.advanced(swarm, way, absorbs, self.mass, t, h)
+            slip = (slips / widths).max()
+            self.tracer_step = max(_scaled(h, slip, allowed), self.tracer_step * (slip < allowed / 16))
+            if slip < 2 * allowed or abs(h) < 1e-9 * abs(self.until):
+                swarm, wave, done = moved, end, done + h
+        return swarm

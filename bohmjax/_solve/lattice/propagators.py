@@ -1,0 +1,174 @@
+"""The work on the whole lattice. Each size begins in NumPy, and is compiled once that would have paid for itself."""
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from bohmjax._fitting import fourier
+from bohmjax._fitting.lattice import along
+from bohmjax._jax import host
+from bohmjax._jax.namespace import repeat
+from bohmjax._model import frames
+from bohmjax._model.frames import Frame, Wave
+from bohmjax._model.system import System, diagonal
+from bohmjax._solve.lattice.potential import FINE_POINTS, Potential, with_walls
+from bohmjax.methods.lattice import kicks, splitting
+from bohmjax.methods.lattice.kicks import Operator, Walls
+
+SPLIT_COST = 4  # A stage of a split step, with its V and its phases, against a term of a series.
+# These are in points times terms.
+OVERHEAD, SPLIT_OVERHEAD = 1000, 3000  # Of a term and of a stage, however small the lattice is.
+COMPILING = 1.2e7  # What NumPy does while XLA compiles.
+AT_ONCE = 3e7  # In a compiled call, so that Ctrl-C is answered within a second or so.
+MOST_TERMS = 512  # Of a Chebyshev series.
+GROWTH = 4  # In e-folds: how far an absorber may let the terms of a series grow, and with them their rounding.
+LARGEST_TURN = 1e5  # In radians a step. V is cut off there, so that it does not overflow.
+SCHEME = splitting.SCHEMES[4]
+
+_second_absorber = host.jit(kicks.second_absorber, numpy=True)
+
+
+class Hamiltonian(NamedTuple):
+    """A static H in a frame at rest, as `middle + radius·(kinetic + potential)`, with the bracket between ±1."""
+
+    kinetic: np.ndarray
+    potential: Operator
+    middle: float
+    radius: float
+    damping: float  # The strongest, over the radius.
+
+    @property
+    def longest(self) -> float:
+        """The time that one series can cover."""
+        terms = np.clip(AT_ONCE / self.kinetic.size, 20, 0.8 * MOST_TERMS)  # The tail of the series needs the rest.
+        return min(terms, GROWTH / math.sqrt(self.damping + 1e-9)) / self.radius
+
+
+def _chebyshev_sum(
+    envelope: Array, kinetic: Array, potential: Array, weights: Array, count: Any, ends: tuple[str, ...]
+) -> Array:
+    def term(k: Any, sums: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        older, last, total = sums
+        product = fourier.summed(kinetic * fourier.series(last, ends), last.shape[1:]) + kicks.applied(potential, last)
+        newest = (1 + (k > 0)) * product - older
+        return last, newest, total + weights[k + 1] * newest
+
+    return repeat(count - 1, term, (0 * envelope, envelope, weights[0] * envelope))[2]
+
+
+def _steps(potential: splitting.Potential, wave: Wave, mass: Array, t: Any, h: Any, steps: Any) -> Array:
+    def step(index: Any, wave: Wave) -> Wave:
+        return splitting.split_step(SCHEME, wave, potential, mass, t + index * h, h)
+
+    return repeat(steps, step, wave).envelope
+
+
+def _split(values: Any, walls: Walls, absorber: Any, *arguments: Any) -> Array:
+    def operator(frame: Frame, t: Any) -> Operator:
+        return kicks.operator(kicks.clipped(with_walls(values(frame.x, t)), walls), absorber)
+
+    return _steps(operator, *arguments)
+
+
+_compiled_sum = host.compiled(_chebyshev_sum, "ends", numpy=True)
+
+
+@partial(host.compiled, numpy=True)
+def _compiled_split(system: System, *arguments: Any) -> Array:
+    return _split(system.potential_at, *arguments)
+
+
+class Propagators:
+    def __init__(self, potential: Potential, mass: np.ndarray, absorbing: bool) -> None:
+        self.potential, self.mass, self.absorbing = potential, mass, absorbing
+        self.stages = 0
+        self._hamiltonians: dict[Any, Hamiltonian] = {}
+        self._work: Counter[Any] = Counter()  # In points times stages, by kind and size.
+
+    @property
+    def work(self) -> float:
+        return self._work.total()
+
+    def _compiles(self, wave: Wave, stages: int, overhead: int, weight: int) -> bool:
+        kind = wave.frame.shape, overhead
+        self.stages += stages
+        self._work[kind] += stages * (wave.envelope.size + overhead)
+        return weight * self._work[kind] > COMPILING
+
+    def absorber(self, values: np.ndarray, frame: Frame) -> np.ndarray | None:
+        return _second_absorber(np.nan_to_num(values), frame).astype(float) if self.absorbing else None
+
+    def hamiltonian(self, wave: Wave, values: np.ndarray, level: float) -> Hamiltonian:
+        """It is kept while the frame stays. V is cut off above any energy that the wave has."""
+        frame, key = wave.frame, (wave.frame.shape, *wave.frame.centre, *wave.frame.half_width, self.potential.is_rough)
+        if key not in self._hamiltonians:
+            density, kinetic = frames.density(wave.envelope).ravel(), kicks.largest_kinetic(frame, self.mass)
+            usual = kicks.walls(values, density, kinetic)
+            heights = kicks.lowest(values) - usual.level
+            top = heights.max(initial=0, where=(density > level) & (heights < usual.foot)) + kinetic
+            self._hamiltonians = {key: self._hamiltonian(frame, values, Walls(usual.level, top, top))}
+        return self._hamiltonians[key]
+
+    def _hamiltonian(self, frame: Frame, values: np.ndarray, walls: Walls) -> Hamiltonian:
+        absorber = self.absorber(values, frame)
+        values = (
+            self.potential.projected(frame, 0.0, walls) if self.potential.is_rough else kicks.clipped(values, walls)
+        )
+        own = diagonal(values)
+        coupling = abs(values).sum(2) - abs(own) if values.ndim > 1 else 0  # Gershgorin's circles.
+        low, high = (own.real - coupling).min(), (own.real + coupling).max() + kicks.largest_kinetic(frame, self.mass)
+        operator = kicks.operator(values, absorber)
+        damping = abs(own.imag).max() + (0 if absorber is None else absorber.max())
+        radius, kinetic = max((high - low) / 2, damping), -(high + low) / 2
+        for axis, turns in enumerate(frame.turns):
+            energies = (turns / frame.spacing[axis]) ** 2 / (2 * self.mass[axis])
+            kinetic = kinetic + along(energies, axis + 1, len(frame.shape) + 1)
+        return Hamiltonian(
+            kinetic / radius, operator / radius, walls.level + (high + low) / 2, radius, damping / radius
+        )
+
+    def chebyshev(self, wave: Wave, hamiltonian: Hamiltonian, time: float, tolerance: float) -> Wave:
+        """Tal-Ezer and Kosloff's series for exp(−iHt), J. Chem. Phys. 81, 3967 (1984). It has no step error."""
+        angles = np.pi * np.arange(2 * MOST_TERMS) / MOST_TERMS
+        weights = np.fft.fft(np.exp(-1j * hamiltonian.radius * time * np.cos(angles)))[:MOST_TERMS] / MOST_TERMS
+        weights[0] /= 2
+        count = np.flatnonzero(abs(weights) > tolerance)[-1] + 2
+        arguments = wave.envelope, hamiltonian.kinetic, hamiltonian.potential, weights, np.int32(min(count, MOST_TERMS))
+        summed = _compiled_sum if self._compiles(wave, count, OVERHEAD, 1) else _chebyshev_sum
+        envelope = summed(*arguments, wave.frame.ends)
+        return Wave(wave.frame, envelope.astype(complex), wave.phase - hamiltonian.middle * time)
+
+    def splitter(self, first: Wave, values: np.ndarray, step: float) -> Callable[[Wave, float, float, int], Wave]:
+        """Split steps from a time and for a time, in a stretch that begins with this wave and V."""
+        potential = self.potential
+        absorber = self.absorber(values, first.frame)
+        kinetic = kicks.largest_kinetic(first.frame, self.mass)
+        walls = kicks.walls(values, frames.density(first.envelope).ravel(), kinetic)
+        capped = Walls(walls.level, *np.full(2, LARGEST_TURN / step))
+
+        overhead = FINE_POINTS // 16 if potential.is_rough else SPLIT_OVERHEAD  # Each stage then projects V.
+
+        def projected(frame: Frame, t: Any) -> Operator:
+            return kicks.operator(potential.projected(frame, t, walls), absorber)
+
+        def split(wave: Wave, t: float, time: float, steps: int) -> Wave:
+            if steps > 1 and len(SCHEME.drifts) * steps * wave.envelope.size > AT_ONCE:
+                part = time * (steps // 2) / steps
+                return split(split(wave, t, part, steps // 2), t + part, time - part, steps - steps // 2)
+            arguments = wave, self.mass, np.float64(t), np.float64(time / steps), np.int32(steps)
+            compiles = self._compiles(wave, len(SCHEME.drifts) * steps, overhead, SPLIT_COST)
+            if potential.is_rough:
+                envelope = _steps(projected, *arguments)
+            elif compiles:
+                envelope = _compiled_split(potential.system, capped, absorber, *arguments)
+            else:
+                envelope = _split(potential.at, capped, absorber, *arguments)
+            moved = splitting.arrived(wave, envelope.astype(complex), self.mass, time)
+            return moved._replace(phase=moved.phase - walls.level * time)
+
+        return split
