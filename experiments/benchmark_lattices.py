@@ -10,14 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 import plain_fft
 import reference
-from solving import packet
+from solving import atom_in_a_laser, packet
 from timing import race, seconds
 
 import bohmjax as bj
 
 ERROR = 1e-5
 TOLERANCES = 10 ** -np.arange(4, 9, 0.25)
-STEP_COUNTS = (8, 12, 16, 24, 32, 48, 64, 96, 128, 256)  # Each compiles anew.
 SIZES = sorted(factor * 2**power for factor in (1, 1.25, 1.5) for power in range(4, 15))
 # The start, V, the time, and a grid that holds it all with room to spare.
 PROBLEMS = {
@@ -73,11 +72,6 @@ def _carried(state, potential, until, tolerance):
     return bj.simulate(state, system, dt=until, steps=1, tolerance=tolerance, method=bj.methods.carried()).final
 
 
-@partial(jax.jit, static_argnames=("potential", "steps"))
-def _carried_in_steps(state, potential, until, steps):
-    return bj.simulate(state, bj.System(potential), dt=until / steps, steps=steps, method=bj.methods.carried()).final
-
-
 @partial(jax.jit, static_argnames="potential")
 def _carried_and_judged(state, potential, until, tolerance):
     system = bj.System(potential)
@@ -93,12 +87,10 @@ def _in_1d(name, n):
     held = fine[np.abs(start(fine)) > 1e-7]
     ours = partial(_carried, bj.init(start, np.linspace(held[0], held[-1], n)), potential, float(until))
     tolerance = _first(lambda tolerance: reference.relative_error(ours(tolerance), truth, fine) < ERROR, TOLERANCES)
-    fixed = partial(_carried_in_steps, *ours.args)
-    steps = _first(lambda steps: reference.relative_error(fixed(steps), truth, fine) < ERROR, STEP_COUNTS)
-    runs = theirs, partial(ours, tolerance), partial(_carried_and_judged, *ours.args, tolerance), partial(fixed, steps)
+    runs = theirs, partial(ours, tolerance), partial(_carried_and_judged, *ours.args, tolerance)
     plain, *times = np.median(race(*runs), 1)
     print(f"{name}: plain FFT ({setting}) {1e3 * plain:.2f} ms; carried on {n} points, in units of that:")
-    labels = f"tolerance {tolerance:.0e}", "with its verdict", f"{steps} fixed steps"
+    labels = f"tolerance {tolerance:.0e}", "with its verdict"
     print(*(f"  {label}: {time / plain:.2f}" for label, time in zip(labels, times, strict=True)), flush=True)
 
 
@@ -107,18 +99,32 @@ def carried():
         _in_1d(name, points)
 
 
+def potential_2d(x):
+    return jnp.sum(x**2 / 2 + 0.02 * x**4) + 0.2 * x[0] * x[1]
+
+
+def start_2d(x):
+    return jnp.exp(-jnp.sum((x - np.array([2.0, -1.0])) ** 2) / 2)
+
+
+def fixed_steps(steps=200):
+    """A packet in a coupled anharmonic well, on the same points and steps as by hand."""
+    x, system = bj.grids.lattice([(-7, 7)] * 2, 64), bj.System(potential_2d)
+    state, tables = bj.init(start_2d, x), [jax.vmap(jax.vmap(f))(x) for f in (start_2d, potential_2d)]
+    for name in ("split_operator", "carried"):
+        eager = partial(bj.simulate, system=system, dt=6 / steps, steps=steps, method=getattr(bj.methods, name)())
+        jitted = jax.jit(lambda state, eager=eager: eager(state).final)
+        runs = partial(plain_fft.run, *tables, 14 / 63, 6.0, steps), partial(jitted, state), partial(eager, state)
+        plain, *times = np.median(race(*runs, rounds=11), 1)
+        print(f"{name}: by hand {1e3 * plain:.0f} ms; jitted {times[0] / plain:.2f}, eager {times[1] / plain:.2f}")
+
+
 def carried_2d():
-    """A packet in a coupled anharmonic well."""
-
-    def potential(x):
-        return jnp.sum(x**2 / 2 + 0.02 * x**4) + 0.2 * x[0] * x[1]
-
-    def start(x):
-        return jnp.exp(-jnp.sum((x - np.array([2.0, -1.0])) ** 2) / 2)
+    """The same well, with a tolerance and at equal error."""
 
     def plain(half_width, n, steps):
         x = bj.grids.lattice([(-half_width, half_width)] * 2, n)
-        tables = (jax.vmap(jax.vmap(f))(x) for f in (start, potential))
+        tables = (jax.vmap(jax.vmap(f))(x) for f in (start_2d, potential_2d))
         return partial(plain_fft.run, *tables, 2 * half_width / (n - 1), 6.0, steps), x[:, 0, 0]
 
     finest, fine = plain(9, 128, 400)
@@ -134,7 +140,7 @@ def carried_2d():
 
     n = _first(lambda n: plain_error(7, n, 200) < 0.8 * ERROR, (32, 36, 40, 48, 64))
     steps = _first(lambda steps: plain_error(7, n, steps) < ERROR, range(10, 200, 4))
-    ours = partial(_carried, bj.init(start, bj.grids.lattice([(-4, 8), (-7, 5)], 56)), potential, 6.0)
+    ours = partial(_carried, bj.init(start_2d, bj.grids.lattice([(-4, 8), (-7, 5)], 56)), potential_2d, 6.0)
 
     def our_error(final):
         x = np.reshape(final.x, (56, 56, 2))
@@ -152,19 +158,44 @@ _START = 'import jax, jax.numpy as jnp, numpy as np; jax.config.update("jax_enab
 _PLAIN = """import plain_fft
 x = np.linspace(-70, 90, 512)
 plain_fft.run(np.exp(-((x + 8) ** 2) / 16 + 1.26j * x), np.cosh(x) ** -2, x[1] - x[0], 12.0, 100).block_until_ready()"""
-_SOLVE = """import bohmjax as bj
-bj.solve(lambda x: jnp.exp(-((x + 8) ** 2) / 16 + 1.26j * x), bj.System(bj.potentials.eckart()), until=12.0)"""
+_SOLVE = "import bohmjax as bj\nassert bj.diagnose(bj.solve(lambda x: jnp.exp({}), bj.System(lambda x: {}), {}))"
+_PAPER = """import bohmjax as bj
+state = bj.init(bj.exact.paper_wave(), np.linspace(-8, 8, 52))
+assert bj.diagnose(bj.simulate(state, dt=0.01, steps=500, method=bj.methods.{}()))"""
+SCRIPTS = {
+    "solve, a 1D barrier": _SOLVE.format("-(x + 8)**2 / 16 + 1.3j * x", "jnp.cosh(x)**-2", "until=16.0, tracers=40"),
+    "solve, a 2D well": _SOLVE.format(
+        "-((x[0] - 2)**2 + (x[1] + 1)**2) / 2",
+        "jnp.sum(x**2 / 2 + 0.02 * x**4) + 0.2 * x[0] * x[1]",
+        "until=6.0, near=[0, 0], tracers=40",
+    ),
+    "solve, a 3D bump": _SOLVE.format(
+        "-((x[0] + 4)**2 + (x[1] - 0.3)**2 + x[2]**2) / 4 + 2j * x[0]",
+        "2 * jnp.exp(-x @ x / 2)",
+        "until=4.0, near=[-4, 0, 0], accuracy=1e-2, tracers=40",
+    ),
+    "paper(), the paper's wave": _PAPER.format("paper"),
+    "bohmian(), the paper's wave": _PAPER.format("bohmian"),
+}
 
 
 def cold():
+    """Whole fresh processes, from the first import to the verdict."""
+
     def script(text):
-        return lambda: (
-            subprocess.run([sys.executable, "-c", _START + text], cwd=Path(__file__).parent, check=True) and 0
-        )
+        subprocess.run([sys.executable, "-c", _START + text], cwd=Path(__file__).parent, check=True)
 
-    plain, ours = np.median(race(script(_PLAIN), script(_SOLVE), rounds=1), 1)
-    print(f"a fresh script on a barrier: plain FFT {plain:.1f} s; solve {ours / plain:.1f} times that")
+    plain, *times = np.median(race(*(partial(script, text) for text in (_PLAIN, *SCRIPTS.values())), rounds=3), 1)
+    print(f"a fresh script with the plain FFT: {plain:.2f} s; in units of that:")
+    print(*(f"  {name}: {time / plain:.2f}" for name, time in zip(SCRIPTS, times, strict=True)), sep="\n")
 
+
+def laser():
+    for accuracy in (1e-4, 1e-6):
+        print(f"an atom in a laser, to {accuracy:g}: {seconds(partial(atom_in_a_laser, accuracy)):.1f} s")
+
+
+def compiling():
     state = bj.init(PROBLEMS["barrier"][0], np.linspace(-26, 10, 256))
 
     def mean(height):
@@ -208,4 +239,4 @@ def wavepacket():
     print(f"levels: wavepacket {1e3 * times[0]:.0f} ms; ours {times[1] / times[0]:.2f} times that")
 
 
-PARTS = [carried, carried_2d, cold, wavepacket]
+PARTS = [carried, fixed_steps, carried_2d, cold, laser, compiling, wavepacket]

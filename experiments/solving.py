@@ -48,6 +48,8 @@ def problems():
         solution, row = timed(case.wave(), bj.System(case.potential, case.mass), until=case.time, accuracy=accuracy)
         error = error_of(solution.final, case, steps=6000 if name == "OH" else 1000)
         print(f"| {name} | {error:.0e} | {row}", flush=True)
+    solution = atom_in_a_laser(None)
+    print(f"| atom in a laser | mean {bj.observe.mean(solution.final):.6f} | {solution.estimate:.0e} |", flush=True)
     slits = bj.exact.free_gaussians([[0, 3], [0, -3]], 0.7, [[2, 0], [2, 0]])
     solution, row = timed(slits, until=6.0, near=[0, 0])
     print(f"| double slit | {bj.l2_error(solution.final, slits.at(6.0)) / 2**0.5:.0e} | {row}", flush=True)
@@ -55,6 +57,19 @@ def problems():
         barrier = bj.System(lambda x, a=half_width, height=height: jnp.where(jnp.abs(x) < a, height, 0))
         solution, row = timed(bj.exact.free_gaussians(-30.0, 4.0, 1.5), barrier, until=45.0)
         print(f"| {name} | transmits {bj.observe.probability_past(solution.final, 0.5):.4f} | {row}", flush=True)
+
+
+def atom_in_a_laser(accuracy):
+    """Three cycles at 800 nm on a soft-core atom. Faint, fast electrons fly hundreds of its widths."""
+    until = 6 * np.pi / 0.057
+
+    def start(x):
+        return (1 + jnp.sqrt(x**2 + 2)) * jnp.exp(-jnp.sqrt(x**2 + 2))
+
+    def potential(x, t):
+        return -1 / jnp.sqrt(x**2 + 2) + 0.06 * x * jnp.sin(np.pi * t / until) ** 2 * jnp.sin(0.057 * t)
+
+    return bj.solve(start, bj.System(potential), until=until, accuracy=accuracy)
 
 
 class Problem(NamedTuple):
