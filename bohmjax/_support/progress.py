@@ -32,7 +32,7 @@ def time_bar(start: float, end: float, shown: bool) -> Iterator[Callable[[float]
             bar.bar_format, bar.leave = "{desc} |{bar}| [{remaining} left]", False
             bar.delay = bar.miniters = 0
         if bar is not None:
-            bar.set_description_str(f"t = {t:.4g} of {end:g}", refresh=False)
+            bar.set_description_str(f"t = {t:.4g} of {end:g}", refresh=not bar.desc)
             bar.update(share - bar.n)
 
     with ExitStack() as stack:
