@@ -77,6 +77,7 @@ def test_a_jump_between_the_points(half_width, height):
         run(wall, (-12.0, 2.0, 1.5), (-60, 60, 1024), dt=1.0, steps=15, tolerance=1e-4, method=FFT)
 
 
+@pytest.mark.optimised
 def test_high_walls_are_named_before_the_units():
     def walls(x):
         return jnp.where(abs(x) > 5, 1e10, 0.0)
