@@ -22,7 +22,7 @@ class Lattice:
         self.is_spent = False  # Whether points were refused even at the loosest accuracy.
         self.cut = self.at_rim = 0.0
         self.least_band = np.zeros(len(mass))  # The momentum that the band must hold, for the detail of V.
-        self.most_stiffness = math.inf  # Points times their largest kinetic energy: the work of a series in unit time.
+        self.most_stiffness = math.inf
         self.frames: list[Frame] = []
         self._replace(wave)
 
@@ -47,15 +47,21 @@ class Lattice:
         self.wave, self.outlines = wave, steering.outlines(wave, self.level)
         self.frames.append(wave.frame)
 
+    def stiffness(self, shape: sizes.Shape) -> float:
+        """The work of a series in unit time, on this many points with today's gaps."""
+        return math.prod(shape) * kicks.largest_kinetic(self.wave.frame, self.mass)
+
+    def settle_for_less(self) -> None:
+        self.accuracy, self.is_spent = min(2 * self.accuracy, LOOSEST), self.accuracy == LOOSEST
+
     def grow(self, axis: int) -> bool:
         frame = self.wave.frame
         shape = sizes.larger(frame.shape, frame.ends, axis)
         for other, outline in self.outlines.items():  # Those that would soon follow, since each shape is compiled anew.
             if other != axis and 2 * steering.RIM / np.sqrt(np.ptp(outline.edges) * np.ptp(outline.band)) < NEARLY_FULL:
                 shape = sizes.larger(shape, frame.ends, other)
-        size = math.prod(shape)
-        if size > sizes.MOST_POINTS[len(shape)] or size * kicks.largest_kinetic(frame, self.mass) > self.most_stiffness:
-            self.accuracy, self.is_spent = min(2 * self.accuracy, LOOSEST), self.accuracy == LOOSEST
+        if math.prod(shape) > sizes.MOST_POINTS[len(shape)] or self.stiffness(shape) > self.most_stiffness:
+            self.settle_for_less()
             return False
         self._replace(sizes.refined(self.wave, shape))
         return True

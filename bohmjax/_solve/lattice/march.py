@@ -19,7 +19,7 @@ from bohmjax.methods.lattice import health, splitting, steering, tracers
 from bohmjax.methods.lattice.base import absorption
 
 WORK = {1: 2e9, 2: 6e9, 3: 1e10}  # By dimension, in points times stages: a minute or so in 1D, and several in 3D.
-ROUGH_ECONOMY = 16  # A rough V always wants more points, and is given only this fraction of the work.
+ROUGH_ECONOMY = 32  # A rough V always wants more points, and gets none once it takes this fraction of the work.
 STEP_SHARE, DETAIL_SHARE = 0.4, 0.15  # Of the accuracy: for the steps, and for V between the points.
 LEAST_SHARE = 1e-4  # Of what is left of one of those, for a stretch however short.
 SERIES_SHARE = 1e-6  # Of the accuracy, for the terms that a series leaves out.
@@ -28,7 +28,7 @@ JUMP_ERROR = 2.5  # Times the mean detail of V: the error from a jump that is mi
 MOST_STEPS = 32  # In a stretch, before they are doubled.
 RICHARDSON = 8  # Halving fourth-order steps divides their error by 16 at best.
 LARGEST_SLIP = 2e-5  # Of a tracer in one step, in widths of the wave.
-LARGEST_MISREAD = 3e-4  # Of the flow, by the tracers' stencils.
+MISREAD_SHARE, LARGEST_MISREAD = 0.1, 3e-4  # Of the flow, by the tracers' stencils: in accuracies, and at most.
 SHORTEST = 1e-14  # Of the run. With shorter steps it has stalled.
 
 Advance = Callable[[Wave, float, float], Wave]  # From a time, for a time.
@@ -179,7 +179,8 @@ class March:
             axis = int(np.argmax(errors))
             if not potential.is_rough and is_rough():
                 potential.is_rough = True
-                lattice.most_stiffness = WORK[len(self.mass)] / ROUGH_ECONOMY / abs(self.until)
+            elif potential.is_rough and ROUGH_ECONOMY * lattice.stiffness(frame.shape) > lattice.most_stiffness:
+                lattice.settle_for_less()
             elif frame.is_open[axis]:
                 lattice.least_band[axis] = np.pi / frame.spacing[axis]
             else:
@@ -195,7 +196,7 @@ class March:
     def _followed(self, swarm: tracers.Swarm, wave: Wave, advance: Advance, time: float) -> tracers.Swarm:
         """The tracers after a stretch, by steps of their own."""
         frame, done = wave.frame, 0.0
-        misread = min(self.lattice.accuracy, LARGEST_MISREAD)
+        misread = min(MISREAD_SHARE * self.lattice.accuracy, LARGEST_MISREAD)
         shape = sizes.for_stencils(self.lattice.wave, frame.shape, tracers.REACH, misread)
         absorbs = partial(absorption, self.potential.at) if self.propagators.absorbing else None
         widths = health.widths(frame, wave.envelope)
