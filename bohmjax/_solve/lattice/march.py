@@ -138,15 +138,17 @@ class March:
 
         return time, advance, advance(wave, self.t, time), error
 
-    def _split(self, wave: Wave, values: np.ndarray, time: float) -> tuple[float, Advance, Wave, float | None]:
+    def _split(self, first: Wave, values: np.ndarray, time: float) -> tuple[float, Advance, Wave, float | None]:
         """With n and with 2n steps. The error is None if it is too large."""
-        time, steps = self._steps(wave, time)
-        split = self.propagators.splitter(wave, values, abs(time) / steps)
+        time, steps = self._steps(first, time)
+        split = self.propagators.splitter(first, values, abs(time) / steps)
 
         def advance(wave: Wave, t: float, part: float) -> Wave:
-            return split(wave, t, part, math.ceil(2 * steps * part / time - 1e-9))
+            is_first_half = wave is first and part == time / 2  # Tracers ask for it.
+            return middle if is_first_half else split(wave, t, part, math.ceil(2 * steps * part / time - 1e-9))
 
-        fine, coarse = advance(wave, self.t, time), split(wave, self.t, time, steps)
+        middle, coarse = (split(first, self.t, part, steps) for part in (time / 2, time))
+        fine = split(middle, self.t + time / 2, time / 2, steps)
         error = np.linalg.norm(fine.envelope - coarse.envelope) / (1 if self.potential.is_rough else RICHARDSON)
         allowed = max(self._allowed(STEP_SHARE, self.step_error, time), self.lattice.eps * steps)
         self.step = max(_scaled(time / (2 * steps), error, allowed), self.step * (error < allowed / 16))
