@@ -69,7 +69,8 @@ def jit(f: Function, static_argnames: str | Sequence[str] = (), *, calls: float 
     """
     transformed = jax.jit(f, static_argnames=static_argnames)
     static = {static_argnames} if isinstance(static_argnames, str) else set(static_argnames)
-    positions = {i for i, name in enumerate(inspect.signature(f).parameters) if name in static}
+    parameters = enumerate(inspect.signature(f).parameters.values())
+    positions = {i for i, each in parameters if each.name in static and each.kind != each.KEYWORD_ONLY}
 
     @wraps(f)
     def unwrapped(arguments: Sequence[Any], keywords: dict[str, Any]) -> Any:

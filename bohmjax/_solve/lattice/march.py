@@ -26,7 +26,7 @@ SERIES_SHARE = 1e-6  # Of the accuracy, for the terms that a series leaves out.
 PULSE_SHARE = 3e-3  # For a step that follows V in time.
 JUMP_ERROR = 2.5  # Times the mean detail of V: the error from a jump that is misplaced by a whole gap.
 MOST_STEPS = 32  # In a stretch, before they are doubled.
-RICHARDSON = 8  # Halving fourth-order steps divides their error by 16 at best.
+MOST_STRANG_STEPS = 4  # If a stretch needs more, one step of fourth order is the better buy.
 LARGEST_SLIP = 2e-5  # Of a tracer in one step, in widths of the wave.
 MISREAD_SHARE, LARGEST_MISREAD = 0.1, 3e-4  # Of the flow, by the tracers' stencils: in accuracies, and at most.
 SHORTEST = 1e-14  # Of the run. With shorter steps it has stalled.
@@ -34,9 +34,10 @@ SHORTEST = 1e-14  # Of the run. With shorter steps it has stalled.
 Advance = Callable[[Wave, float, float], Wave]  # From a time, for a time.
 
 
-def _scaled(step: float, error: float, allowed: float) -> float:
-    """The usual rule, for an error that goes as the fourth power of the step."""
-    return abs(step) * min(0.9 * (allowed / (error + 1e-300)) ** 0.25, 2) if error < 100 * allowed else abs(step) / 4
+def _scaled(step: float, error: float, allowed: float, order: int = 4) -> float:
+    """The usual rule, for an error that goes as this power of the step."""
+    factor = min(0.9 * (allowed / (error + 1e-300)) ** (1 / order), 2)
+    return abs(step) * (factor if error < 100 * allowed else 1 / 4)
 
 
 class March:
@@ -46,6 +47,7 @@ class March:
         self.driven, self.free = is_driven(self.potential.system), self.potential.system.potential is None
         self.t, self.status = 0.0, Status.OK
         self.stretch = self.step = self.tracer_step = abs(until)  # The next of each.
+        self.order = 4 if self.driven else 2  # Of the split steps.
         self.longest_stretch = abs(until) * (LONGEST_STRETCH if self.driven else 1)
         self.step_error = self.detail_error = self.past_band = 0.0
         if not (self.driven or self.free):
@@ -94,7 +96,7 @@ class March:
         """Take a stretch of at most this time and return its time, or change what made it fail and return zero."""
         first, density = self.lattice.wave, frames.density(self.lattice.wave.envelope)
         values = self.potential.at(first.frame.x, self.t)
-        if density.ravel() @ ~(values.real > -np.inf).reshape(density.size, -1).all(1) > self.lattice.level:
+        if density.ravel()[~(values.real > -np.inf).reshape(density.size, -1).all(1)].sum() > self.lattice.level:
             self.status = Status.BAD_POTENTIAL
             return 0.0
         propagate = self._free if self.free else self._series if first.frame.rests and not self.driven else self._split
@@ -141,7 +143,9 @@ class March:
     def _split(self, first: Wave, values: np.ndarray, time: float) -> tuple[float, Advance, Wave, float | None]:
         """With n and with 2n steps. The error is None if it is too large."""
         time, steps = self._steps(first, time)
-        split = self.propagators.splitter(first, values, abs(time) / steps)
+        if self.order == 2 and steps > MOST_STRANG_STEPS:
+            self.order, self.step, steps = 4, abs(time), 1
+        split = self.propagators.splitter(first, values, abs(time) / steps, self.order)
 
         def advance(wave: Wave, t: float, part: float) -> Wave:
             is_first_half = wave is first and part == time / 2  # Tracers ask for it.
@@ -149,9 +153,10 @@ class March:
 
         middle, coarse = (split(first, self.t, part, steps) for part in (time / 2, time))
         fine = split(middle, self.t + time / 2, time / 2, steps)
-        error = np.linalg.norm(fine.envelope - coarse.envelope) / (1 if self.potential.is_rough else RICHARDSON)
+        gain = 1 if self.potential.is_rough else 2**self.order / 2  # Half of what halving the steps gains at best.
+        error = np.sqrt(frames.density(fine.envelope - coarse.envelope).sum()) / gain
         allowed = max(self._allowed(STEP_SHARE, self.step_error, time), self.lattice.eps * steps)
-        self.step = max(_scaled(time / (2 * steps), error, allowed), self.step * (error < allowed / 16))
+        self.step = max(_scaled(time / (2 * steps), error, allowed, self.order), self.step * (error < allowed / 16))
         return time, advance, fine, error if error < 1.5 * allowed else None
 
     def _steps(self, wave: Wave, time: float) -> tuple[float, int]:

@@ -28,8 +28,8 @@ AT_ONCE = 3e7  # In a compiled call, so that Ctrl-C is answered within a second 
 MOST_TERMS = 512  # Of a Chebyshev series.
 GROWTH = 4  # In e-folds: how far an absorber may let the terms of a series grow, and with them their rounding.
 LARGEST_TURN = 1e5  # In radians a step. V is cut off there, so that it does not overflow.
-SCHEME = splitting.SCHEMES[4]
 
+Split = Callable[[Wave, float, float, int], Wave]  # From a time, for a time, in so many steps.
 _second_absorber = host.jit(kicks.second_absorber, numpy=True)
 
 
@@ -61,26 +61,26 @@ def _chebyshev_sum(
     return repeat(count - 1, term, (0 * envelope, envelope, weights[0] * envelope))[2]
 
 
-def _steps(potential: splitting.Potential, wave: Wave, mass: Array, t: Any, h: Any, steps: Any) -> Array:
+def _steps(potential: splitting.Potential, wave: Wave, mass: Array, t: Any, h: Any, steps: Any, order: int) -> Array:
     def step(index: Any, wave: Wave) -> Wave:
-        return splitting.split_step(SCHEME, wave, potential, mass, t + index * h, h)
+        return splitting.split_step(splitting.SCHEMES[order], wave, potential, mass, t + index * h, h)
 
     return repeat(steps, step, wave).envelope
 
 
-def _split(values: Any, walls: Walls, absorber: Any, *arguments: Any) -> Array:
+def _split(values: Any, walls: Walls, absorber: Any, *arguments: Any, order: int) -> Array:
     def operator(frame: Frame, t: Any) -> Operator:
         return kicks.operator(kicks.clipped(with_walls(values(frame.x, t)), walls), absorber)
 
-    return _steps(operator, *arguments)
+    return _steps(operator, *arguments, order)
 
 
 _compiled_sum = host.compiled(_chebyshev_sum, "ends", numpy=True)
 
 
-@partial(host.compiled, numpy=True)
-def _compiled_split(system: System, *arguments: Any) -> Array:
-    return _split(system.potential_at, *arguments)
+@partial(host.compiled, static_argnames="order", numpy=True)
+def _compiled_split(system: System, *arguments: Any, order: int) -> Array:
+    return _split(system.potential_at, *arguments, order=order)
 
 
 class Propagators:
@@ -143,9 +143,9 @@ class Propagators:
         envelope = summed(*arguments, wave.frame.ends)
         return Wave(wave.frame, envelope.astype(complex), wave.phase - hamiltonian.middle * time)
 
-    def splitter(self, first: Wave, values: np.ndarray, step: float) -> Callable[[Wave, float, float, int], Wave]:
+    def splitter(self, first: Wave, values: np.ndarray, step: float, order: int) -> Split:
         """Split steps from a time and for a time, in a stretch that begins with this wave and V."""
-        potential = self.potential
+        potential, stages = self.potential, len(splitting.SCHEMES[order].drifts)
         absorber = self.absorber(values, first.frame)
         kinetic = kicks.largest_kinetic(first.frame, self.mass)
         walls = kicks.walls(values, frames.density(first.envelope).ravel(), kinetic)
@@ -157,17 +157,17 @@ class Propagators:
             return kicks.operator(potential.projected(frame, t, walls), absorber)
 
         def split(wave: Wave, t: float, time: float, steps: int) -> Wave:
-            if steps > 1 and len(SCHEME.drifts) * steps * wave.envelope.size > AT_ONCE:
+            if steps > 1 and stages * steps * wave.envelope.size > AT_ONCE:
                 part = time * (steps // 2) / steps
                 return split(split(wave, t, part, steps // 2), t + part, time - part, steps - steps // 2)
             arguments = wave, self.mass, np.float64(t), np.float64(time / steps), np.int32(steps)
-            compiles = self._compiles(wave, len(SCHEME.drifts) * steps, overhead, SPLIT_COST)
+            compiles = self._compiles(wave, stages * steps, overhead, SPLIT_COST)
             if potential.is_rough:
-                envelope = _steps(projected, *arguments)
+                envelope = _steps(projected, *arguments, order)
             elif compiles:
-                envelope = _compiled_split(potential.system, capped, absorber, *arguments)
+                envelope = _compiled_split(potential.system, capped, absorber, *arguments, order=order)
             else:
-                envelope = _split(potential.at, capped, absorber, *arguments)
+                envelope = _split(potential.at, capped, absorber, *arguments, order=order)
             moved = splitting.arrived(wave, envelope.astype(complex), self.mass, time)
             return moved._replace(phase=moved.phase - walls.level * time)
 
