@@ -96,7 +96,7 @@ def test_numpy_gives_what_xla_gives(name, dtype, compilations):
 
 def test_a_function_takes_and_gives_numpy_trees(compilations):
     weights = jax.device_put(np.arange(3.0))
-    f = host.function(lambda p, t: {"V": jnp.exp(-p["x"] * weights) * t}, {"x": np.zeros(3, "float32")}, 0.0)
+    f = host.jit(lambda p, t: {"V": jnp.exp(-p["x"] * weights) * t}, numpy=True)
     found = f({"x": np.ones(3)}, 2)["V"]
     assert type(found) is np.ndarray and not compilations
     np.testing.assert_allclose(found, 2 * np.exp(-np.arange(3.0)))
@@ -115,7 +115,7 @@ def test_what_numpy_lacks_or_is_slow_at_is_compiled_once(f, compilations):
     x, evaluated = np.arange(3.0), host.jit(f)
     found = evaluated(x), evaluated(x)
     assert len(compilations) == 1
-    np.testing.assert_allclose([*found, host.function(f, x)(x)], [jax.jit(f)(x)] * 3)
+    np.testing.assert_allclose([*found, host.jit(f, numpy=True)(x)], [jax.jit(f)(x)] * 3)
 
 
 def test_it_is_jit_under_transforms_and_with_static_arguments():

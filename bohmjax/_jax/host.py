@@ -51,17 +51,6 @@ def asarray(value: Any) -> jax.Array:
     return jax.device_put(np.array(value))
 
 
-def function(f: Callable[..., Any], *examples: Any, calls: float = 100) -> Callable[..., Any]:
-    """`f` from NumPy arrays to NumPy arrays, for about so many `calls` with arguments like the `examples`.
-
-    It is traced once, now. Its results may share memory with its arguments or with each other: do not write to them.
-    """
-    leaves, structure = jax.tree.flatten(examples)
-    program = _Program(f, structure, tuple(map(_kind, leaves)))
-    run = program.in_numpy if program.suits_numpy(calls) else lambda leaves: map(_on_host, _compiled(program)(*leaves))
-    return lambda *arguments: program.result.unflatten(run(jax.tree.leaves(arguments)))
-
-
 def jit(f: Function, static_argnames: str | Sequence[str] = (), *, calls: float = 4, numpy: bool = False) -> Function:
     """As `jax.jit`, but an eager call is evaluated in NumPy if so many `calls` take less time than compiling.
 

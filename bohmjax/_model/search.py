@@ -14,6 +14,7 @@ from bohmjax._jax import host
 from bohmjax._support import checks
 from bohmjax._support.checks import Reals
 from bohmjax._support.shapes import PerAxis, Scalar
+from bohmjax._support.tracing import trace
 
 Wave: TypeAlias = Callable[..., Num[ArrayLike, ""]]
 Table: TypeAlias = Float[np.ndarray, " samples"]
@@ -21,7 +22,6 @@ Amplitude: TypeAlias = Callable[[Table], Table]
 Cloud: TypeAlias = Float[Array, "n d"]
 
 SAMPLES = 2**18 + 1  # Every search has this many, so that ψ is traced once.
-SEARCHES = 3  # Of one wave: a rough one, a fine one and a table.
 NEAREST, FARTHEST = 1e-12, 1e12  # Distances of the first search: enough decades for any units.
 TABLE_CUT = 1e-7  # Of |ψ|. What lies beyond holds about 1e-14 of the probability.
 
@@ -30,12 +30,13 @@ FIRST_STEP = 0.3  # In widths of the cloud. The acceptance corrects it within a 
 SHORTEST_STEP = 0.2  # As a share of the step. Random lengths keep a chain from returning to where it began.
 ACCEPTANCE = 0.8  # The usual aim for HMC.
 
+at_points = host.jit(lambda function, x: jax.vmap(function)(x), numpy=True)
+
 
 def amplitude(psi: Wave) -> Amplitude:
     """|ψ| on host arrays. Far from the wave a formula may overflow to NaN, which counts as zero."""
-    size = jax.vmap(lambda x: jnp.abs(checks.call_at_point("psi", psi, x)))
-    evaluate = host.function(size, np.zeros(SAMPLES), calls=SEARCHES)
-    return lambda x: np.nan_to_num(np.asarray(evaluate(x), float), nan=0, posinf=np.inf)
+    size = trace(lambda x: jnp.abs(checks.call_at_point("psi", psi, x)), np.zeros(()))
+    return lambda x: np.nan_to_num(at_points(size, x).astype(float), nan=0, posinf=np.inf)
 
 
 def window(size: Amplitude, cut: float, near: float) -> tuple[float, float]:

@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Complex, Float
 
 from bohmjax._fitting.sequences import evenly_mixed
-from bohmjax._jax import host
 from bohmjax._model import domain
+from bohmjax._model.search import FARTHEST, NEAREST, at_points
 from bohmjax._model.tabulated import on_host
 from bohmjax._solve.question import Question, refuse_transforms
 from bohmjax._support import checks
@@ -22,10 +21,7 @@ LogWave = Callable[[Float[np.ndarray, "m d"]], Complex[np.ndarray, "m c"]]
 BATCH = 2**13  # ψ is always evaluated at this many places, so that it is traced once.
 LOOKS = 2**17  # In each stage of the search,
 SLOW_LOOKS = 2**14  # or for a function that JAX cannot trace.
-NEAREST, FARTHEST = 1e-12, 1e12  # Distances of the first search: enough decades for any units.
 WIDER = (12, 3, 1.2)  # Boxes round what was found so far, in which to look for the rest.
-
-_at_points = host.jit(lambda psi0, x: jax.vmap(psi0)(x), numpy=True)
 
 
 class Start(NamedTuple):
@@ -61,7 +57,7 @@ def _log_wave(question: Question) -> tuple[LogWave, int]:
             values = on_host(psi0, as_points(x, dtype), question.log)
         else:
             batches = np.resize(x, (-(-len(x) // BATCH), BATCH, x.shape[1]))
-            values = np.concatenate([_at_points(traced, as_points(batch, dtype)) for batch in batches])
+            values = np.concatenate([at_points(traced, as_points(batch, dtype)) for batch in batches])
         values = values[: len(x)].reshape(len(x), -1).astype(complex)
         return values if question.log else np.log(abs(values)) + 1j * np.angle(values)
 
