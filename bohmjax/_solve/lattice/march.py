@@ -19,7 +19,8 @@ from bohmjax.methods.lattice import health, splitting, steering, tracers
 from bohmjax.methods.lattice.base import absorption
 
 WORK = {1: 2e9, 2: 6e9, 3: 1e10}  # By dimension, in points times stages: a minute or so in 1D, and several in 3D.
-ROUGH_ECONOMY = 32  # A rough V always wants more points, and gets none once it takes this fraction of the work.
+RESERVE = 12  # New points must leave so many times their work, since half the gap needs four times the terms.
+ROUGH_ECONOMY = 4  # The detail of a rough V always wants more points, and must leave this many times as much.
 STEP_SHARE, DETAIL_SHARE = 0.4, 0.15  # Of the accuracy: for the steps, and for V between the points.
 LEAST_SHARE = 1e-4  # Of what is left of one of those, for a stretch however short.
 SERIES_SHARE = 1e-6  # Of the accuracy, for the terms that a series leaves out.
@@ -50,8 +51,6 @@ class March:
         self.order = 4 if self.driven else 2  # Of the split steps.
         self.longest_stretch = abs(until) * (LONGEST_STRETCH if self.driven else 1)
         self.step_error = self.detail_error = self.past_band = 0.0
-        if not (self.driven or self.free):
-            lattice.most_stiffness = WORK[len(self.mass)] / abs(until)
         self._steer(force=True)
 
     @property
@@ -85,6 +84,9 @@ class March:
             yield self.t
 
     def _steer(self, force: bool = False) -> None:
+        if not (self.driven or self.free):
+            rate = (WORK[len(self.mass)] - self.propagators.work) / abs(self.until - self.t)
+            self.lattice.most_stiffness = rate / RESERVE
         room_to_rest = -1 if self.must_rest else math.inf if self.driven or self.free else LEAST_ROOM
         self.lattice.steer(math.copysign(self.stretch, self.until), room_to_rest, force)
 
