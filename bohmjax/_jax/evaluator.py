@@ -9,10 +9,11 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from bohmjax._jax.jaxprs import opened
 from bohmjax._jax.primitives import RULES, is_covered, is_numeric
 
 CALLS = {"jit", "closed_call", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"}
-IDENTITIES = {"stop_gradient", "optimization_barrier", "copy", "name"}
+IDENTITIES = {"stop_gradient", "optimization_barrier", "cpu_barrier", "copy", "name"}
 # Seconds in NumPy: for a call, for each number that it handles, and for each product within a matrix product.
 # Some primitives take several times as long for each number.
 PER_CALL, PER_NUMBER, PER_PRODUCT = 2e-6, 2e-9, 1e-10
@@ -36,7 +37,8 @@ class Evaluator:
     def __init__(self, jaxpr: Any) -> None:
         if jaxpr.effects:
             raise Unsupported(jaxpr.effects)
-        self._values: list[Any] = [None] * len(getattr(jaxpr, "jaxpr", jaxpr).invars)  # None is not yet known.
+        program, constants = opened(jaxpr)
+        self._values: list[Any] = [None] * (len(program.invars) - len(constants))  # None is not yet known.
         self._steps: list[Step] = []
         self._results = self._inline(jaxpr, range(len(self._values)))
         self._calls: list[tuple[Any, ...]] | None = None
@@ -67,10 +69,9 @@ class Evaluator:
         return len(self._values) - 1
 
     def _inline(self, closed: Any, operands: Sequence[int]) -> list[int]:
-        jaxpr = getattr(closed, "jaxpr", closed)
-        places = dict(zip(jaxpr.invars, operands, strict=True))
-        for var, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
-            places[var] = self._place(value, var.aval)
+        jaxpr, constants = opened(closed)
+        known = [self._place(value, var.aval) for value, var in zip(constants, jaxpr.invars, strict=False)]
+        places = dict(zip(jaxpr.invars, [*known, *operands], strict=True))
 
         def place_of(atom: Any) -> int:
             return self._place(atom.val, atom.aval) if isinstance(atom, core.Literal) else places[atom]

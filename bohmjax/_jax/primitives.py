@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 
 from bohmjax._jax import indexing
+from bohmjax._jax.jaxprs import opened
 
 Rule = Callable[..., Callable[..., Any]]
 RULES: dict[str, Rule] = {}
@@ -32,7 +33,7 @@ def is_numeric(kind: Any) -> bool:
 def is_covered(eqn: Any) -> bool:
     """Whether a rule gives what XLA gives for this equation."""
     if eqn.primitive.name == "reduce":
-        body = getattr(eqn.params["jaxpr"], "jaxpr", eqn.params["jaxpr"])
+        body, _ = opened(eqn.params["jaxpr"])
         sums = zip(body.invars, body.invars[len(body.outvars) :], body.outvars, strict=False)
         if [(e.primitive.name, *e.invars, *e.outvars) for e in body.eqns] != [("add", *each) for each in sums]:
             return False

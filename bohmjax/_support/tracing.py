@@ -14,6 +14,7 @@ import jax
 import numpy as np
 from jax.extend import core, linear_util
 
+from bohmjax._jax.jaxprs import is_program, opened
 from bohmjax._support.sharding import alike, back_in, vary_as
 
 
@@ -74,8 +75,8 @@ def trace(function: Callable[..., Any], *arguments: Any) -> Traced:
     """Run `function` afresh on abstract `arguments`."""
     # A new function object each time, or JAX would answer from its cache.
     closed, shapes = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*arguments)
-    jaxpr = closed.jaxpr
-    numbers: dict[Any, Any] = dict(zip(jaxpr.constvars, closed.consts, strict=True))
+    jaxpr, constants = opened(closed)
+    numbers: dict[Any, Any] = dict(zip(jaxpr.invars, constants, strict=False))
 
     def lifted(atom: Any) -> Any:
         if not isinstance(atom, core.Literal):
@@ -87,7 +88,7 @@ def trace(function: Callable[..., Any], *arguments: Any) -> Traced:
     # An exponent stays in the program, where XLA turns a power of 2.0 into a product.
     steps = [s if s.primitive.name == "pow" else s.replace(invars=list(map(lifted, s.invars))) for s in jaxpr.eqns]
     outputs = list(map(lifted, jaxpr.outvars))
-    jaxpr = jaxpr.replace(constvars=[], invars=[*numbers, *jaxpr.invars], outvars=outputs, eqns=steps)
+    jaxpr = jaxpr.replace(invars=[*numbers, *jaxpr.invars[len(constants) :]], outvars=outputs, eqns=steps)
     program = Program(jaxpr, _key_of(jaxpr), jax.tree.structure(shapes), jax.sharding.get_abstract_mesh())
     return Traced(tuple(numbers.values()), program)
 
@@ -114,7 +115,7 @@ def value_key(value: Any) -> Hashable:
 
 
 def _key_of(jaxpr: Any) -> Key:
-    places = {var: place for place, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+    places = {var: place for place, var in enumerate(jaxpr.invars)}
 
     def operand(atom: Any) -> Hashable:
         return value_key(atom.val) if isinstance(atom, core.Literal) else places[atom]
@@ -132,10 +133,10 @@ _INNER_KEYS: weakref.WeakKeyDictionary[Any, Key] = weakref.WeakKeyDictionary()  
 
 
 def _setting_key(value: Any) -> Hashable:
-    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+    if is_program(value):
         if value not in _INNER_KEYS:
-            constants = map(value_key, getattr(value, "consts", ()))
-            _INNER_KEYS[value] = Key((_key_of(getattr(value, "jaxpr", value)), *constants))
+            jaxpr, constants = opened(value)
+            _INNER_KEYS[value] = Key((_key_of(jaxpr), *map(value_key, constants)))
         return _INNER_KEYS[value]
     if isinstance(value, tuple | list):
         return tuple(map(_setting_key, value))
