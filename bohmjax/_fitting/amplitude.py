@@ -15,8 +15,9 @@ from bohmjax._fitting.least_squares import fit_polynomial, usable
 from bohmjax._fitting.local import Fit, at_both_ends, fitted_sides, nearest_point, samples
 from bohmjax._fitting.phasor import cos_and_sin
 from bohmjax._fitting.stencils import PerNeighbour, totals
+from bohmjax._jax.barrier import barrier
 from bohmjax._support import checks
-from bohmjax._support.autodiff import barrier, with_slope
+from bohmjax._support.autodiff import with_slope
 from bohmjax._support.shapes import PerPoint
 from bohmjax._support.sharding import alike
 

@@ -11,8 +11,8 @@ from jaxtyping import Complex, Float
 
 from bohmjax._fitting.lattice import WALLS, along
 from bohmjax._fitting.phasor import cos_and_sin
+from bohmjax._jax.barrier import barrier
 from bohmjax._jax.namespace import namespace
-from bohmjax._support.autodiff import barrier
 
 ZOOM_STEPS = 128
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Inexact, Int, Shaped
 
-from bohmjax._support.autodiff import barrier
+from bohmjax._jax.barrier import barrier
 from bohmjax._support.shapes import Scalar
 
 Field: TypeAlias = Inexact[Array, " *lattice"]

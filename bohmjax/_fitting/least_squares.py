@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from bohmjax._support.autodiff import barrier
+from bohmjax._jax.barrier import barrier
 from bohmjax._support.sharding import alike
 
 LARGEST_UNROLLED = 5  # An unrolled fit runs twice as fast, but a large one is slow to compile.

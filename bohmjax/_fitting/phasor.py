@@ -5,10 +5,10 @@ from functools import reduce
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
-from bohmjax._support.autodiff import barrier
+from bohmjax._jax.barrier import barrier
 
 # Padé's exp(iq) = p(iq) / p(−iq). At this degree it is exact to the rounding of float64 for |q| up to π/2.
 DEGREE = 8
@@ -21,7 +21,12 @@ def _polynomial(coefficients: list[float], x: Float[Array, " *shape"]) -> Float[
 
 @jax.custom_jvp
 def cos_and_sin(angle: Float[Array, " *shape"]) -> tuple[Float[Array, " *shape"], Float[Array, " *shape"]]:
-    """Both, to the rounding of the angle. XLA's call the C library for each entry, and take four times as long."""
+    """Both, to the rounding of the angle."""
+    return lax.platform_dependent(angle, cpu=_by_pade, default=lambda angle: (jnp.cos(angle), jnp.sin(angle)))
+
+
+def _by_pade(angle: Array) -> tuple[Array, Array]:
+    """On a CPU, XLA calls the C library for each entry, which takes four times as long."""
     half = (angle - 2 * math.pi * jnp.round(angle * (0.5 / math.pi))) / 2
     # These two have so few operations for their bytes that XLA does not split a small array between threads.
     cos, sin = barrier((_polynomial(_PADE[::2], half**2), half * _polynomial(_PADE[1::2], half**2)))

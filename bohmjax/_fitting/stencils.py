@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from bohmjax._support.autodiff import barrier
+from bohmjax._jax.barrier import barrier
 from bohmjax._support.shapes import PerPoint
 
 PerNeighbour: TypeAlias = Float[Array, "k n"]

@@ -68,8 +68,8 @@ def jit(f: Function, static_argnames: str | Sequence[str] = (), *, calls: float 
 
     @wraps(f)
     def call(*arguments: Any, **keywords: Any) -> Any:
-        by_position = [_Static(value) if i in positions else value for i, value in enumerate(arguments)]
-        by_name = {name: _Static(value) if name in static else value for name, value in keywords.items()}
+        by_position = [Static(value) if i in positions else value for i, value in enumerate(arguments)]
+        by_name = {name: Static(value) if name in static else value for name, value in keywords.items()}
         leaves, structure = jax.tree.flatten((by_position, by_name))
         if not is_eager(leaves):
             return transformed(*arguments, **keywords)
@@ -100,7 +100,9 @@ def while_compiling(task: Callable[[], None] | None) -> Iterator[None]:
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class _Static:
+class Static:
+    """In a pytree, a value that is not traced."""
+
     value: Any
 
 

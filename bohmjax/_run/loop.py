@@ -15,8 +15,8 @@ from bohmjax._model.fingerprint import fingerprint
 from bohmjax._model.state import State
 from bohmjax._run import probes
 from bohmjax._run.solution import Solution
-from bohmjax._run.stepper import REVERSE_BYTES, Progress, Stepper, Stop, size_in_bytes
-from bohmjax._support.autodiff import select
+from bohmjax._run.stepper import REVERSE_BYTES, Progress, Stepper, Stop
+from bohmjax._support.autodiff import recomputed, select
 from bohmjax._support.shapes import Flag, Integer, Scalar, Tracers
 from bohmjax._support.sharding import alike
 from bohmjax._support.tracing import Traced
@@ -32,7 +32,7 @@ class Row(NamedTuple):
 
 
 class Kept(NamedTuple):
-    rows: Row
+    rows: Any
     probes: Any
     records: Any
 
@@ -149,7 +149,7 @@ def run(
     """It keeps only the saved rows, the records and a few numbers a probe."""
     plan, start = plan_for(stepper, save_every, record is not None), stepper.begin(state, tracers, earlier.status)
     this = Run(stepper, state, tracers, earlier, record, start)
-    snapshot, probe = jax.checkpoint(partial(Run.row, this), prevent_cse=False), jax.jit(partial(Run.probe, this))
+    snapshot, probe = recomputed(partial(Run.row, this)), jax.jit(partial(Run.probe, this))
 
     def measure(progress: Progress) -> Any:
         row = snapshot(progress)
@@ -159,13 +159,14 @@ def run(
         return ravel_pytree(probe(progress, index))[0]  # Every separate array takes time to compile.
 
     advance: Any = partial(stepper.advance, longest=plan.longest)
-    if stepper.tolerance is not None or stepper.steps * size_in_bytes(start) > REVERSE_BYTES / 2:
-        advance = jax.checkpoint(advance, prevent_cse=False)  # Reverse mode then holds one leg at a time.
+    if len(plan.row) * stepper.reverse_bytes(start, plan.longest) > REVERSE_BYTES / 2:
+        advance = recomputed(advance)  # Reverse mode then holds one leg at a time.
 
     def leg(loop: tuple[Progress, Kept], now: Any) -> tuple[tuple[Progress, Kept], None]:
         progress, (rows, probed, records) = loop
         progress = advance(progress, now.stop)
-        rows = _store(rows, now.row, partial(snapshot, progress), plan.row.min() == 0)
+        if rows is not None:
+            rows = _store(rows, now.row, partial(snapshot, progress), plan.row.min() == 0)
         probed = _store(probed, now.probe, partial(flat_probe, progress, now.probe), plan.probe.min() == 0)
         if record is not None:
             records = _store(records, now.record, partial(measure, progress), plan.record.min() == 0)
@@ -173,10 +174,13 @@ def run(
 
     shapes = jax.eval_shape(probe, start, jnp.int32(0))
     one_probe, unravel = ravel_pytree(jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes))
+    first_row = Row(state, tracers, stepper.t0)
     blank = Kept(
-        rows=_stack_for(plan.row.max() + 1, Row(state, tracers, stepper.dt)),
+        rows=_stack_for(plan.row.max() + 1, first_row) if plan.row.max() > 1 else None,
         probes=_stack_for(plan.probe.max() + 1, one_probe),
         records=record and _stack_for(stepper.steps + 1, record.shapes),
     )
     (end, (rows, probed, records)), _ = lax.scan(leg, alike((start, blank)), plan)
+    if rows is None:  # Only the two ends are saved, and the loop need not know.
+        rows = jax.tree.map(lambda *both: jnp.stack(both), *alike((first_row, snapshot(end))))
     return this.solution(end, Kept(rows, jax.vmap(unravel)(probed), records), Run.summary)

@@ -13,7 +13,15 @@ from jaxtyping import ArrayLike, Int
 from bohmjax._model.physical import is_physical
 from bohmjax._model.state import State
 from bohmjax._model.system import System, expected, is_driven, may_absorb, total
-from bohmjax._support.autodiff import guarded, repeat_plainly, repeat_until_done, repeat_while, select
+from bohmjax._support.autodiff import (
+    guarded,
+    if_wanted,
+    recomputed,
+    repeat_plainly,
+    repeat_until_done,
+    repeat_while,
+    select,
+)
 from bohmjax._support.shapes import Flag, Integer, Scalar, Tracers
 from bohmjax._support.sharding import alike
 from bohmjax._support.struct import Struct, static
@@ -95,10 +103,21 @@ class Stepper(Struct):
         """Go on to `stop`, at most `longest` steps away. Under a tolerance a static V may overshoot a share."""
         wanted, (turn, missed) = partial(is_short_of, stop), self._way_to(progress, stop, longest)
         progress = progress._replace(missed=missed)
+        turn, levels = turn if self.method._stores_little else recomputed(turn), self._levels(progress, longest)
         if self.tolerance is None:
-            return repeat_while(wanted, turn, progress, _levels(progress, int(longest), fewest=1))
-        progress = repeat_until_done(wanted, turn, progress, _levels(progress, _most_tries(longest), fewest=2))
+            return if_wanted(wanted, partial(repeat_while, wanted, turn, levels), progress)
+        progress = repeat_until_done(wanted, turn, levels, progress)
         return _stalled_if(wanted(progress), progress)
+
+    def reverse_bytes(self, progress: Progress, longest: float) -> int:
+        """About what reverse mode stores of one call of `advance`."""
+        return self._levels(progress, longest)[0] * size_in_bytes(progress)
+
+    def _levels(self, progress: Progress, longest: float) -> list[int]:
+        """As few levels of blocks as memory allows: each one adds a copy of the step to a gradient's program."""
+        count, fewest = (int(longest), 1) if self.tolerance is None else (_most_tries(longest), 2)
+        depth = fewest + (count ** (1 / fewest) * size_in_bytes(progress) > REVERSE_BYTES)
+        return [math.ceil(count ** (1 / depth))] * depth
 
     def origin(self, progress: Progress) -> Any:
         """What `resume` must know of the start of a leg."""
@@ -245,9 +264,3 @@ def _most_tries(longest: float) -> int:
 
 def size_in_bytes(tree: Any) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
-
-
-def _levels(progress: Progress, count: int, fewest: int) -> list[int]:
-    """As few levels of blocks as memory allows: each one adds a copy of the step to a gradient's program."""
-    depth = fewest + (count ** (1 / fewest) * size_in_bytes(progress) > REVERSE_BYTES)
-    return [math.ceil(count ** (1 / depth))] * depth

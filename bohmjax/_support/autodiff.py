@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from bohmjax._jax.host import Static
+from bohmjax._jax.jaxprs import opened
 from bohmjax._support.shapes import Flag
 
 Carry = TypeVar("Carry")
@@ -18,12 +20,6 @@ TURNS_UNWATCHED = 8  # An accelerator waits for the host at each test of a loop,
 
 def select(condition: Flag, if_true: Carry, if_false: Carry) -> Carry:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
-
-
-def barrier(tree: Carry) -> Carry:
-    """Have XLA store these arrays, and not compute them again wherever they are read."""
-    # One at a time: JAX 0.12 cannot transpose a barrier of which only some operands have tangents.
-    return jax.tree.map(lax.optimization_barrier, tree)
 
 
 def with_slope(function: Callable[[Array], Carry], x: Array) -> tuple[Carry, Carry]:
@@ -40,15 +36,14 @@ def safe_sqrt(square: Array) -> Array:
 def _opened(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[..., Any], list[Array]]:
     """The function with what it closes over as a first argument, which a custom derivative needs; and those values."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    inputs = [*traced.jaxpr.constvars, *traced.jaxpr.invars]
-    program = traced.jaxpr.replace(constvars=[], invars=inputs)  # It must not hold on to tracers.
+    program, closed_over = opened(traced)
 
     def pure(*values: Any) -> Any:
         return jax.tree.unflatten(
             jax.tree.structure(shapes), jax.core.eval_jaxpr(program, (), *jax.tree.leaves(values))
         )
 
-    return pure, list(traced.consts)
+    return pure, closed_over
 
 
 def _of_moving(function: Callable[..., Any], inputs: Any, tangents: Any) -> tuple[Callable[..., Any], Any, Any]:
@@ -63,6 +58,10 @@ def _of_moving(function: Callable[..., Any], inputs: Any, tangents: Any) -> tupl
     return narrowed, {i: leaves[i] for i in moving}, moving
 
 
+def _is_static(node: Any) -> bool:
+    return isinstance(node, Static)
+
+
 def guarded(attempt: Callable[[], tuple[Flag, Carry]]) -> tuple[Flag, Carry]:
     """Run `attempt() -> (good, result)` so that no gradient, of any order, passes through it unless it was good.
 
@@ -75,11 +74,15 @@ def guarded(attempt: Callable[[], tuple[Flag, Carry]]) -> tuple[Flag, Carry]:
     def run_jvp(inputs: Any, tangents: Any) -> Any:
         function, values, changes = _of_moving(pure, inputs, tangents)
 
+        given = {id(leaf): leaf for leaf in jax.tree.leaves(inputs)}
+
         def linearised() -> tuple[Flag, Any]:
             outputs, linear = jax.linearize(function, values)
-            return outputs[0], (outputs, linear)
+            # An input that came back as a result would be stored at every turn of a loop, though it is constant.
+            return outputs[0], (outputs, jax.tree.map(lambda a: Static(id(a)) if id(a) in given else a, linear))
 
         good, (outputs, linear) = guarded(linearised)
+        linear = jax.tree.map(lambda a: given[a.value] if _is_static(a) else a, linear, is_leaf=_is_static)
         return outputs, linear(jax.tree.map(lambda change: jnp.where(good, change, 0), changes))
 
     run = jax.custom_jvp(lambda values: pure(values))
@@ -108,22 +111,27 @@ def only_if(wanted: Flag, changed: Callable[[], Carry], same: Carry) -> Carry:
     return shortcut(wanted, lambda: select(wanted, changed(), same), lambda: same)
 
 
+def if_wanted(wanted: Callable[[Carry], Flag], change: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    return lax.cond(any_member(wanted(carry)), change, lambda carry: carry, carry)
+
+
+def recomputed(function: Callable[..., Carry]) -> Callable[..., Carry]:
+    """Reverse mode stores only its arguments, and computes it again."""
+    return jax.checkpoint(function, prevent_cse=False)  # In a loop XLA cannot merge the two.
+
+
 def repeat_while(
-    wanted: Callable[[Carry], Flag], body: Callable[[Carry], Carry], carry: Carry, levels: Sequence[int]
+    wanted: Callable[[Carry], Flag], body: Callable[[Carry], Carry], levels: Sequence[int], carry: Carry
 ) -> Carry:
     """Apply `body` up to prod(levels) times, in nested blocks that are skipped once it is not `wanted`.
 
-    `body` must leave an unwanted carry as it is. Reverse mode stores sum(levels) carries, and
-    computes the run again once for each level.
+    `body` must leave an unwanted carry as it is. Reverse mode stores what sum(levels) turns need, and
+    computes the run again for each level but the last.
     """
     length, *inner = levels
-    block = (lambda carry: repeat_while(wanted, body, carry, inner)) if inner else body
-    block = jax.checkpoint(block, prevent_cse=False)
-
-    def blocks(carry: Carry) -> Carry:
-        return lax.scan(lambda carry, _: (block(carry), None), carry, length=length)[0]
-
-    return lax.cond(any_member(wanted(carry)), blocks, lambda carry: carry, carry)
+    turn = partial(if_wanted, wanted, recomputed(partial(repeat_while, wanted, body, inner))) if inner else body
+    with jax.named_scope("blocks" if inner else "steps"):
+        return lax.scan(lambda carry, _: (turn(carry), None), carry, length=length)[0]
 
 
 def repeat_plainly(wanted: Callable[[Carry], Flag], body: Callable[[Carry], Carry], carry: Carry, most: Any) -> Carry:
@@ -134,13 +142,14 @@ def repeat_plainly(wanted: Callable[[Carry], Flag], body: Callable[[Carry], Carr
         return (loop[0] < most) & any_member(wanted(loop[1]))
 
     def turns(loop: tuple[Array, Carry]) -> tuple[Array, Carry]:
-        return loop[0] + unwatched, lax.fori_loop(jnp.int32(0), unwatched, lambda _, c: body(c), loop[1])
+        with jax.named_scope("steps"):
+            return loop[0] + unwatched, lax.fori_loop(jnp.int32(0), unwatched, lambda _, c: body(c), loop[1])
 
     return lax.while_loop(going, turns, (jnp.int32(0), carry))[1]
 
 
 def repeat_until_done(
-    wanted: Callable[[Carry], Flag], body: Callable[[Carry], Carry], carry: Carry, levels: Sequence[int]
+    wanted: Callable[[Carry], Flag], body: Callable[[Carry], Carry], levels: Sequence[int], carry: Carry
 ) -> Carry:
     """As `repeat_while`, for a loop that ends long before its bound. Unless differentiated, it skips no blocks."""
     (test, tested), (turn, used) = _opened(wanted, carry), _opened(body, carry)
@@ -151,10 +160,8 @@ def repeat_until_done(
         return repeat_plainly(partial(test, tested), partial(turn, used), carry, most)
 
     def in_blocks(tested: Any, used: Any, carry: Carry) -> Carry:
-        def turn_if_wanted(carry: Carry) -> Carry:
-            return lax.cond(any_member(test(tested, carry)), partial(turn, used), lambda carry: carry, carry)
-
-        return repeat_while(partial(test, tested), turn_if_wanted, carry, levels)
+        going = partial(test, tested)
+        return repeat_while(going, partial(if_wanted, going, partial(turn, used)), levels, carry)
 
     def run_jvp(inputs: Any, tangents: Any) -> Any:
         function, values, changes = _of_moving(in_blocks, inputs, tangents)

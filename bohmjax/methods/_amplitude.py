@@ -1,7 +1,6 @@
 """The paper's points and equations, with derivatives from the amplitude over a Gaussian carrier."""
 
 from dataclasses import replace
-from functools import partial
 from typing import ClassVar, TypeAlias
 
 import jax
@@ -28,7 +27,7 @@ Variables: TypeAlias = Float[Array, "3 n"]  # x, logR and S. As one array they t
 Carry = tuple[Variables, Variables]  # And their rate.
 
 
-@partial(jax.jit, inline=True)  # So the start and the step trace it once between them.
+@jax.jit  # So the start and the step trace it once between them.
 def _wave_derivatives(fit: AmplitudeFit, x: PerPoint, logR: PerPoint, S: PerPoint) -> tuple[Array, Array]:
     return fit.wave_derivatives(x, logR, S)
 

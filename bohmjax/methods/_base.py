@@ -40,6 +40,7 @@ class Method(Struct):
     _probes: ClassVar[int] = 8  # The fewest times that a run measures its health, however few rows it saves.
     _fewest_steps: ClassVar[int] = 8  # Under a tolerance, so that the probes see different times.
     _tiny_steps: ClassVar[bool] = True  # Whether a step is so little work that a CPU notices how it is kept.
+    _stores_little: ClassVar[bool] = False  # Whether reverse mode can keep what a step needs, and not take it again.
     _serves: ClassVar[frozenset[str]] = frozenset()  # Out of "domain", "absorber" and "components".
 
     def start(self, state: State, system: System, t: Array, tracers: Array | None) -> Any:

@@ -4,12 +4,13 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jaxtyping import Float
+import numpy as np
+from jax import lax
 
+from bohmjax._jax.barrier import barrier
 from bohmjax._model.state import State
 from bohmjax._model.system import System
-from bohmjax._support.autodiff import barrier
+from bohmjax._support.autodiff import recomputed
 from bohmjax._support.shapes import Scalar, Tracers
 from bohmjax._support.sharding import alike
 from bohmjax.methods._base import Method
@@ -39,6 +40,7 @@ class RungeKutta(Method):
     """
 
     error_order: ClassVar[int] = 4
+    _stores_little: ClassVar[bool] = True  # Only the variables at its four stages.
 
     def variables(self, state: State, system: System, t: Scalar, tracers: Tracers | None) -> Any:
         """The pytree of arrays that the ODE advances."""
@@ -58,20 +60,21 @@ class RungeKutta(Method):
 
     def step(self, carry: Any, system: System, t: Scalar, dt: Scalar) -> tuple[Any, Scalar]:
         origin, first_rate = carry
+        rate = recomputed(lambda point, t: self.rate(point, system, t))
 
         # The stages share one loop body, which compiles four times faster than four copies.
-        def stage(sums: Sums, row: Float[Array, " 4"]) -> tuple[Sums, None]:
+        def stage(sums: Sums, row: tuple[Scalar, ...]) -> tuple[Sums, None]:
             weight, node, of_total, of_rate = row
             total = jax.tree.map(lambda total, rate: total + weight * rate, sums.total, sums.rate)
             direction = jax.tree.map(lambda total, rate: of_total * total + of_rate * rate, total, sums.rate)
             point = barrier(moved(direction))
-            return alike(Sums(total, sums.rate, self.rate(point, system, t + node * dt)), sums), None
+            return alike(Sums(total, sums.rate, rate(point, t + node * dt)), sums), None
 
         def moved(direction: Any) -> Any:
             return jax.tree.map(lambda y, slope: y + dt * slope, origin, direction)
 
-        zero = jax.tree.map(jnp.zeros_like, first_rate)
-        sums, _ = lax.scan(stage, alike(Sums(zero, zero, first_rate), origin, dt), jnp.asarray(_STAGES, dt.dtype))
+        zero, columns = jax.tree.map(jnp.zeros_like, first_rate), tuple(np.array(_STAGES, dt.dtype).T)
+        sums, _ = lax.scan(stage, alike(Sums(zero, zero, first_rate), origin, dt), columns)
         variables = moved(jax.tree.map(lambda total: total * (1 / 6), sums.total))
         error = jax.tree.map(lambda fourth, last: dt / 6 * (fourth - last), sums.previous, sums.rate)
         return (variables, sums.rate), self.error_size(*lax.stop_gradient((variables, error)))
