@@ -9,8 +9,8 @@ from jax import Array, lax
 from jaxtyping import ArrayLike, Complex, Float
 
 from bohmjax._fitting.sums import sums
+from bohmjax._jax.barrier import barrier
 from bohmjax._support import checks
-from bohmjax._support.autodiff import barrier
 from bohmjax._support.shapes import PerPoint
 
 
@@ -33,12 +33,13 @@ def local_carriers(x: PerPoint, fields: Float[Array, "2 n"], weights: Float[Arra
     # The row of ones sums the weights, of which a window near an end has fewer.
     samples = jnp.concatenate([jnp.ones_like(middle)[None], middle[None], slopes])
     samples = barrier(jnp.pad(samples, ((0, 0), (reach, reach))))
-    taps = jnp.concatenate([weights[::-1], weights])
+    # Tied to x, or a loop under a derivative would take each tap out beforehand, in a kernel of its own.
+    taps = jnp.concatenate([weights[::-1], weights]) + 0 * lax.stop_gradient(x[0])
     lever = np.arange(0.5 - reach, reach, dtype=x.dtype)
     shifted = [lax.slice_in_dim(samples, i, i + len(x), axis=1) for i in range(len(taps))]  # Quicker to trace than [].
 
     def filtered(taps: Float[Array, " taps"]) -> Float[Array, "4 n"]:
-        return barrier(reduce(lax.add, map(lax.mul, taps, shifted)))
+        return barrier(reduce(lax.add, map(lax.mul, barrier(taps), shifted)))
 
     total, moment = filtered(taps), filtered(taps * lever)
     mean = total[1:] / total[:1]
@@ -53,10 +54,10 @@ def end_carrier(
     """a and b around the first point, from the least-squares line through the slopes of the first gaps."""
     x, log_psi = x[: len(weights) + 1] - x[0], lax.complex(logR, S)[: len(weights) + 1]
     middle, slopes = (x[1:] + x[:-1]) / 2, jnp.diff(log_psi) * (1 / jnp.diff(x))
-    weights = weights / weights.sum()
-    mean, square, level, moment = barrier(sums(*(weights * f for f in (middle, middle**2, slopes, middle * slopes))))
-    curvature = (moment - mean * level) * (1 / (square - mean**2))
-    return barrier((level - curvature * mean, curvature))
+    terms = weights * middle, weights * middle**2, weights * slopes, weights * middle * slopes
+    total, first, second, level, moment = barrier(sums(weights, *terms))
+    inverse = 1 / (total * second - first**2)
+    return barrier(((second * level - first * moment) * inverse, (total * moment - first * level) * inverse))
 
 
 def bell(gaps: int, width: float) -> Float[np.ndarray, " gaps"]:

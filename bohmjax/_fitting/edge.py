@@ -84,7 +84,7 @@ class Window(Edge):
     def curves(self, x: PerPoint, y: PerPoint, at: PerRow) -> Curves:
         x, y = x[: self.points], y[: self.points]
         if self.degree == 2:
-            return fit_quadratic(x, y, at)
+            return fit_quadratic(x, y, at, jnp.ones_like(x))
         if self.degree == self.points - 1:
             return interpolate_window(x, y, at, self.degree)
         return fit_polynomial(x, y, jnp.ones_like(x), self.degree, at)

@@ -129,13 +129,18 @@ class Fit(Struct):
 
 def at_both_ends(fit: Callable[..., Pair], left: Edge, right: Edge, rows: int, *arrays: PerPoint) -> tuple[Pair, Pair]:
     """`fit(edge, *arrays)` for the left and the right end, with the arrays counted from that end."""
-    if left is not right or not left.reach():
+    if not left.reach() or _form(left) != _form(right):
         return fit(left, *arrays), fit(right, *(array[::-1] for array in arrays))
     # One batched fit for the two ends compiles in half the time.
     reach = max(rows, left.reach())
     ends = [jnp.stack([array[:reach], array[::-1][:reach]]) for array in arrays]
-    slope, curvature = jax.vmap(partial(fit, left))(*ends)
+    both = None if left is right else jax.tree.map(lambda *pair: jnp.stack(pair), left, right)
+    slope, curvature = jax.vmap(lambda edge, *end: fit(edge or left, *end))(both, *ends)
     return (slope[0], curvature[0]), (slope[1], curvature[1])
+
+
+def _form(edge: Edge) -> object:
+    return jax.tree.structure(edge), [jnp.shape(leaf) for leaf in jax.tree.leaves(edge)]
 
 
 def nearest_point(x: PerPoint, at: Float[Array, " *at"]) -> Int[Array, " *at"]:

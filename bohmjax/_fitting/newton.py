@@ -2,15 +2,17 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import accumulate
 from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Inexact, Int
 
 from bohmjax._fitting.least_squares import At
-from bohmjax._support.autodiff import barrier
+from bohmjax._jax.barrier import barrier
 from bohmjax._support.shapes import PerPoint
 
 Row: TypeAlias = Inexact[Array, " _"]  # Of the table. Each is one shorter than the last.
@@ -25,6 +27,25 @@ def divided_differences(x: PerPoint, y: Inexact[Array, " n"], order: int) -> lis
         # Without the barrier XLA computes each row again inside every row that reads it.
         table.append(barrier(row) if k < order else row)
     return table
+
+
+def newton_terms(x: Row, y: Row) -> Row:
+    """The first entry of each row of `divided_differences`, for a few points and in two kernels."""
+    apart = x[None] - x[:, None] + np.eye(len(x), dtype=x.dtype)
+    return (np.tri(len(x), dtype=x.dtype) * _running_inverses(apart) * y[None]).sum(1)
+
+
+@jax.custom_jvp
+def _running_inverses(rows: Array) -> Array:
+    """One over the product of the rows so far."""
+    return barrier(1 / jnp.stack(list(accumulate(rows, jnp.multiply))))
+
+
+@_running_inverses.defjvp
+def _running_inverses_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (rows,), inverses = primals, _running_inverses(*primals)
+    so_far = np.tri(len(rows), dtype=rows.dtype)[:, :, None]
+    return inverses, -inverses * (so_far * (tangents[0] * (1 / rows))[None]).sum(1)
 
 
 def interpolate_at(x: PerPoint, y: PerPoint, at: At, half_width: int) -> tuple[At, At, At]:

@@ -1,6 +1,5 @@
 """An edge that continues the tail of ψ as a Gaussian plus one exponential. docs/boundary.md says why that works."""
 
-import math
 from typing import TypeAlias
 
 import jax.numpy as jnp
@@ -11,22 +10,22 @@ from jaxtyping import ArrayLike, Complex, Float
 from bohmjax._fitting.carrier import bell, check_carrier, end_carrier
 from bohmjax._fitting.edge import Curves, Derivatives, Edge, PerRow
 from bohmjax._fitting.least_squares import usable
-from bohmjax._fitting.newton import divided_differences, newton_series
+from bohmjax._fitting.newton import newton_series, newton_terms
 from bohmjax._fitting.phasor import cos_and_sin
+from bohmjax._jax.barrier import barrier
 from bohmjax._support import checks
-from bohmjax._support.autodiff import barrier
 from bohmjax._support.shapes import PerPoint, Scalar, ScalarLike
 from bohmjax.boundary._edges import not_negative
 
 ROWS, TERMS = 3, 4
 ORDER = 6  # Of the highest difference that is read. A seventh magnifies ripples more than it gains.
+FACTORIALS = np.array([24, 120, 720])  # They turn the last three divided differences into derivatives.
 CARRIER = bell(14, 6.0)  # It has to span a fringe: over nine gaps the paper's wave is four times less accurate.
 PULL, RIPPLE = 3.0, 0.01  # The rate, in 1 / gap², is about the most that a stable step allows. The size is in log ψ.
 FAINTEST = 1e-9  # A smaller difference may be the error of the steps, and following it would feed it.
 ROUNDINGS = 100  # So may one this near the rounding of the values: a sixth difference sums 64 of them.
 
-Number: TypeAlias = Complex[Array, ""]
-Remainder: TypeAlias = Complex[Array, "2 rows"]  # A divided difference as a function of one node, and its slope.
+Remainders: TypeAlias = Complex[Array, "2 2 rows"]  # Two divided differences as functions of one node, with slopes.
 
 
 class Continuation(Edge):
@@ -67,11 +66,10 @@ class Continuation(Edge):
         self, nodes: Float[Array, " k"], values: Complex[Array, " k"], noise: Scalar, steepness: Scalar
     ) -> Derivatives:
         """The slope and curvature of Newton's series, with the terms that it lacks predicted. Lengths are in gaps."""
-        terms = barrier(jnp.stack([row[0] for row in divided_differences(nodes, values, ORDER)]))
-        fourth, fifth, sixth = (math.factorial(k) * terms[k] for k in (4, 5, 6))
-        at = nodes[:ROWS]
-        short = self._remainder(5, at, fourth, fifth, noise) * terms[5]
-        value, slope = self._remainder(6, at, fifth, sixth, noise) * terms[6]
+        terms = barrier(newton_terms(nodes, values))
+        differences = terms[4:] * FACTORIALS.astype(nodes.dtype)
+        at, (fourth, fifth, _) = nodes[:ROWS], differences
+        short, (value, slope) = self._remainders(at, differences, noise) * terms[5:, None, None]
         long = jnp.stack([terms[5] + (at - nodes[5]) * value, value + (at - nodes[5]) * slope])
 
         # The sixth difference is left out in a rough tail, and the fifth too where both are noise.
@@ -79,30 +77,33 @@ class Continuation(Edge):
         heard = barrier(size / (size + noise**2))
         smooth = barrier(heard / (1 + size / jnp.asarray(self.rough, nodes.dtype) ** 2))
         value, slope = barrier(heard * (short + smooth * (long - short)))
-        _, slope, curvature = newton_series([*nodes[:5], at], [*terms[:5], value, slope], at)
+        # Spread over the rows beforehand, so that reverse mode sums over those once and not for each term.
+        known, places = (jnp.broadcast_to(each[:5, None], (5, ROWS)) for each in (terms, nodes))
+        _, slope, curvature = newton_series([*places, at], [*known, value, slope], at)
 
         # In a steep tail a large ripple would make the last point cross, so that is pulled toward its neighbours.
         pull = PULL * steepness**4 / (1 + steepness**4) * size / (size + RIPPLE**2)
         return slope, curvature - jnp.where(np.arange(ROWS) == 0, 2j * barrier(pull * fifth), 0)
 
-    def _remainder(self, order: int, at: PerRow, lower: Number, highest: Number, noise: Scalar) -> Remainder:
-        """By what factor a divided difference changes when its inmost node moves to `at`, if it is an exponential's.
+    def _remainders(self, at: PerRow, differences: Complex[Array, " 3"], noise: Scalar) -> Remainders:
+        """By what factor the fifth and the sixth divided difference change when their inmost node moves to `at`.
 
-        `lower` and `highest` are the differences of order − 1 and of this order.
+        That holds for an exponential with these fourth, fifth and sixth `differences`.
         """
         # One gap outward, the lower difference grows by the factor 1 + growth.
-        inner = lower + highest
+        inner, highest = differences[:-1] + differences[1:], differences[1:]
         scale = _square(inner) + jnp.asarray(self.caution, at.dtype) * _square(highest) + noise**2
         growth = -highest * inner.conj() * (1 / scale)
         # A wave that runs inward is not continued: the edge would be its source.
-        growth = barrier(lax.complex(growth.real, jnp.maximum(growth.imag, 0)))
+        growth = barrier(lax.complex(growth.real, jnp.maximum(growth.imag, 0)))[:, None]
 
         # The mean of the nodes moves outward by `power` gaps. This is the series of (1 + growth)^power.
-        power = (order - at) / (order + 1)
-        w = usable(jnp.asarray(self.weights, at.dtype)).T
+        order = np.array([[5], [6]], at.dtype)
+        power = (order - at[None]) * (1 / (order + 1))
+        w = usable(jnp.asarray(self.weights, at.dtype)).T[:, None]
         factor = 1 + power * growth * (w[0] + w[1] * (power - 1) / 2 * growth)
         slope = growth * (w[2] + w[3] * (power - 0.5) * growth) * (-1 / (order + 1))
-        return jnp.stack([factor, slope])
+        return jnp.stack([factor, slope], 1)
 
     def rows(self, half_width: int) -> int:
         return ROWS

@@ -2,14 +2,31 @@
 
 from typing import NamedTuple
 
-from bohmjax._fitting.edge import Edge, Window
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Bool
+
+from bohmjax._fitting.edge import Curves, Edge, PerRow
 from bohmjax._fitting.local import Basis, Weights
+from bohmjax._fitting.quadratic import fit_quadratic
+from bohmjax._jax.barrier import barrier
 from bohmjax._model.state import State
 from bohmjax._model.system import System
-from bohmjax._support.autodiff import barrier
 from bohmjax._support.shapes import Integer, PerPoint, Scalar, Tracers
 from bohmjax.methods._faults import crossed_or_not_finite
 from bohmjax.methods._log_form import LogForm, error_size, flow, paired_fits, phase_rate
+
+
+class _Quadratic(Edge):
+    """A window that may leave points out, so that two of different widths are fitted in one batch."""
+
+    used: Bool[ArrayLike, " points"]
+
+    def curves(self, x: PerPoint, y: PerPoint, at: PerRow) -> Curves:
+        return fit_quadratic(x[: self.reach()], y[: self.reach()], at, jnp.asarray(self.used, x.dtype))
+
+    def reach(self) -> int:
+        return jnp.size(self.used)
 
 
 class PaperEdge(Edge):
@@ -17,7 +34,7 @@ class PaperEdge(Edge):
 
     def sides(self, points: int, half_width: int) -> tuple[Edge, Edge]:
         width = 2 * half_width + 1 + round((points - 1) / 7)
-        return Window(width, 2), Window(width + 1, 2)
+        return _Quadratic(np.arange(width + 1) < width), _Quadratic(np.ones(width + 1, bool))
 
 
 class Carry(NamedTuple):
