@@ -15,6 +15,8 @@ from jax import Array, lax
 from jaxtyping import Complex, Float
 
 from bohmjax._fitting.low_rank import contract
+from bohmjax._fitting.matrix_exponential import matrix_exponential
+from bohmjax._support.autodiff import if_wanted, recomputed, repeat_while
 from bohmjax._support.shapes import Scalar
 from bohmjax._support.sharding import alike
 
@@ -22,9 +24,10 @@ Vector: TypeAlias = Float[Array, "... 2 k"]
 Apply: TypeAlias = Callable[[Any, Vector], Vector]
 
 MOST_TERMS = 32  # Enough for phases that span about 30 radians. More would only slow derivatives, which take them all.
-MOST_PIECES = 4  # Into which a CPU cuts a time that is too long for those terms.
+MOST_PIECES = 4  # Into which a CPU cuts a time that is too long for those terms,
+DERIVATIVE_PIECES = 16  # and for a derivative, which may have parts that turn faster than any of the vector.
 WEAKEST_LINK = 0.1  # In a recurrence of fixed length, which must go on when v lies in a small invariant subspace.
-SLICES, TAYLOR_TERMS = 32, 14  # Each slice turns a phase by about a radian at most.
+LOST = 1e-3  # Past this bound on its error, a derivative is NaN.
 
 
 def split(z: Complex[Array, "... k"]) -> Vector:
@@ -72,10 +75,16 @@ def _times(weight: Float[Array, " 2"], vector: Vector) -> Vector:
     return weight[0] * vector + weight[1] * jnp.stack([-vector[..., 1, :], vector[..., 0, :]], -2)
 
 
-def _piece(
+def _share(error: Scalar, terms: Any, tolerance: Scalar, least: Scalar) -> tuple[Scalar, Scalar]:
+    """The largest share of the time, from `least` to 1, that meets the tolerance; and the error then."""
+    share = jnp.where(error > tolerance, jnp.maximum((tolerance / error) ** (1 / terms), least), 1)
+    return lax.stop_gradient((share, error * share**terms))
+
+
+def _converged_piece(
     apply: Apply, operator: Any, vector: Vector, tolerance: Scalar, least: Scalar
 ) -> tuple[Vector, Scalar, Scalar]:
-    """exp(−i share B) vector, its error, and the share: the largest from `least` to 1 that meets the tolerance."""
+    """exp(−i share B) vector, its error, and the share. It takes only the terms that it needs."""
     size, first = _begin(vector)
     tiny = float(jnp.finfo(size.dtype).tiny) ** 0.5
 
@@ -98,45 +107,18 @@ def _piece(
     count, last, vectors, entries = lax.while_loop(unfinished, extend, alike((jnp.int32(0), first, *blank), operator))
     levels, links = entries.T
     phases, modes = jnp.linalg.eigh(jnp.diag(levels) + jnp.diag(links[1:], -1), symmetrize_input=False)
-    terms = count.astype(size.dtype)
-    share = jnp.where(last.error > tolerance, jnp.maximum((tolerance / last.error) ** (1 / terms), least), 1)
+    share, error = _share(last.error, count.astype(size.dtype), tolerance, least)
     turns = jnp.stack([jnp.cos(share * phases), -jnp.sin(share * phases)])
     weights = contract("jk,pk->jp", modes, size * modes[:1] * turns)
     nothing = jnp.zeros_like(last.current)
     moved = lax.fori_loop(0, count, lambda j, total: total + _times(weights[j], vectors[j]), nothing)
-    return moved, last.error * share**terms, share
+    return moved, error, share
 
 
-def _until_converged(apply: Apply, operator: Any, vector: Vector, tolerance: Scalar) -> tuple[Vector, Scalar]:
-    def onward(loop: Any) -> Any:
-        vector, error, rest, pieces = loop
-        moved, missed, share = _piece(lambda b, v: rest * apply(b, v), operator, vector, tolerance, 1 / pieces)
-        return moved, error + missed, rest * (1 - share), pieces - 1
-
-    zero = jnp.zeros((), vector.dtype)
-    first = alike((vector, zero, zero + 1, zero + MOST_PIECES), operator)
-    return lax.while_loop(lambda loop: loop[2] > 0, onward, first)[:2]
-
-
-def _first_column(levels: Float[Array, " terms"], links: Float[Array, " terms"]) -> Complex[Array, " terms"]:
-    """Of exp(−iT) for the tridiagonal T. Unlike `eigh`, Taylor's series gets even its tiniest entries right."""
-    centre = (levels.max() + levels.min()) / 2
-    shifted, links = levels - centre, links[1:]
-
-    def term(k: Array, partial_sum: Array, start: Array) -> Array:
-        product = (
-            shifted * partial_sum + jnp.pad(links * partial_sum[1:], (0, 1)) + jnp.pad(links * partial_sum[:-1], (1, 0))
-        )
-        return start - 1j * product / (SLICES * (TAYLOR_TERMS - k)).astype(levels.dtype)
-
-    def one_slice(_: Array, column: Array) -> Array:
-        return lax.fori_loop(0, TAYLOR_TERMS, partial(term, start=column), column)
-
-    return lax.fori_loop(0, SLICES, one_slice, jnp.exp(-1j * centre) * np.eye(len(levels), dtype=levels.dtype)[0])
-
-
-def _of_fixed_length(apply: Apply, operator: Any, vector: Vector, tolerance: Scalar) -> tuple[Vector, Scalar]:
-    """A polynomial in B whose coefficients are constants, so that its derivative is as tame as the exponential's."""
+def _whole_piece(
+    apply: Apply, operator: Any, vector: Vector, tolerance: Scalar, least: Scalar, for_derivative: bool = True
+) -> tuple[Vector, Scalar, Scalar]:
+    """The same with every term: a polynomial in B with constant coefficients, whose derivative is as tame as exp's."""
     size, first = _begin(vector)
 
     def extend(now: _Recurrence, count: Any) -> tuple[_Recurrence, Any]:
@@ -144,21 +126,68 @@ def _of_fixed_length(apply: Apply, operator: Any, vector: Vector, tolerance: Sca
         return following, (now.current, level, now.link)
 
     last, (vectors, levels, links) = lax.scan(extend, alike(first, operator), np.arange(1, MOST_TERMS + 1))
-    return jax.vmap(_times)(split(size * _first_column(levels, links)).T, vectors).sum(0), last.error
+    # A derivative may lie anywhere in the spectrum, whose width the largest link shows.
+    anywhere = jnp.prod(links.max() / np.arange(1, MOST_TERMS + 1, dtype=size.dtype))
+    share, error = _share(anywhere if for_derivative else last.error, MOST_TERMS, tolerance, least)
+    # Unlike `eigh`, Taylor's series gets even the tiniest weights right, and a derivative magnifies those.
+    centre, one = (levels.max() + levels.min()) / 2, np.eye(MOST_TERMS, dtype=size.dtype)
+    matrix = jnp.diag(levels - centre) + jnp.diag(links[1:], 1) + jnp.diag(links[1:], -1)
+    weights = matrix_exponential(-1j * share * matrix, one, partial(contract, "ij,jk->ik"))[:, 0]
+    return jax.vmap(_times)(split(size * jnp.exp(-1j * share * centre) * weights).T, vectors).sum(0), error, share
+
+
+class _Way(NamedTuple):
+    vector: Vector
+    error: Scalar
+    rest: Scalar  # The share of the time that is left,
+    pieces: Scalar  # and the pieces that it may take.
+
+
+def _set_out(operator: Any, vector: Vector, pieces: int) -> _Way:
+    zero = jnp.zeros((), vector.dtype)
+    return alike(_Way(vector, zero, zero + 1, zero + pieces), operator)
+
+
+def _onward(piece: Callable[..., Any], apply: Apply, operator: Any, tolerance: Scalar, way: _Way) -> _Way:
+    moved, error, share = piece(lambda b, v: way.rest * apply(b, v), operator, way.vector, tolerance, 1 / way.pieces)
+    return _Way(moved, way.error + error, way.rest * (1 - share), jnp.maximum(way.pieces - 1, 1))
+
+
+def _goes_on(way: _Way) -> Array:
+    return way.rest > 0
+
+
+def _until_converged(apply: Apply, operator: Any, vector: Vector, tolerance: Scalar) -> tuple[Vector, Scalar]:
+    onward = partial(_onward, _converged_piece, apply, operator, tolerance)
+    return lax.while_loop(_goes_on, onward, _set_out(operator, vector, MOST_PIECES))[:2]
+
+
+def _in_whole_pieces(apply: Apply, operator: Any, vector: Vector, tolerance: Scalar) -> tuple[Vector, Scalar]:
+    onward = partial(if_wanted, _goes_on, recomputed(partial(_onward, _whole_piece, apply, operator, tolerance)))
+    return repeat_while(_goes_on, onward, [DERIVATIVE_PIECES], _set_out(operator, vector, DERIVATIVE_PIECES))[:2]
+
+
+def _in_one_piece(for_derivative: bool, *arguments: Any) -> tuple[Vector, Scalar]:
+    apply, operator, vector, tolerance = arguments
+    return _whole_piece(apply, operator, vector, tolerance, jnp.ones_like(tolerance), for_derivative)[:2]
+
+
+def _by_platform(for_derivative: bool, apply: Apply, *arguments: Any) -> tuple[Vector, Scalar]:
+    on_cpu = partial(_in_whole_pieces if for_derivative else _until_converged, apply)
+    return lax.platform_dependent(*arguments, cpu=on_cpu, default=partial(_in_one_piece, for_derivative, apply))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def exponential(apply: Apply, operator: Any, vector: Vector, tolerance: Scalar) -> tuple[Vector, Scalar]:
     """exp(−iB) vector, where B v is `apply(operator, v)`; and a bound on its relative error.
 
-    A CPU stops at the tolerance. An accelerator takes every term, since each test would make it wait for the host.
+    A CPU stops at the tolerance. An accelerator takes every term once, since each test would make it wait for the host.
     """
-    return lax.platform_dependent(
-        operator, vector, tolerance, cpu=partial(_until_converged, apply), default=partial(_of_fixed_length, apply)
-    )
+    return _by_platform(False, apply, operator, vector, tolerance)
 
 
 @exponential.defjvp
 def _exponential_jvp(apply: Apply, primals: Any, tangents: Any) -> Any:
     # Terms that the vector does not need, its derivative may.
-    return jax.jvp(partial(_of_fixed_length, apply), primals, tangents)
+    (moved, error), (change, _) = jax.jvp(partial(_by_platform, True, apply), primals, tangents)
+    return (moved, error), (change * jnp.where(error < LOST, 1, jnp.nan), jnp.zeros_like(error))

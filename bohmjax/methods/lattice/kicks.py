@@ -10,7 +10,8 @@ from jaxtyping import Complex, Float, Inexact
 
 from bohmjax._fitting.fourier import phasor
 from bohmjax._fitting.lattice import OPEN
-from bohmjax._jax.namespace import namespace, repeat
+from bohmjax._fitting.matrix_exponential import matrix_exponential
+from bohmjax._jax.namespace import namespace
 from bohmjax._model.frames import Frame
 from bohmjax._model.system import System, diagonal
 from bohmjax._support.shapes import Envelope, PerAxis, PerPoint, Scalar
@@ -24,8 +25,6 @@ CUT_TO = 4  # and is cut down to this, through which no wave on the lattice tunn
 UNREACHED = 1e20  # Stands for an infinite V.
 SPREADS = 1e3  # A wall must also be this many times what V varies over the wave, or a strong pulse would be one.
 STRONGEST_DAMPING = 50  # In e-folds a step. More absorbs no better, and would blow up in the stages that run backward.
-SQUARINGS = 10  # With the terms below, exp is exact to rounding for turns of up to 40 radians.
-TERMS = 8
 
 
 class Walls(NamedTuple):
@@ -137,13 +136,7 @@ def _exponential(exponent: Complex[Array, "copies c c n"], one: np.ndarray) -> C
         even, odd = _cosh_and_sinch(rest[:, :1, :1] ** 2 + rest[:, :1, 1:] * rest[:, 1:, :1], mean)
         return even * one + odd * rest
 
-    def product(a: Array, b: Array) -> Array:
-        return (a[:, :, :, None] * b[:, None]).sum(2)
-
-    # exp − 1 is carried, so that the squarings keep the digits of a small exponent.
-    small = exponent / 2**SQUARINGS
-    change = repeat(TERMS, lambda k, tail: product(small, one + tail) / (TERMS - k), 0 * small)
-    return one + repeat(SQUARINGS, lambda _, change: 2 * change + product(change, change), change)
+    return matrix_exponential(exponent, one, lambda a, b: (a[:, :, :, None] * b[:, None]).sum(2))
 
 
 def _cosh_and_sinch(square: Array, offset: Array) -> tuple[Array, Array]:
