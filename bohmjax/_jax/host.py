@@ -11,7 +11,6 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cached_property, lru_cache, partial, wraps
-from operator import attrgetter
 from typing import Any, TypeVar, cast
 
 import jax
@@ -25,10 +24,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 PER_PROGRAM, PER_OPERATION = 0.03, 0.002  # Seconds that XLA takes to compile.
 MOST_TRACED = 256
 MOST_COMPILED = 32  # Each holds up to 1,500 memory maps, and Linux ends a process that has 65,530.
-# Those that change how a function is traced.
-_settings = attrgetter(
-    "jax_enable_x64", "jax_default_matmul_precision", "jax_numpy_dtype_promotion", "jax_numpy_rank_promotion"
-)
+# JAX traces this anew whenever a setting that could change a trace does, so its result stands for them all.
+_settings = jax.jit(lambda: Static(object())).eval_shape
 _MEANWHILE: ContextVar[Callable[[], None] | None] = ContextVar("meanwhile", default=None)
 
 with jax.core.eval_context():
@@ -73,7 +70,7 @@ def jit(f: Function, static_argnames: str | Sequence[str] = (), *, calls: float 
         leaves, structure = jax.tree.flatten((by_position, by_name))
         if not is_eager(leaves):
             return transformed(*arguments, **keywords)
-        program = _traced(unwrapped, structure, tuple(map(_kind, leaves)), _settings(jax.config))
+        program = _traced(unwrapped, structure, tuple(map(_kind, leaves)), _settings())
         if not program.suits_numpy(calls):
             results = _compiled(program)(*leaves)
             return program.result.unflatten(map(_on_host, results) if numpy else results)

@@ -5,9 +5,11 @@ height. Keyed on the program, a new value gives a new result and compiles nothin
 """
 
 import dataclasses
+import os
 import weakref
 from collections.abc import Callable, Hashable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -16,6 +18,8 @@ from jax.extend import core, linear_util
 
 from bohmjax._jax.jaxprs import is_program, opened
 from bohmjax._support.sharding import alike, back_in, vary_as
+
+_PACKAGE = str(Path(__file__).parents[1]) + os.sep
 
 
 class Key:
@@ -71,15 +75,15 @@ class Traced:
         return self.program.jaxpr.invars[len(self.constants) :]
 
 
-def trace(function: Callable[..., Any], *arguments: Any) -> Traced:
-    """Run `function` afresh on abstract `arguments`."""
+def trace(function: Callable[..., Any], *arguments: Any, keep_scalars: bool = False) -> Traced:
+    """Run `function` afresh on abstract `arguments`. With `keep_scalars` only its arrays become leaves."""
     # A new function object each time, or JAX would answer from its cache.
     closed, shapes = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*arguments)
     jaxpr, constants = opened(closed)
     numbers: dict[Any, Any] = dict(zip(jaxpr.invars, constants, strict=False))
 
     def lifted(atom: Any) -> Any:
-        if not isinstance(atom, core.Literal):
+        if not isinstance(atom, core.Literal) or (keep_scalars and not np.ndim(atom.val)):
             return atom
         variable = core.Var(atom.aval)
         numbers[variable] = _value(atom)
@@ -93,11 +97,11 @@ def trace(function: Callable[..., Any], *arguments: Any) -> Traced:
     return Traced(tuple(numbers.values()), program)
 
 
-def trace_alike(function: Callable[..., Any], arguments: tuple[Any, ...], *inputs: Any) -> Traced:
+def trace_alike(function: Callable[..., Any], arguments: tuple[Any, ...], *inputs: Any, **options: bool) -> Traced:
     """As `trace`, for arguments that will be computed from these `inputs` and from the function's own results."""
-    traced = trace(function, *arguments)
+    traced = trace(function, *arguments, **options)
     varying = alike(arguments, traced, inputs)
-    return traced if varying is arguments else trace(function, *varying)
+    return traced if varying is arguments else trace(function, *varying, **options)
 
 
 def _value(literal: Any) -> Any:
@@ -106,15 +110,29 @@ def _value(literal: Any) -> Any:
     return array.item() if literal.aval.weak_type and is_default else array
 
 
+class _Same:
+    """Equal only for the same object, and while that lives: its `id` may then pass to another."""
+
+    def __init__(self, value: Any) -> None:
+        self.value, self.id = weakref.ref(value), id(value)
+
+    def __hash__(self) -> int:
+        return self.id
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and self.value() is not None and self.value() is other.value()
+
+
 def value_key(value: Any) -> Hashable:
     """Equal for equal numbers. A JAX array cannot change, so it stands for itself."""
     if isinstance(value, jax.Array):
-        return id(value)
+        return _Same(value)
     array = np.asarray(value)
     return array.shape, array.dtype, hash(array.tobytes())
 
 
-def _key_of(jaxpr: Any) -> Key:
+def _key_of(jaxpr: Any, within: tuple[str, ...] = ()) -> Key:
+    """`within` names the custom rules that this program is a part of."""
     places = {var: place for place, var in enumerate(jaxpr.invars)}
 
     def operand(atom: Any) -> Hashable:
@@ -122,7 +140,7 @@ def _key_of(jaxpr: Any) -> Key:
 
     parts: list[Hashable] = [tuple(var.aval for var in places)]
     for step in jaxpr.eqns:
-        settings = tuple((name, _setting_key(value)) for name, value in step.params.items())
+        settings = tuple((name, _setting_key(value, step, within)) for name, value in step.params.items())
         parts.append((step.primitive, tuple(map(operand, step.invars)), settings))
         for var in step.outvars:
             places[var] = len(places)
@@ -132,16 +150,40 @@ def _key_of(jaxpr: Any) -> Key:
 _INNER_KEYS: weakref.WeakKeyDictionary[Any, Key] = weakref.WeakKeyDictionary()  # A whole run is slow to walk.
 
 
-def _setting_key(value: Any) -> Hashable:
+def _closed_key(traced: Any, within: tuple[str, ...]) -> Key:
+    jaxpr, constants = opened(traced)
+    return Key((_key_of(jaxpr, within), *map(value_key, constants)))
+
+
+def _setting_key(value: Any, step: Any, within: tuple[str, ...]) -> Hashable:
     if is_program(value):
         if value not in _INNER_KEYS:
-            jaxpr, constants = opened(value)
-            _INNER_KEYS[value] = Key((_key_of(jaxpr), *map(value_key, constants)))
+            _INNER_KEYS[value] = _closed_key(value, within)
         return _INNER_KEYS[value]
     if isinstance(value, tuple | list):
-        return tuple(map(_setting_key, value))
+        return tuple(_setting_key(part, step, within) for part in value)
     if isinstance(value, linear_util.WrappedFun):  # A custom derivative, wrapped anew at each call.
-        return value.debug_info.func_src_info
+        source = value.debug_info.func_src_info
+        # Our own rules read nothing but their arguments. A rule that calls itself would never end.
+        return source if _PACKAGE in source or source in within else _rule_key(step, (*within, source))
     if isinstance(value, np.ndarray):
         return value_key(value)
     return value if isinstance(value, Hashable) else id(value)
+
+
+def _rule_key(step: Any, within: tuple[str, ...]) -> Hashable:
+    """What a custom rule computes. It may read values that its function does not."""
+    whole, _ = opened(jax.make_jaxpr(lambda: None)())
+    inputs = [core.Var(atom.aval) for atom in step.invars]
+    outputs = [core.Var(var.aval) for var in step.outvars]
+    alone = whole.replace(invars=inputs, outvars=outputs, eqns=[step.replace(invars=inputs, outvars=outputs)])
+
+    def derivative(*values: Any) -> Any:
+        closed_over, arguments = values[: step.params["num_consts"]], values[step.params["num_consts"] :]
+        results, pull = jax.vjp(partial(jax.core.eval_jaxpr, alone, (), *closed_over), *arguments)
+        return pull(results)
+
+    try:
+        return _closed_key(jax.make_jaxpr(derivative)(*(var.aval for var in inputs)), within)
+    except Exception:  # It has no such derivative, so nothing shows it to equal another.
+        return object()
