@@ -1,7 +1,9 @@
+import gc
 import os
 import socket
 import subprocess
 import sys
+import weakref
 from pathlib import Path
 
 import jax
@@ -57,3 +59,18 @@ def test_two_processes_with_two_devices_each_equal_one_device(tmp_path):
     alone, *together = (dict(np.load(tmp_path / f"{name}.npz")) for name in ("alone", "first", "second"))
     assert alone["trained"] != 0.5
     assert_close(together, [alone, alone], 1e-10)
+
+
+def test_a_sweep_keeps_neither_its_function_nor_what_that_reads():
+    def sweep_once():
+        table = jnp.arange(1000.0)
+
+        def member(x):
+            return (x * table).sum()
+
+        assert bj.sweep(member, [1.0, 2.0], progress=False).tolist() == [499500, 999000]
+        return weakref.ref(member), weakref.ref(table)
+
+    references = sweep_once()
+    gc.collect()
+    assert [reference() for reference in references] == [None, None]

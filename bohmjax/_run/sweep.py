@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
-from functools import partial
+from functools import cache, lru_cache, partial
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -16,39 +16,35 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental import multihost_utils
 
+from bohmjax._run.stepper import size_in_bytes
 from bohmjax._support import checks
 from bohmjax._support.progress import progress_bar
-from bohmjax._support.struct import Struct
+from bohmjax._support.tracing import Program, Traced, trace_alike
 
 CHUNK_BYTES = 2**26  # Of parameters and results, in one call to a device.
 ACCELERATOR_CHUNK = 1024  # Members: enough small runs to fill a GPU.
 CHUNKS_PER_CORE = 8  # They even out the load and keep the bar moving.
+MOST_KEPT = 16  # Compiled programs.
 QUEUED_PER_THREAD = 4  # Chunks placed ahead, so that one slow chunk does not leave the other threads idle.
 
 
-class _Task(Struct):
-    function: Callable[[Any], Any]
-
-
 class _Call(NamedTuple):
-    """The arguments of `_many` for one chunk. The task is flat, so that no other thread looks into it."""
+    """The arguments for one chunk."""
 
-    leaves: list[Array]
+    function: Traced  # It holds what the function read as leaves, so no compiled program keeps that alive.
     members: Any
 
 
-@jax.jit
-def _one(task: _Task, member: Any) -> Any:
-    return task.function(member)
+@lru_cache(MOST_KEPT)
+def _many(program: Program, at_once: int | None) -> Any:
+    """Calls a function on every member: one at a time, `at_once` at a time, or with None all together."""
 
+    def many(call: _Call) -> Any:
+        if at_once is None:
+            return jax.vmap(call.function)(call.members)
+        return lax.map(call.function, call.members, batch_size=None if at_once == 1 else at_once)
 
-@partial(jax.jit, static_argnames=("structure", "at_once"))
-def _many(call: _Call, *, structure: Any, at_once: int | None) -> Any:
-    """The task on every member: one at a time, `at_once` at a time, or with None all together."""
-    one = partial(_one, jax.tree.unflatten(structure, call.leaves))
-    if at_once is None:
-        return jax.vmap(one)(call.members)
-    return lax.map(one, call.members, batch_size=None if at_once == 1 else at_once)
+    return jax.jit(many)
 
 
 def sweep(
@@ -81,24 +77,25 @@ def sweep(
         raise TypeError(f"function must be callable, not {function!r:.80}: the call is sweep(function, parameters)")
     parameters, size = _members(parameters)
     chunk_size = None if chunk_size is None else checks.count("chunk_size", chunk_size)
-    task = _Task(function)
-    member_bytes = _result_bytes(task, parameters)
+    traced = trace_alike(function, (jax.tree.map(_one_row, parameters),), parameters, keep_scalars=True)
+    member_bytes = size_in_bytes(traced.shapes)
     # The chunks and the whole are held together for a moment.
     checks.fits_in_memory(f"the results of {size:,} members", 2 * size * member_bytes, "return less from the function")
 
-    leaves, structure = jax.tree.flatten(task)
-    whole = _Call(leaves, parameters)
+    whole = _Call(traced, parameters)
     workers = _workers()
     on_cpu = workers[0].platform == "cpu"
     if checks.is_traced(whole) or any(map(_is_split, jax.tree.leaves(parameters))):
-        return _many(whole, structure=structure, at_once=None)
+        return _many(traced.program, None)(whole)
     # A CPU is fastest on one member at a time, which stays in its cache; an accelerator needs many.
     if _under_mesh():
-        return _many(whole, structure=structure, at_once=1 if on_cpu else min(chunk_size or ACCELERATOR_CHUNK, size))
-    settings = {"structure": structure, "at_once": 1 if on_cpu else None}
+        return _many(traced.program, 1 if on_cpu else min(chunk_size or ACCELERATOR_CHUNK, size))(whole)
+    many = _many(traced.program, 1 if on_cpu else None)
 
     share = math.ceil(size / jax.process_count())
     chunk_size = min(chunk_size or _chunk_size(share, len(workers), member_bytes, on_cpu), share)
+
+    function_on = cache(partial(jax.device_put, traced))
 
     def placed(chunk: int) -> tuple[jax.Device, _Call]:
         start = jax.process_index() * share + chunk * chunk_size
@@ -106,17 +103,16 @@ def sweep(
         indices = np.minimum(start + np.arange(chunk_size), size - 1)
         members = jax.tree.map(lambda leaf: leaf[indices], parameters)
         device = workers[chunk % len(workers)]
-        return device, jax.device_put(_Call(leaves, members), device)
+        return device, _Call(function_on(device), jax.device_put(members, device))
 
-    # An ordinary call shows whether a transform is tracing us, through a value that the function closes over.
-    first = _many(placed(0)[1], **settings)
-    if checks.is_traced(first):
-        return _many(whole, structure=structure, at_once=None)
+    first = many(placed(0)[1])
+    if checks.is_traced(first):  # Under `jit`, even known values give traced results.
+        return _many(traced.program, None)(whole)
 
     parts = []
     others = map(placed, range(1, math.ceil(share / chunk_size)))
     with (
-        closing(_results(first, others, settings, len(workers))) as results,
+        closing(_results(first, others, many, len(workers))) as results,
         progress_bar(share, "sweep", progress) as bar,
     ):
         for result in results:
@@ -128,7 +124,7 @@ def sweep(
 
 
 def _results(
-    first: Any, others: Iterable[tuple[jax.Device, _Call]], settings: dict[str, Any], threads: int
+    first: Any, others: Iterable[tuple[jax.Device, _Call]], many: Any, threads: int
 ) -> Generator[Any, None, None]:
     """The result of each chunk in order, after `first`, which is already under way.
 
@@ -136,7 +132,7 @@ def _results(
     and the others only run a finished executable, which no setting can change.
     """
     if _is_debugging():
-        yield from chain([first], (_many(call, **settings) for _, call in others))
+        yield from chain([first], (many(call) for _, call in others))
         return
     executables: dict[jax.Device, jax.stages.Compiled] = {}
     pool = ThreadPoolExecutor(threads)
@@ -144,7 +140,7 @@ def _results(
     try:
         for device, call in others:
             if device not in executables:
-                executables[device] = _many.lower(call, **settings).compile()  # From the cache of `jit`.
+                executables[device] = many.lower(call).compile()  # From the cache of `jit`.
             queue.append(pool.submit(_run, executables[device], call))
             if len(queue) > QUEUED_PER_THREAD * threads:
                 yield queue.popleft().result()
@@ -173,16 +169,8 @@ def _is_split(leaf: Any) -> bool:
     return _under_mesh() and isinstance(leaf, Array) and not leaf.is_fully_replicated
 
 
-def _result_bytes(task: _Task, parameters: Any) -> int:
-    """The size of one member's result."""
-
-    def one_row(leaf: Any) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(
-            leaf.shape[1:], jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
-        )
-
-    result = _one.eval_shape(task, jax.tree.map(one_row, parameters))
-    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(result))
+def _one_row(leaf: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(leaf.shape[1:], jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True))
 
 
 def _chunk_size(share: int, workers: int, member_bytes: int, on_cpu: bool) -> int:
