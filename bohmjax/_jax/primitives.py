@@ -58,14 +58,23 @@ def _special(name: str) -> Rule:
     return lambda eqn, **_: getattr(importlib.import_module("scipy.special"), name)
 
 
+def _wide(dtype: np.dtype) -> np.dtype:
+    """To sum in. NumPy may add term after term, and in single precision a long sum then comes out low."""
+    return np.promote_types(dtype, float) if dtype.kind in "fc" else dtype
+
+
 def _reduction(ufunc: np.ufunc) -> Rule:
-    return lambda eqn, axes, **_: partial(ufunc.reduce, axis=tuple(axes), dtype=_result(eqn).dtype)
+    def make(eqn: Any, axes: Any, **_: Any) -> Callable[..., Any]:
+        dtype = _result(eqn).dtype
+        return lambda x: ufunc.reduce(x, tuple(axes), _wide(dtype)).astype(dtype)
+
+    return make
 
 
 def _cumulative(ufunc: np.ufunc) -> Rule:
     def make(eqn: Any, axis: int, reverse: bool) -> Callable[..., Any]:
         order = (slice(None),) * axis + (slice(None, None, -1 if reverse else 1),)
-        return lambda x: ufunc.accumulate(x[order], axis, _result(eqn).dtype)[order]
+        return lambda x: ufunc.accumulate(x[order], axis, _wide(x.dtype))[order].astype(x.dtype)
 
     return make
 

@@ -151,7 +151,8 @@ def call_explained(name: str, function: Callable[..., Any], *arguments: Any) -> 
     if not callable(function):
         raise TypeError(f"{name} must be a function of one point, not {function!r:.80}")
     try:
-        result = function(*arguments)
+        with jax.default_matmul_precision("highest"):  # An accelerator's default keeps three digits.
+            result = function(*arguments)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise UntraceableError(
             f"JAX cannot trace {name}: write it with jax.numpy in place of numpy, scipy or math, "
