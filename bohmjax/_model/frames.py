@@ -5,7 +5,9 @@ The first axis of an envelope counts its components, even if there is only one.
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -77,8 +79,10 @@ class Frame(Struct):
     @property
     def weights(self) -> Float[Array, " n"]:
         """Of the trapezoid rule. They differ from one only at walls, where ψ is zero but its slope is not."""
-        at_wall = (jnp.abs(self.xi) == 1) & (np.array(self.ends) == WALLS)[None]
-        return jnp.prod(1 - at_wall.astype(self.centre.dtype) / 2, 1)
+        lines = [1 - (abs(xi) == 1) * (end == WALLS) / 2 for xi, end in zip(self.axes, self.ends, strict=True)]
+        if WALLS not in self.ends:
+            return jnp.ones(math.prod(self.shape), self.centre.dtype)
+        return jnp.asarray(reduce(np.multiply.outer, lines).ravel(), self.centre.dtype)
 
     def points(self, xi: Rows) -> Rows:
         return self.centre[None] + self.half_width[None] * xi
