@@ -4,7 +4,6 @@ import argparse
 import contextlib
 import os
 import sys
-import warnings
 from collections.abc import Sequence
 from importlib import import_module, metadata
 from pathlib import Path
@@ -13,7 +12,6 @@ import jax
 
 from bohmjax._cli.problems import PROBLEMS
 from bohmjax._support import files
-from bohmjax._trust.status import RunWarning
 
 METHODS = ("carried", "bohmian", "paper", "scattered", "split-operator")
 WORTH_KEEPING = 0.1  # Seconds of compilation. By default JAX keeps only what took a whole one.
@@ -67,9 +65,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="replace")  # A console that lacks ψ must not end the run.
     command = import_module(f"bohmjax._cli.{options.pop('command')}")  # Each has slow imports of its own.
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RunWarning)  # Each command reports trust in its own output.
-            return command.main(files.writable_folder(options.pop("out")), **options)
+        return command.main(files.writable_folder(options.pop("out")), **options)
     except (ValueError, OSError) as error:
         print(f"bohmjax: {error}", file=sys.stderr)
         return 2

@@ -12,7 +12,7 @@ from bohmjax._cli.output import figure, table
 from bohmjax._fitting.edge import Window
 from bohmjax._run.diagnose import diagnose
 from bohmjax._run.init import init
-from bohmjax._run.simulate import simulate
+from bohmjax._run.simulate import run_quietly
 from bohmjax._run.solution import Solution
 from bohmjax._support import files
 from bohmjax.plot._common import BLUE, GREY, ORANGE, rows_of
@@ -34,7 +34,7 @@ def main(out: Path, movies: bool) -> int:
     schemes = {name: methods.paper(half_width) for name, half_width in RUNS.items()}
 
     def run(method: methods.Method) -> Solution:
-        return simulate(state, dt=DT, steps=STEPS, save_every=SAVE_EVERY, method=method)
+        return run_quietly(state, dt=DT, steps=STEPS, save_every=SAVE_EVERY, method=method)
 
     # The runs take milliseconds. Compiling takes seconds, so it goes on while the figures are drawn.
     with ThreadPoolExecutor(2) as pool:

@@ -89,7 +89,7 @@ def simulate(
 
 def run_quietly(
     state: State | Solution,
-    system: System,
+    system: System = FREE,
     *,
     dt: ScalarLike,
     steps: int,

@@ -1,7 +1,6 @@
 """A run on a train in short legs, so that one compiled program serves any number of steps and shows its progress."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,11 +13,11 @@ from bohmjax._model.fingerprint import fingerprint
 from bohmjax._model.trains import measures
 from bohmjax._model.trains.train import Train, TrainState
 from bohmjax._run.loop import MOST_PROBES
-from bohmjax._run.simulate import simulate
+from bohmjax._run.simulate import run_quietly
 from bohmjax._run.solution import Solution
 from bohmjax._solve.question import Question
 from bohmjax._support.progress import progress_bar
-from bohmjax._trust.status import RunWarning, Status
+from bohmjax._trust.status import Status
 from bohmjax.methods._tensor.method import Tensor
 
 LEG = 10  # Steps in one call.
@@ -74,13 +73,11 @@ class Runner(NamedTuple):
         def record(state: Any, t: Any) -> tuple[Seen, Any]:
             return _seen(state.train, first), question.record and question.record(state, t)
 
-        advance = partial(simulate, dt=question.until / steps, steps=LEG, save_every=1, method=self.method)
+        advance = partial(run_quietly, dt=question.until / steps, steps=LEG, save_every=1, method=self.method)
         leg: Any = self.state
         tracers = self.tracers
         while True:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", RunWarning)
-                leg, tracers = advance(leg, question.system, tracers=tracers, record=record), None
+            leg, tracers = advance(leg, question.system, tracers=tracers, record=record), None
             yield jax.device_get(leg)
 
     def run(self, steps: int, save_every: int, title: str, hopeless: Callable[[Any, float], bool]) -> Attempt:
