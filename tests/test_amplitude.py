@@ -102,7 +102,7 @@ def test_the_continuation_predicts_an_exponential_tail():
 # Runs
 
 
-@pytest.mark.parametrize(("reach", "bound"), [(8, 1e-4), (12, 1e-6)])
+@pytest.mark.parametrize(("reach", "bound"), [(8, 1e-5), (12, 1e-6)])
 @pytest.mark.optimised
 def test_the_papers_wave_is_right_at_t_50(wave, reach, bound):
     start = bj.init(wave, np.linspace(-reach, reach, 52))

@@ -1,6 +1,7 @@
 """The node-safe method and the reference solver, in 1D."""
 
 import pickle
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -49,17 +50,24 @@ def test_no_dt_is_unstable(wave):
     assert bj.l2_error(solution.final, wave.at(25.0)) < 1e-5
 
 
-@pytest.mark.parametrize("name", ["colliding packets", "Eckart barrier"])
+def allowed(name):
+    """By the number of points, a few times the error that the manual states."""
+    manual = (Path(__file__).parents[1] / "docs/carried.md").read_text("utf-8")
+    row = next(line for line in manual.splitlines() if line.lower().startswith(f"| {name.lower()} |"))
+    return {n: 4 * float(figure) for n, figure in zip((64, 256, 512), row.split("|")[2:5], strict=True)}
+
+
+@pytest.mark.parametrize("name", ["two packets", "colliding packets", "Eckart barrier"])
 def test_standard_problems(name):
-    assert carried_error(PROBLEMS[name], 256) < 1e-4
+    assert carried_error(PROBLEMS[name], 256) < allowed(name)[256]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_error_falls_with_more_points(name):
-    usual, fine = (carried_error(PROBLEMS[name], n) for n in (256, 512))
-    assert usual < 1e-4
-    assert fine < max(usual, 1e-8)
+def test_errors_are_those_of_the_manual(name):
+    errors = {n: carried_error(PROBLEMS[name], n) for n in allowed(name)}
+    assert all(errors[n] < bound for n, bound in allowed(name).items()), errors
+    assert errors[512] < max(errors[256], 1e-8)
 
 
 def test_the_frame_of_a_bound_wave_comes_to_rest():

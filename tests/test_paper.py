@@ -80,7 +80,7 @@ def test_the_command_writes_the_table_seven_figures_and_movies(tmp_path, capsys)
     results = capsys.readouterr().out
     assert "1.132e-01 | 1.132e-01" in results
     (amplitude,) = (line for line in results.splitlines() if "amplitude form" in line)
-    assert float(amplitude.split("|")[3]) < 1e-4
+    assert float(amplitude.split("|")[3]) < 1e-5
     figures = sorted((tmp_path / "new").glob("*.png"))
     assert [path.name[:7] for path in figures] == [f"figure{i}" for i in range(1, 8)]
     assert all(np.asarray(Image.open(path)).std() > 10 for path in figures)

@@ -150,7 +150,7 @@ def test_an_atom_in_a_laser_at_the_default_accuracy():
 def test_molecules(name):
     case = solving.MOLECULES[name]
     solution = bj.solve(case.wave(), bj.System(case.potential, case.mass), until=case.time, accuracy=1e-3)
-    assert solving.error_of(solution.final, case) < 1e-3
+    assert solving.error_of(solution.final, case) < min(solution.estimate, 1e-4)
 
 
 @pytest.mark.slow

@@ -21,7 +21,9 @@ from bohmjax.methods.lattice.carry import Carry
 FAINTEST = 1e-22  # The least density that is held.
 LOUDEST_NOISE = 1e-4  # In amplitude. However loose the tolerance, the frame holds what is above this.
 MAX_RIM_GROWTH = 100  # A substep that lifts the density in a rim this far above the level was too long.
-ROOM_TO_REST = 1.02  # In a static V the frame stops whenever the wave fits it then.
+# In a static V the frame stops if the wave then has this much room. It needs more if it has reached a rim, since that
+# raises the level of its ends, and it would always seem to fit.
+ROOM_TO_REST = 1.02, 1.3
 MAX_TRAVEL = 6  # In half widths a substep. A faster frame could hop over a barrier between two stages.
 
 
@@ -41,10 +43,12 @@ class Carried(OnLattice):
 
     def _steered(self, carry: Carry, mass: PerAxis, h: Scalar) -> tuple[Carry, Flag]:
         mass, h = lax.stop_gradient((mass, h))
-        room_to_rest = jnp.inf if carry.tables is None else ROOM_TO_REST
 
         def steered(carry: Carry, axis: int) -> tuple[Wave, Scalar]:
-            wave, _, cut = steering.steered(carry.wave, carry.own[axis], mass, axis, h, room_to_rest)
+            outline = carry.own[axis]
+            room = jnp.where(outline.rims.max() < outline.level, *ROOM_TO_REST)
+            room_to_rest: Any = jnp.inf if carry.tables is None else room
+            wave, _, cut = steering.steered(carry.wave, outline, mass, axis, h, room_to_rest)
             return wave, cut
 
         is_new = jnp.zeros((), bool)
