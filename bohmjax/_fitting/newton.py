@@ -8,7 +8,7 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Inexact, Int
 
 from bohmjax._fitting.least_squares import At
@@ -21,9 +21,24 @@ Pair: TypeAlias = tuple[Row, Row]
 
 def divided_differences(x: PerPoint, y: Inexact[Array, " n"], order: int) -> list[Row]:
     """Row k holds y[x_j, ..., x_(j+k)] for every j."""
-    table = [y]
-    for k in range(1, order + 1):
-        row = (table[-1][1:] - table[-1][:-1]) * (1 / (x[k:] - x[:-k]))
+    return _table(y, _inverse_spans(x, order))
+
+
+def _inverse_spans(x: PerPoint, order: int) -> list[Row]:
+    return [1 / (x[k:] - x[:-k]) for k in range(1, order + 1)]
+
+
+def _inverse_spans_at_once(x: PerPoint, order: int) -> list[Row]:
+    """The same in one kernel, for an accelerator. The points past the end only fill out the rows."""
+    longer = jnp.concatenate([x, x[-order:] + (x[-1] - x[0])])
+    rows = 1 / (jnp.stack([longer[k:][: len(x)] for k in range(1, order + 1)]) - x[None])
+    return [row[:-k] for k, row in enumerate(rows, 1)]
+
+
+def _table(y: Row, inverse_spans: list[Row]) -> list[Row]:
+    table, order = [y], len(inverse_spans)
+    for k, inverse in enumerate(inverse_spans, 1):
+        row = (table[-1][1:] - table[-1][:-1]) * inverse
         # Without the barrier XLA computes each row again inside every row that reads it.
         table.append(barrier(row) if k < order else row)
     return table
@@ -95,7 +110,9 @@ def _horner(x: PerPoint, table: list[Row], half_width: int) -> Iterator[tuple[Ro
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
 def interpolate(x: PerPoint, y: PerPoint, half_width: int) -> Pair:
     """Slope and curvature at the centre of every window of 2·half_width + 1 points."""
-    *_, (_, slope, half_curvature) = _horner(x, divided_differences(x, y, 2 * half_width), half_width)
+    by_rows, at_once = (partial(spans, order=2 * half_width) for spans in (_inverse_spans, _inverse_spans_at_once))
+    table = _table(y, lax.platform_dependent(x, cpu=by_rows, default=at_once))
+    *_, (_, slope, half_curvature) = _horner(x, table, half_width)
     return slope, 2 * half_curvature
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from bohmjax._support.autodiff import select
 from bohmjax._trust.status import Status
@@ -30,6 +30,6 @@ def all_finite(tree: Any) -> Array:
 
 
 def any_set(flags: Array) -> Array:
-    """On a CPU, XLA splits a reduction of more than 32 entries into slow padded windows. Folding it first is faster."""
+    """XLA splits a reduction of more than 32 entries into slow padded windows; folding it first is faster."""
     half = (len(flags) + 1) // 2
-    return lax.platform_dependent(flags, cpu=lambda flags: jnp.any(flags[:half] | flags[-half:]), default=jnp.any)
+    return jnp.any(flags[:half] | flags[-half:])

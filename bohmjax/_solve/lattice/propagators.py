@@ -61,7 +61,7 @@ def _chebyshev_sum(
     return repeat(count - 1, term, (0 * envelope, envelope, weights[0] * envelope))[2]
 
 
-def _steps(potential: splitting.Potential, wave: Wave, mass: Array, t: Any, h: Any, steps: Any, order: int) -> Array:
+def _steps(potential: splitting.Potential, order: int, wave: Wave, mass: Array, t: Any, h: Any, steps: Any) -> Array:
     def step(index: Any, wave: Wave) -> Wave:
         return splitting.split_step(splitting.SCHEMES[order], wave, potential, mass, t + index * h, h)
 
@@ -72,7 +72,7 @@ def _split(values: Any, walls: Walls, absorber: Any, *arguments: Any, order: int
     def operator(frame: Frame, t: Any) -> Operator:
         return kicks.operator(kicks.clipped(with_walls(values(frame.x, t)), walls), absorber)
 
-    return _steps(operator, *arguments, order)
+    return _steps(operator, order, *arguments)
 
 
 _compiled_sum = host.compiled(_chebyshev_sum, "ends", numpy=True)
@@ -163,7 +163,7 @@ class Propagators:
             arguments = wave, self.mass, np.float64(t), np.float64(time / steps), np.int32(steps)
             compiles = self._compiles(wave, stages * steps, overhead, SPLIT_COST)
             if potential.is_rough:
-                envelope = _steps(projected, *arguments, order)
+                envelope = _steps(projected, order, *arguments)
             elif compiles:
                 envelope = _compiled_split(potential.system, capped, absorber, *arguments, order=order)
             else:
