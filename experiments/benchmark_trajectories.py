@@ -115,6 +115,26 @@ def gradient():
     subprocess.run([sys.executable, __file__], check=True)  # A process of its own, for its peak memory.
 
 
+def edge_gradient():
+    """The L² error of `bohmian()` and its gradient in the default edge. A compile includes the tracing."""
+    start, edge = bj.init(WAVE, np.linspace(-10, 10, 52)), bj.boundary.learned()
+    for options in ({"dt": 0.01, "steps": 1000}, {"dt": 50.0, "steps": 1, "tolerance": 3e-8}):
+
+        def error(edge, options=options):
+            final = bj.simulate(start, method=bj.methods.bohmian(boundary=edge), **options).final
+            return bj.l2_error(final, WAVE.at(options["dt"] * options["steps"]))
+
+        def compiled(function):
+            jax.clear_caches()
+            return jax.jit(function).lower(edge).compile()
+
+        both = error, jax.grad(error)
+        first, second = race(*(lambda f=f: compiled(f) and 0 for f in both), rounds=2)
+        run, slope = race(*(partial(compiled(f), edge) for f in both), rounds=15)
+        print(f"{options}: the gradient takes {np.median(slope / run):.1f} runs", end=", ")
+        print(f"and compiles in {second.mean():.0f} s, {second.sum() / first.sum():.1f} times the run's")
+
+
 def long_gradient():
     def loss(state):
         solution = paper_run(state, steps=100_000)
@@ -138,7 +158,7 @@ def sweep():
     print(f"sweep of 256 runs: {np.median(swept / loop):.2f} loops a run")
 
 
-PARTS = [paper, amplitude, points, gradient, sweep]
+PARTS = [paper, amplitude, points, gradient, edge_gradient, sweep]
 
 if __name__ == "__main__":
     long_gradient()
