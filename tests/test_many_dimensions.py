@@ -31,7 +31,7 @@ def test_thirty_oscillators_and_twelve_rotated_wells():
 @pytest.mark.parametrize(("bend", "momentum"), [(0, 3), (0.4, 4)])
 def test_the_reactions(bend, momentum):
     carried, reference = dimensions.transmissions(bend, momentum)
-    assert carried == approx(reference, abs=1e-3)
+    assert carried == approx(reference, abs=3e-5)
 
 
 @pytest.mark.slow
