@@ -119,8 +119,8 @@ def _is_fit(part: object) -> bool:
     return isinstance(part, Fit)
 
 
-def _score(member: tuple[Problem, methods.Method]) -> Scalar:
-    return log_error(*member)
+def log_errors(problems: Family, edge: Edge, method: methods.Method | None) -> Float[np.ndarray, " problems"]:
+    return over_family(lambda member: log_error(*member), problems, with_edge(method, edge))
 
 
 def errors(problems: Family, edge: Edge, method: methods.Method | None = None) -> Float[np.ndarray, " problems"]:
@@ -128,5 +128,5 @@ def errors(problems: Family, edge: Edge, method: methods.Method | None = None) -
 
     `edge` takes the place of the method's own boundary. None is `methods.bohmian()`.
     """
-    scores = over_family(_score, problems, with_edge(method, edge))
+    scores = log_errors(problems, edge, method)
     return np.where(scores > 1.5, np.inf, 10.0**scores)

@@ -22,7 +22,16 @@ from bohmjax._support.struct import Struct, static
 from bohmjax._trust.status import RunWarning
 from bohmjax.methods._log_form import LogForm
 from bohmjax.study import _checkpoint
-from bohmjax.study._family import Family, Problem, checked_family, fits_of, log_error, over_family, with_edge
+from bohmjax.study._family import (
+    Family,
+    Problem,
+    checked_family,
+    fits_of,
+    log_error,
+    log_errors,
+    over_family,
+    with_edge,
+)
 from bohmjax.study._optimizer import Optimizer
 
 if TYPE_CHECKING:
@@ -68,11 +77,6 @@ class _Model(Struct):
 
     def loss(self, parameters: PyTree, problem: Problem) -> Scalar:
         return self.of_run(problem, with_edge(self.method, self.build(parameters)))
-
-
-def _loss(member: tuple[Problem, _Model]) -> Scalar:
-    problem, model = member
-    return model.loss(model.parameters, problem)
 
 
 def _loss_and_gradient(member: tuple[Problem, _Model]) -> tuple[Scalar, PyTree]:
@@ -151,8 +155,7 @@ def train(
     model = _Model(build, method, loss, parameters, cuts=not descent.searches)
 
     def score(parameters: PyTree) -> float:
-        scored = _Model(build, method, log_error, parameters)
-        return np.nan if held_out is None else over_family(_loss, held_out, scored).mean()
+        return np.nan if held_out is None else log_errors(held_out, build(parameters), method).mean()
 
     so_far = _checkpoint.Progress(parameters, descent.first_state, [], [])
     if checkpoint is not None:
