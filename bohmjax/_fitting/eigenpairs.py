@@ -125,7 +125,9 @@ def _perturbed(size: int, dtype: Any, count: int, primals: tuple[Any], tangents:
         def solve(matrix: Any, right: Vector) -> Vector:
             eased = partial(operator.eased, scale=_scale(values))
             tolerance = float(jnp.finfo(values.dtype).eps) ** RESIDUAL
-            return cg(matrix, right, M=eased, tol=tolerance, maxiter=MOST_ROUNDS)[0]
+            found = cg(matrix, right, M=eased, tol=tolerance, maxiter=MOST_ROUNDS)[0]
+            has_converged = jnp.linalg.norm(matrix(found) - right) <= tolerance**0.5 * jnp.linalg.norm(right)
+            return jnp.where(has_converged, found, jnp.nan)
 
         # JAX cannot transpose `cg` by itself, whose first guess seems to depend on the tangent.
         return lax.custom_linear_solve(shifted, -beyond(push), solve, transpose_solve=solve)
