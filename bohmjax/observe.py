@@ -271,9 +271,8 @@ def _spectrum(values: Num[Array, " times"], dt: Scalar) -> tuple[Float[Array, " 
     forward = jnp.where(dt > 0, values, values.conj())
     count = PADDING * 2 ** (len(values) - 1).bit_length()
     intensity = count * jnp.abs(dt) / np.pi * jnp.fft.ifft(taper * forward, count).real
-    return 2 * np.pi * np.fft.fftshift(np.fft.fftfreq(count)).astype(dt.dtype) / jnp.abs(dt), jnp.fft.fftshift(
-        intensity
-    )
+    turns = 2 * np.pi * np.fft.fftshift(np.fft.fftfreq(count)).astype(dt.dtype)
+    return turns / jnp.abs(dt), jnp.fft.fftshift(intensity)
 
 
 def overlap(state: State, other: State) -> Complex[Array, ""]:
