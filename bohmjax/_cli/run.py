@@ -13,7 +13,7 @@ from bohmjax._cli.output import figure
 from bohmjax._cli.problems import PROBLEMS, Standard
 from bohmjax._run.diagnose import diagnose
 from bohmjax._run.init import init
-from bohmjax._run.simulate import run_quietly
+from bohmjax._run.simulate import run_quietly as simulate  # The command reports trust in its own output.
 from bohmjax._run.solution import Solution
 from bohmjax._run.store import save
 from bohmjax._support import checks, files
@@ -51,9 +51,7 @@ def main(
     try:
         with progress_bar(CHUNKS, key, True) as bar:
             while len(chunks) < CHUNKS and (not chunks or start.ok):
-                start = run_quietly(
-                    start, problem.system, method=scheme, tracers=None if chunks else tracers, **options
-                )
+                start = simulate(start, problem.system, method=scheme, tracers=None if chunks else tracers, **options)
                 chunks.append(start)
                 bar.update()
     finally:
