@@ -21,8 +21,8 @@ from bohmjax.methods.lattice.carry import Carry
 FAINTEST = 1e-22  # The least density that is held.
 LOUDEST_NOISE = 1e-4  # In amplitude. However loose the tolerance, the frame holds what is above this.
 MAX_RIM_GROWTH = 100  # A substep that lifts the density in a rim this far above the level was too long.
-# In a static V the frame stops if the wave then has this much room. It needs more if it has reached a rim, since that
-# raises the level of its ends, and it would always seem to fit.
+# In a static V the frame stops if the wave then has this much room. It needs more if a rim holds more than the
+# steps' errors, since that raises the level of its ends, and it would always seem to fit.
 ROOM_TO_REST = 1.02, 1.3
 MAX_TRAVEL = 6  # In half widths a substep. A faster frame could hop over a barrier between two stages.
 
@@ -46,7 +46,8 @@ class Carried(OnLattice):
 
         def steered(carry: Carry, axis: int) -> tuple[Wave, Scalar]:
             outline = carry.own[axis]
-            room = jnp.where(outline.rims.max() < outline.level, *ROOM_TO_REST)
+            noise = lax.stop_gradient(carry.step_errors) ** 2
+            room = jnp.where(outline.rims.max() < jnp.maximum(outline.level, noise), *ROOM_TO_REST)
             room_to_rest: Any = jnp.inf if carry.tables is None else room
             wave, _, cut = steering.steered(carry.wave, outline, mass, axis, h, room_to_rest)
             return wave, cut
