@@ -30,6 +30,8 @@ from bohmjax.plot._snapshots import density
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+SHADED_POINTS = 1024  # More than a figure has pixels.
+
 
 def trajectories(solution: Solution, ax: "Axes | None" = None, *, shade: bool = True) -> "Axes":
     """The tracers, or else the points if they are trajectories: against time in 1D, in the plane otherwise.
@@ -52,10 +54,14 @@ def trajectories(solution: Solution, ax: "Axes | None" = None, *, shade: bool = 
         logR = log_heights(states)
         peaks = logR.max(1, keepdims=True)
         height = np.exp(1.2 * (logR - peaks))
+        x, limits = states.x, occupied(states.x, logR)
+        if not kind_of(solution).points_are_trajectories:  # A lattice jumps when it is steered, which would streak.
+            x = np.broadcast_to(np.linspace(*limits, SHADED_POINTS), (len(t), SHADED_POINTS))
+            height = np.array([np.interp(*row, left=0, right=0) for row in zip(x, states.x, height, strict=True)])
         times = np.broadcast_to(t[:, None], height.shape)
-        ax.pcolormesh(times, states.x, height, cmap=SHADES, shading="gouraud", vmin=0, rasterized=True)
+        ax.pcolormesh(times, x, height, cmap=SHADES, shading="gouraud", vmin=0, rasterized=True)
         ax.set_facecolor("#000004")  # The darkest of the shades.
-        ax.set_ylim(*occupied(states.x, logR))
+        ax.set_ylim(*limits)
     colour = "#4cc3f0" if shade else BLUE
     if solution.tracers is not None:
         times, paths, last_seen = tracer_paths(solution, rows)
