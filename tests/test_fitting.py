@@ -145,3 +145,21 @@ def test_neighbours_equal_scipys():
 
     x = np.random.default_rng(0).normal(size=(3000, 2))
     assert (np.sort(nearest(x, x, 6)) == np.sort(KDTree(x).query(x, 6)[1])).all()
+
+
+def test_the_sides_of_an_edge_may_slice_with_plain_numbers():
+    class Side(bj.boundary.Edge):
+        points: int
+
+        def curves(self, x, y, at):
+            return bj.boundary.window(self.points, 2).curves(x, y, at)
+
+        def reach(self):
+            return self.points
+
+    class Uneven(bj.boundary.Edge):
+        def sides(self, points, half_width):
+            return Side(5), Side(6)
+
+    x = np.linspace(-1, 1, 12)
+    np.testing.assert_allclose(bj.Fit(boundary=Uneven()).derivatives(x, x**2)[0], 2 * x, atol=1e-10)

@@ -129,7 +129,7 @@ class Fit(Struct):
 
 def at_both_ends(fit: Callable[..., Pair], left: Edge, right: Edge, rows: int, *arrays: PerPoint) -> tuple[Pair, Pair]:
     """`fit(edge, *arrays)` for the left and the right end, with the arrays counted from that end."""
-    if not left.reach() or _form(left) != _form(right):
+    if not left.reach() or not (left is right or _can_stack(left, right)):
         return fit(left, *arrays), fit(right, *(array[::-1] for array in arrays))
     # One batched fit for the two ends compiles in half the time.
     reach = max(rows, left.reach())
@@ -139,8 +139,12 @@ def at_both_ends(fit: Callable[..., Pair], left: Edge, right: Edge, rows: int, *
     return (slope[0], curvature[0]), (slope[1], curvature[1])
 
 
-def _form(edge: Edge) -> object:
-    return jax.tree.structure(edge), [jnp.shape(leaf) for leaf in jax.tree.leaves(edge)]
+def _can_stack(left: Edge, right: Edge) -> bool:
+    """A Python number would be traced in a batch, and its edge may need it to slice with."""
+    if len({jax.tree.structure(left), jax.tree.structure(right)}) > 1:
+        return False
+    pairs = zip(jax.tree.leaves(left), jax.tree.leaves(right), strict=True)
+    return all(jnp.ndim(a) > 0 and jnp.shape(a) == jnp.shape(b) for a, b in pairs)
 
 
 def nearest_point(x: PerPoint, at: Float[Array, " *at"]) -> Int[Array, " *at"]:
