@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -8,8 +9,11 @@ from hypothesis import settings
 
 import bohmjax as bj
 
+FLAGS = [os.environ.get("XLA_FLAGS", ""), "--xla_cpu_parallel_codegen_split_count=1"]  # The workers fill the cores.
 if jax.__version_info__ < (0, 11):  # These still have XLA's older code generator, which compiles several times faster.
-    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+    FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join(FLAGS).strip()
+gc.set_threshold(50_000)  # Tracing makes millions of small objects, and few of them are garbage.
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=20, database=None)

@@ -10,6 +10,7 @@ from helpers import approx, assert_close
 import bohmjax as bj
 from bohmjax._fitting import krylov
 
+pytestmark = pytest.mark.every_jax
 TIME = 0.2
 LINE, CLOUD = np.linspace(-1, 1, 32), bj.grids.gaussian([0, 0], 1, 64)
 # The points, the options, and the error of the steps.

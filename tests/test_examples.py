@@ -25,6 +25,11 @@ DOCSTRINGS = {
 }
 FIRST_MET = """solve simulate init System diagnose sweep eigenstates save study.train plot.trajectories methods.bohmian
     methods.carried methods.paper methods.scattered methods.split_operator methods.tensor"""
+TRAINING = {"boundary.md", "edge.py"}  # Their runs take longer than their compilation.
+
+
+def by_name(paths):
+    return [pytest.param(path, id=path.name, marks=[pytest.mark.optimised] * (path.name in TRAINING)) for path in paths]
 
 
 @pytest.fixture(autouse=True)
@@ -47,7 +52,7 @@ def test_docstring(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", by_name(PAGES))
 def test_page(page, tmp_path):
     """Its blocks make one program."""
     blocks = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
@@ -56,7 +61,7 @@ def test_page(page, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("script", sorted(ROOT.glob("gallery/*.py")), ids=lambda script: script.name)
+@pytest.mark.parametrize("script", by_name(sorted(ROOT.glob("gallery/*.py"))))
 def test_gallery(script, tmp_path):
     runpy.run_path(str(script))
     assert (tmp_path / f"{script.stem}.png").exists()

@@ -162,6 +162,7 @@ def test_an_interpolating_edge_grows_and_runs_away():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_command(tmp_path):
     assert main(["boundary", "--out", str(tmp_path), "--steps", "3"]) == 0
     assert {path.name for path in tmp_path.iterdir()} == {"edge.npz", "results.md", "training.png", "explanation.png"}
