@@ -123,7 +123,7 @@ def energy(state: State, system: System, t: ScalarLike | None = None) -> Scalar:
     if t is None and is_driven(system):
         raise TypeError("the potential depends on time: give energy the state's t, such as solution.t[-1]")
     time = 0.0 if t is None else t
-    return _energy(state, as_traced(system, state.x, state, time), time)
+    return _energy(state, as_traced(system, state.x, state, time, or_in_python=True), time)
 
 
 @host.jit

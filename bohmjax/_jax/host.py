@@ -22,6 +22,7 @@ from bohmjax._jax.evaluator import Evaluator, Unsupported
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 PER_PROGRAM, PER_OPERATION = 0.03, 0.002  # Seconds that XLA takes to compile.
+BATCHES = 2**9, 2**13
 MOST_TRACED = 256
 MOST_COMPILED = 32  # Each holds up to 1,500 memory maps, and Linux ends a process that has 65,530.
 # JAX traces this anew whenever a setting that could change a trace does, so its result stands for them all.
@@ -83,6 +84,14 @@ def jit(f: Function, static_argnames: str | Sequence[str] = (), *, calls: float 
 def compiled(f: Function, static_argnames: str | Sequence[str] = (), *, numpy: bool = False) -> Function:
     """As `jax.jit`, but only the programs that were last called eagerly are kept, so a process can run all day."""
     return jit(f, static_argnames, calls=np.inf, numpy=numpy)
+
+
+def in_batches(f: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> np.ndarray:
+    """`f` of any number of rows, by calls of only a few sizes, since each size is traced anew."""
+    size = next((size for size in BATCHES if len(rows) <= 2 * size), BATCHES[-1])
+    batches = [rows[first : first + size] for first in range(0, len(rows), size)]
+    batches[-1] = np.resize(batches[-1], (size, *rows.shape[1:]))
+    return np.concatenate(list(map(f, batches)))[: len(rows)]
 
 
 @contextmanager

@@ -141,6 +141,7 @@ RULES |= {
     "tile": lambda eqn, reps: partial(np.tile, reps=reps),
     "empty": lambda eqn, shape, dtype, **_: partial(np.zeros, shape, dtype),
     "iota": lambda eqn, shape, dtype, dimension, **_: lambda: np.indices(shape, dtype)[dimension],
+    "pure_callback": lambda eqn, callback, **_: callback,
     "platform_index": lambda eqn, platforms: lambda: np.int32([p is None or "cpu" in p for p in platforms].index(True)),
 }
 

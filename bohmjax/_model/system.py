@@ -13,12 +13,14 @@ from jax import Array
 from jaxtyping import Inexact
 
 from bohmjax._jax import host
-from bohmjax._model import domain
+from bohmjax._model import domain, pointwise
 from bohmjax._model.timing import call_of
 from bohmjax._support import checks
 from bohmjax._support.shapes import PerPoint, PointsLike, ScalarLike
 from bohmjax._support.struct import Struct
-from bohmjax._support.tracing import Traced, trace_alike
+from bohmjax._support.tracing import Traced, trace, trace_alike
+
+_CONSTANT_MASS = "bohmjax does not solve problems whose mass varies with position"
 
 
 class System(Struct):
@@ -53,6 +55,8 @@ class System(Struct):
                 f"If not, bind it: lambda x: potential(x, {name}=...) or functools.partial(potential, {name}=...)",
                 stacklevel=3,
             )
+        if callable(self.mass):
+            raise TypeError(f"mass must be a number, or one per axis: {_CONSTANT_MASS}")
         self._set(mass=checks.positive("mass", self.mass), domain=domain.checked(self.domain))
         if self.mass.ndim > 1:
             raise ValueError(f"mass must be a number or one per axis, not shape {self.mass.shape}")
@@ -60,7 +64,9 @@ class System(Struct):
     def potential_at(self, x: PointsLike, t: ScalarLike) -> Inexact[Array, " n *matrix"]:
         """V at the points `x`, `(n,)` or `(n, d)`, and the time `t`: `(n,)` or `(n, c, c)`, in their precision."""
         x = checks.real("x", x)
-        return _known_values(as_traced(self, x), x, t) if host.is_eager(x, t) else _values(self, x, t)
+        if not host.is_eager(x, t):
+            return _values(self, x, t)
+        return _known_values(as_traced(self, x, or_in_python=True), x, t)
 
 
 def _values(system: System, x: Any, t: Any) -> Array:
@@ -76,6 +82,27 @@ _known_values = host.jit(_values)
 
 def _at_point(potential: Callable[..., Any], x: Array, t: Any) -> Array:
     return checks.call_for_components("the potential", partial(call_of(potential).apply, potential), 2, x, t)
+
+
+_on_host = host.jit(_values, numpy=True)
+
+
+def values_on_host(system: System, x: np.ndarray, t: float, dtype: np.dtype) -> Any:
+    """V at known points in double precision, though it is computed in `dtype`."""
+    values = _on_host(system, x.astype(dtype, copy=False), dtype.type(t))
+    return values.astype(np.result_type(values, float), copy=False)
+
+
+def values_anywhere(system: System, x: np.ndarray, t: float, dtype: np.dtype) -> Any:
+    """The same at any number of rows `(m, d)`."""
+    if is_in_python(system):
+        return values_on_host(system, as_points(x), t, dtype)
+    return host.in_batches(lambda batch: values_on_host(system, batch, t, dtype), as_points(x))
+
+
+def as_points(x: Any) -> Any:
+    """Rows `(m, d)` as a user's function takes them, which in 1D is as numbers."""
+    return x[:, 0] if x.shape[1] == 1 else x
 
 
 def value_type(system: System, x: Any) -> Any:
@@ -139,21 +166,47 @@ def _evaluate(traced: Traced, x: Any, t: Any) -> Array:
     return traced(jnp.asarray(x, point.dtype), jnp.asarray(t, point.dtype))
 
 
-def as_traced(system: System, x: Any, *inputs: Any) -> System:
+class _Untraceable:
+    """Marks a potential that calls back into Python, which is slow in a compiled loop and has no derivative."""
+
+
+class _StaticInPython(_Static, _Untraceable): ...
+
+
+class _DrivenInPython(_Driven, _Untraceable): ...
+
+
+def is_in_python(system: System) -> bool:
+    return isinstance(system.potential, _Untraceable)
+
+
+def as_traced(system: System, x: Any, *inputs: Any, or_in_python: bool = False) -> System:
     """The system with its potential traced now, for points like `x` in a run with these other `inputs`."""
     potential = system.potential
     if potential is None or isinstance(potential, Struct):  # Those of `potentials` have their numbers as leaves.
         return system
     arguments = np.zeros(x.shape[1:], x.dtype), np.zeros((), x.dtype)
-    traced = trace_alike(partial(_at_point, potential), arguments, x, system.mass, inputs)
-    return dataclasses.replace(system, potential=(_Driven if traced.reads(1) else _Static)(traced))
+    try:
+        traced = trace_alike(partial(_at_point, potential), arguments, x, system.mass, inputs)
+    except Exception:  # Code that is not JAX's fails on a tracer in any way. A true fault shows again on a number.
+        if not (or_in_python and host.is_eager(system.mass, x)):
+            raise
+    else:
+        return dataclasses.replace(system, potential=(_Driven if traced.reads(1) else _Static)(traced))
+    call, driven = partial(call_of(potential).apply, potential), is_driven(system)
+    function = call if driven else partial(call, t=0.0)
+    point = np.asarray(x)[len(x) // 2] if hasattr(x, "__array__") else arguments[0]
+    like = pointwise.first_value("the potential", function, 2, point, *[0.0] * driven)
+    traced = trace(lambda x, t: pointwise.called_back(function, like, x, *[t] * driven), *arguments)
+    return dataclasses.replace(system, potential=(_DrivenInPython if driven else _StaticInPython)(traced))
 
 
 def check_system(system: System, x: Any) -> None:
     checks.instance("system", system, System, "System(potential, mass)")
     if system.mass.size != 1 and system.mass.shape != x.shape[1:]:
         raise ValueError(
-            f"mass has {system.mass.size} entries for points of shape {x.shape}: give one, or one per axis"
+            f"mass has {system.mass.size} entries for points of shape {x.shape}: give one, or one per axis; "
+            + _CONSTANT_MASS
         )
     domain.intervals(system.domain, x.shape[1] if x.ndim > 1 else 1)
 

@@ -1,7 +1,6 @@
 """A wave that is known only by its values at the points."""
 
 import dataclasses
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -29,18 +28,6 @@ def one_a_point(values: Any, points_shape: tuple[int, ...], count: int) -> Any:
         f"psi0 has values of shape {array.shape} for {count} points: its length must be theirs, "
         "with one value a point, and any components on a last axis"
     )
-
-
-def on_host(psi0: Callable[..., Any], x: np.ndarray, log: bool) -> np.ndarray:
-    """A NumPy or SciPy function at the points. A spline is zero beyond its table, where it would soar or refuse."""
-    knots = getattr(psi0, "x", None)
-    if x.ndim > 1 or not isinstance(knots, np.ndarray) or knots.ndim != 1:
-        with np.errstate(all="ignore"):
-            return np.array([psi0(point) for point in x])
-    slack = 1e-9 * np.ptp(knots)
-    values = np.asarray(psi0(np.clip(x, knots.min(), knots.max())))
-    inside = (x >= knots.min() - slack) & (x <= knots.max() + slack)
-    return np.where(inside.reshape(-1, *[1] * (values.ndim - 1)), values, -np.inf if log else 0)
 
 
 @partial(host.jit, static_argnames=("log", "lattice", "ends"))

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 TIME_NAMES = ("t", "time")
 _SURELY_TIME = re.compile(r"(t|time)(_[a-z]\w*)?|_\w*")  # Such as t_fs, or _ for a time that is ignored.
+_WAVE = re.compile(r"psi\w*|ψ|phi|rho|ρ|dens\w*|wave\w*|wf|state")
 _POSITIONAL = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
 
 
@@ -51,6 +52,11 @@ def call_of(potential: Callable[..., Any]) -> Call:
     named = sorted((name for name in free if name in TIME_NAMES), key=lambda name: name not in required)[:1]
     unnamed = [name for name in required if name not in (position, *named)]
     may_be_time = unnamed == positional[1:2] and len(required) == 2 and required[1].lower().startswith(("t", "_"))
+    if any(_WAVE.fullmatch(name.lower()) for name in unnamed):
+        raise TypeError(
+            f"the potential takes ({', '.join(required)}), but it cannot depend on the wave: bohmjax solves the linear "
+            "Schrödinger equation only, and not nonlinear ones such as that of Gross and Pitaevskii"
+        )
     if unnamed and not may_be_time:
         raise TypeError(
             f"potential must be V(x) or V(x, t), but takes ({', '.join(required)}): name the time t, "

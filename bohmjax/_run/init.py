@@ -13,9 +13,10 @@ from jax import Array, lax
 
 from bohmjax._jax import host
 from bohmjax._model import domain
+from bohmjax._model.pointwise import untraced_start
 from bohmjax._model.state import State, find_lattice, phase_slips, polar, with_doubts
 from bohmjax._model.system import FREE, System, mass_for
-from bohmjax._model.tabulated import from_values, on_host, one_a_point
+from bohmjax._model.tabulated import from_values, one_a_point
 from bohmjax._support import checks
 from bohmjax._support.checks import Numbers
 from bohmjax._support.shapes import PerPoint, Points, PointsLike, Scalar
@@ -67,10 +68,13 @@ def init(psi0: Callable[..., Any] | Numbers, x: PointsLike, system: System = FRE
         return tabulated(one_a_point(psi0, np.shape(given), len(x))[order])
     try:
         traced = trace_alike(value, (np.zeros(x.shape[1:], x.dtype),), x)
-    except checks.UntraceableError:
+    except Exception:  # Code that is not JAX's fails on a tracer in any way. A true fault shows again on a number.
         if checks.is_traced(x):
             raise
-        return tabulated(one_a_point(on_host(psi0, np.asarray(x), log), x.shape, len(x)))
+        traced = None
+    if traced is None:
+        known = np.asarray(x)
+        return tabulated(one_a_point(untraced_start(psi0, known[len(x) // 2], log)(known), x.shape, len(x)))
     points = alike(host.asarray(x), traced)
     v, logR, S, doubts = _sample(traced, points, mass, log, shape)
     state = _checked(State(points, v, logR, S, lattice, ends))

@@ -144,7 +144,8 @@ def _take(tree: Any, index: Any, size: int, things: str) -> Any:
 def made_with(solution: Solution, system: System) -> Array:
     """Whether the run, or each of a batch, has the fingerprint of this system."""
     x, batch = solution.final.x, solution.t.ndim - 1
-    system = as_traced(system, jax.ShapeDtypeStruct(x.shape[batch:], x.dtype)) if host.is_eager(x) else system
+    if host.is_eager(x):
+        system = as_traced(system, jax.ShapeDtypeStruct(x.shape[batch:], x.dtype), or_in_python=True)
     return _has_fingerprint(system, solution.states.x, x, solution.t, solution._fingerprint)
 
 

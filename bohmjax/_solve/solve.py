@@ -78,10 +78,11 @@ def solve(
     near = _near(near, system)
     point = near[None] if len(near) > 1 else near
     check_system(system, point)
-    refuse_transforms(as_traced(system, point))
+    traced = as_traced(system, point, or_in_python=len(near) in ACCURACIES)
+    refuse_transforms(traced)
     question = Question(
         psi0=psi0,
-        system=system,
+        system=traced,
         until=float(checks.scalar("until", checks.nonzero("until", until))),
         near=near,
         accuracy=_accuracy(accuracy, len(near)),

@@ -1,6 +1,7 @@
 """Checks on arguments. Each looks at a value only when it is known, so all work under `jit`."""
 
 import numbers
+import re
 from collections.abc import Callable, Sequence
 from decimal import Decimal
 from typing import Any, TypeAlias
@@ -146,6 +147,21 @@ class UntraceableError(TypeError):
     """A user's function is not written in JAX."""
 
 
+class WrongFormError(TypeError, ValueError):
+    """A user's function is written for a whole grid, or for other arguments than it gets."""
+
+
+# What Python, NumPy and JAX say when a function takes several arguments, or takes a number for an array.
+_WRONG_FORM = re.compile(
+    r"positional argument|len\(\)|0-d|[Tt]oo many indices|index to scalar|not (subscriptable|iterable)|unpack|"
+    r"0-dimensional|tuple index out of range"
+)
+_RIGHT_FORM = (
+    "it gets one point, and not the whole grid. In 1D that is a number, as in lambda x: jnp.exp(-x**2). Otherwise it "
+    "has shape (d,), as in lambda x: jnp.exp(-x[0]**2 - x[1]**2). In solve, for several axes: give near=[0.0, 0.0]"
+)
+
+
 def call_explained(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a user's function on traced arguments, and explain the usual reason that it fails."""
     if not callable(function):
@@ -156,8 +172,12 @@ def call_explained(name: str, function: Callable[..., Any], *arguments: Any) -> 
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise UntraceableError(
             f"JAX cannot trace {name}: write it with jax.numpy in place of numpy, scipy or math, "
-            "and with jnp.where in place of `if`"
+            "and with jnp.where in place of `if`" + ". Or tabulate it with potentials.tabulated" * ("potential" in name)
         ) from error
+    except (TypeError, IndexError) as error:
+        if not (name.startswith(("psi", "the ")) and _WRONG_FORM.search(str(error))):
+            raise
+        raise WrongFormError(f"{name} cannot take its argument ({error}): {_RIGHT_FORM}") from error
     if result is None:
         raise TypeError(f"{name} returned None: it needs a return statement")
     if callable(result):
@@ -180,7 +200,12 @@ def call_at_point(name: str, function: Callable[..., Any], *arguments: Any) -> N
 
 def call_for_components(name: str, function: Callable[..., Any], axes: int, *arguments: Any) -> Num[Array, "..."]:
     """As `call_at_point`, for a function that may also return this many axes of c components."""
-    value = call_traced(name, function, *arguments)
+    return as_components(name, call_traced(name, function, *arguments), axes)
+
+
+def as_components(name: str, value: Any, axes: int) -> Any:
+    if value.dtype.kind not in "biufcV":
+        raise TypeError(f"{name} must return numbers, not {value!r:.80}")
     if value.size == 1:
         return value.reshape(())
     if value.shape != value.shape[:1] * axes or not value.size:

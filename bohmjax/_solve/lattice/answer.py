@@ -8,7 +8,7 @@ import numpy as np
 from bohmjax._jax import host
 from bohmjax._model import frames
 from bohmjax._model.fingerprint import fingerprint
-from bohmjax._model.system import as_traced, may_absorb
+from bohmjax._model.system import may_absorb
 from bohmjax._run.loop import MOST_PROBES
 from bohmjax._run.simulate import checked_tracers
 from bohmjax._run.solution import Solution
@@ -36,7 +36,7 @@ _fingerprint = host.jit(fingerprint, numpy=True)
 def solve_on_lattice(question: Question) -> Answer:
     dtype, d = question.near.dtype, len(question.near)
     point, eps = search.as_points(question.near[None], dtype), float(np.finfo(dtype).eps)
-    system, accuracy = as_traced(question.system, point), np.clip(question.accuracy, TIGHTEST * eps, LOOSEST)
+    system, accuracy = question.system, np.clip(question.accuracy, TIGHTEST * eps, LOOSEST)
     mass, absorbing = np.broadcast_to(np.asarray(system.mass, float).ravel(), d), may_absorb(system, point)
     found = search.find_wave(question, (START_SHARE * accuracy) ** 2)
     wave, log_norm, start_error = start.sample(found, system, question, START_SHARE * accuracy)

@@ -15,7 +15,7 @@ from bohmjax._jax import host
 from bohmjax._jax.namespace import repeat
 from bohmjax._model import frames
 from bohmjax._model.frames import Frame, Wave
-from bohmjax._model.system import System, diagonal
+from bohmjax._model.system import System, diagonal, is_in_python
 from bohmjax._solve.lattice.potential import FINE_POINTS, Potential, with_walls
 from bohmjax.methods.lattice import kicks, splitting
 from bohmjax.methods.lattice.kicks import Operator, Walls
@@ -164,7 +164,7 @@ class Propagators:
             compiles = self._compiles(wave, stages * steps, overhead, SPLIT_COST)
             if potential.is_rough:
                 envelope = _steps(projected, order, *arguments)
-            elif compiles:
+            elif compiles and not is_in_python(potential.system):
                 envelope = _compiled_split(potential.system, capped, absorber, *arguments, order=order)
             else:
                 envelope = _split(potential.at, capped, absorber, *arguments, order=order)

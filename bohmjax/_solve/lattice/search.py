@@ -8,8 +8,8 @@ from jaxtyping import Complex, Float
 
 from bohmjax._fitting.sequences import evenly_mixed
 from bohmjax._model import domain
+from bohmjax._model.pointwise import untraced_start
 from bohmjax._model.search import FARTHEST, NEAREST, at_points
-from bohmjax._model.tabulated import on_host
 from bohmjax._solve.question import Question, refuse_transforms
 from bohmjax._support import checks
 from bohmjax._support.tracing import trace
@@ -42,19 +42,17 @@ def as_points(x: np.ndarray, dtype: np.dtype) -> np.ndarray:
 def _log_wave(question: Question) -> tuple[LogWave, int]:
     """log ψ as a function of rows of positions, and how many looks it can afford."""
     psi0, dtype = question.psi0, question.near.dtype
-    traced = None
+    point = as_points(question.near[None], dtype)[0]
     try:
-        point = as_points(question.near[None], dtype)[0]
         traced = trace(lambda x: checks.call_for_components("psi0", psi0, 1, x), point)
-    except checks.UntraceableError:
-        pass
-    except IndexError as error:
-        raise ValueError("psi0 takes a point with several axes: give near= one, such as near=[0.0, 0.0]") from error
+    except Exception:  # Code that is not JAX's fails on a tracer in any way. A true fault shows again on a number.
+        traced = None
+    untraced = untraced_start(psi0, point, question.log) if traced is None else None
     refuse_transforms(traced)
 
     def at(x: np.ndarray) -> np.ndarray:
         if traced is None:
-            values = on_host(psi0, as_points(x, dtype), question.log)
+            values = untraced(as_points(x, dtype))
         else:
             batches = np.resize(x, (-(-len(x) // BATCH), BATCH, x.shape[1]))
             values = np.concatenate([at_points(traced, as_points(batch, dtype)) for batch in batches])
