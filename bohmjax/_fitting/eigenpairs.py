@@ -15,7 +15,7 @@ from bohmjax._support.shapes import Scalar
 Vector = Inexact[Array, " size"]
 Vectors = Inexact[Array, "count size"]
 
-DENSE = 512  # Up to this size the whole matrix is faster.
+DENSE = 600  # Up to this size the whole matrix is faster.
 SPARES = 4  # Further vectors in the search, so that the last wanted one converges even beside a close neighbour.
 MOST_ROUNDS = 1000
 RESIDUAL = 0.6  # A search ends at this power of the rounding. An eigenvalue's error goes as its square.

@@ -138,10 +138,14 @@ def shape_of(state: State) -> tuple[int, ...]:
 
 
 def at_rest(state: State) -> Frame:
-    """The frame that spans the points, with no carrier."""
-    x, shape = state.x.reshape(len(state.x), -1), shape_of(state)
-    zero = jnp.zeros_like(x[0])
-    return Frame((x[0] + x[-1]) / 2, (x[-1] - x[0]) / 2, zero, zero, shape, state.ends or (OPEN,) * len(shape))
+    return spanning(state.x, shape_of(state), state.ends)
+
+
+def spanning(x: Points, shape: tuple[int, ...], ends: Ends | None) -> Frame:
+    """The frame of these points, with no carrier."""
+    x = x.reshape(len(x), -1)
+    zero = namespace(x).zeros_like(x[0])
+    return Frame((x[0] + x[-1]) / 2, (x[-1] - x[0]) / 2, zero, zero, shape, ends or (OPEN,) * len(shape))
 
 
 def is_even(x: Array, shape: tuple[int, ...]) -> Array:

@@ -1,7 +1,9 @@
 """The lowest levels of a system, and their states."""
 
 import warnings
+from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,18 +11,20 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from bohmjax._fitting import fourier
+from bohmjax._fitting import cells, fourier
 from bohmjax._fitting.eigenpairs import Operator, lowest_eigenpairs, workspace
-from bohmjax._fitting.lattice import along
+from bohmjax._fitting.lattice import along, marginal
 from bohmjax._jax import host
+from bohmjax._jax.namespace import constant, namespace
 from bohmjax._model import domain, frames
 from bohmjax._model.frames import Frame, Wave
 from bohmjax._model.physical import absorbs, check_physical, is_physical
+from bohmjax._model.sharp import Sharp
 from bohmjax._model.state import State
-from bohmjax._model.system import System, as_traced, check_system, diagonal, is_driven, mass_for, value_type
+from bohmjax._model.system import System, as_points, as_traced, check_system, diagonal, is_driven, mass_for, value_type, values_anywhere
 from bohmjax._run.init import as_rows
 from bohmjax._support import checks
-from bohmjax._support.shapes import PerAxis, PointsLike
+from bohmjax._support.shapes import Flag, PerAxis, PerPoint, PointsLike
 from bohmjax._support.struct import Struct, static
 from bohmjax._trust.status import RunWarning
 from bohmjax._trust.verdict import LIMITS
@@ -29,9 +33,13 @@ from bohmjax.methods.lattice.carry import check_lattice
 from bohmjax.methods.lattice.health import at_ends
 
 AT_ENDS = 1e-3  # In amplitude. A level's error goes as its square.
+UNCONVERGED = 6e-3  # In a sharp V: the estimated error of a level, over its kinetic energy.
+SHARP = 1e-3  # V is projected if a cubic misses it by this within a gap, in the lattice's largest kinetic energy.
+CLOSE = 1 / 40  # That is judged from cells of this share of a gap.
+CELLS, DEPTH = 2**14, 24  # Of the projection.
 HOPELESS = 30  # Times a limit. Under a transform, where nothing can warn, such a level is NaN.
 _FAULTS = {
-    "the points do not resolve level {}": "use more points, or ask for fewer levels",
+    "the points do not resolve level {}, so it has not converged": "use more points, or ask for fewer levels",
     "level {} reaches an open end of the lattice": "widen the lattice, ask for fewer levels, or give the system walls",
     "the search for level {} did not converge": "use a coarser lattice, or lower the highest parts of V",
 }
@@ -83,7 +91,7 @@ def eigenstates(system: System, x: PointsLike, count: int) -> tuple[Float[Array,
     """
     x, lattice, _ = as_rows(x)
     check_system(system, x)
-    system, count = as_traced(system, x), checks.count("count", count)
+    system, count = as_traced(system, x, or_in_python=True), checks.count("count", count)
     if is_driven(system):
         raise ValueError("a driven potential has no levels: fix its time, as in lambda x: potential(x, 0.0)")
     components = value_type(system, x).shape[:1]
@@ -98,19 +106,76 @@ def eigenstates(system: System, x: PointsLike, count: int) -> tuple[Float[Array,
     size = 2 * x.dtype.itemsize * workspace(zeros.size, count)
     checks.fits_in_memory(f"{count} levels on {len(x):,} points", size, "use fewer points, or ask for fewer levels")
 
-    energies, states, excess = _levels(system, x, frames.shape_of(blank), count)
-    if (known := checks.known(excess)) is None:
-        return jnp.where(excess.max(0) < HOPELESS, energies, jnp.nan), states
-    if np.isnan(known).any():
-        raise ValueError("the potential is NaN at some of the points: mend it, or move them")
+    shape, ends = frames.shape_of(blank), domain.ends_of(system.domain, len(frames.shape_of(blank)))
+    if not host.is_eager(system, x):
+        return _traced_levels(system, x, shape, ends, count)
+    potential = jax.tree.map(partial(_in_precision, x.dtype), _known_potential(system, np.asarray(x), shape, ends))
+    energies, states, excess = _levels(potential, x, mass_for(system, x), shape, ends, count)
+    known = np.asarray(excess)
     for (fault, cure), levels in zip(_FAULTS.items(), known, strict=True):
         if (levels > 1).any():
             warnings.warn(f"{fault.format(np.argmax(levels > 1))}: {cure}", RunWarning, stacklevel=2)
     return energies, states
 
 
-def _hamiltonian(system: System, frame: Frame, mass: PerAxis) -> tuple[Hamiltonian, Array]:
-    values = kicks.values_on(frame, system, jnp.zeros((), mass.dtype))
+class Potential(NamedTuple):
+    """V as the lattice sees it."""
+
+    values: Array
+    left_out: PerPoint  # The mean square of what a projection left out.
+    is_sharp: Flag
+
+
+def _in_precision(dtype: np.dtype, array: np.ndarray) -> np.ndarray:
+    return array.astype({"f": dtype, "c": np.result_type(dtype, 1j), "b": bool}[array.dtype.kind])
+
+
+def _as_sharp(at: Callable[[Array], Array], frame: Frame, mass: PerAxis, eps: float) -> tuple[Sharp, Array]:
+    """Also V at the points. The level is low among them, but not the least, which may be a singularity."""
+    xp, values = namespace(mass), at(frame.points(frame.xi))
+    heights = xp.sort(constant(xp.nan_to_num(kicks.lowest(values), nan=np.inf, neginf=np.inf)))
+    return Sharp(at, frame, mass, heights[max(frame.shape) // 32 * (len(mass) > 1) + 2], eps), values
+
+
+@np.errstate(all="ignore")
+def _known_potential(system: System, x: np.ndarray, shape: tuple[int, ...], ends: domain.Ends | None) -> Potential:
+    frame, eps = frames.spanning(x.astype(float), shape, ends), float(np.finfo(x.dtype).eps)
+    at = partial(values_anywhere, system, t=0.0, dtype=x.dtype)
+    sharp, values = _as_sharp(at, frame, np.asarray(mass_for(system, x), float).reshape(-1), eps)
+    if (undefined := sharp.undefined(values)).any():
+        value, place = "NaN" if np.isnan(values[undefined]).any() else "−inf", x[undefined.argmax()]
+        raise ValueError(f"the potential is {value} around x = {place}: mend it, or move the points")
+    found = sharp.roughest(CLOSE)
+    if not found.misfit > SHARP * CLOSE**4:
+        return Potential(values, np.zeros(len(x)), np.False_)
+    sharp.refuse_collapse(found)
+    return Potential(*sharp.projected(CELLS, cells.Refinement(DEPTH, eps, found.place)), np.True_)
+
+
+@partial(jax.jit, static_argnames=("shape", "ends", "count"))
+def _traced_levels(
+    system: System, x: Array, shape: tuple[int, ...], ends: domain.Ends | None, count: int
+) -> tuple[Array, tuple[State, ...]]:
+    """Traced values cannot guide a quadrature, so it is on even cells."""
+    mass, zero = mass_for(system, x).reshape(-1), jnp.zeros((), x.dtype)
+
+    def at(rows: Array) -> Array:
+        return system.potential_at(as_points(rows), zero)
+
+    sharp, values = _as_sharp(at, frames.spanning(x, shape, ends), mass, float(jnp.finfo(x.dtype).eps))
+    is_sharp = sharp.roughest(CLOSE).misfit > SHARP * CLOSE**4
+
+    def sampled() -> tuple[Array, PerPoint]:
+        return at(x.reshape(len(x), -1)), jnp.zeros(len(x), x.dtype)
+
+    chosen = lax.cond(is_sharp, lambda: sharp.projected(CELLS, None), sampled)
+    energies, states, excess = _levels(Potential(*chosen, is_sharp), x, mass, shape, ends, count)
+    valid = frames.is_even(x, shape) & domain.is_spanned(system.domain, x, shape)
+    valid &= is_physical(system, x, zero, backward=jnp.ones((), bool)) & (is_sharp | ~jnp.isnan(values).any())
+    return jnp.where(valid & (excess.max(0) < HOPELESS), energies, jnp.nan), states
+
+
+def _hamiltonian(values: Array, frame: Frame, mass: PerAxis) -> tuple[Hamiltonian, Array]:
     values = values.real if values.ndim == 1 else values
     floor = lax.stop_gradient(diagonal(values).real.min(1))
     inside = frame.weights == 1
@@ -122,13 +187,13 @@ def _hamiltonian(system: System, frame: Frame, mass: PerAxis) -> tuple[Hamiltoni
     return Hamiltonian(potential, 1 / (2 * mass * frame.spacing**2), frame.shape, frame.ends), walls.level
 
 
-@partial(host.compiled, static_argnames=("shape", "count"))
-def _levels(system: System, x: Array, shape: tuple[int, ...], count: int) -> tuple[Array, tuple[State, ...], Array]:
+@partial(host.compiled, static_argnames=("shape", "ends", "count"))
+def _levels(
+    potential: Potential, x: Array, mass: PerAxis, shape: tuple[int, ...], ends: domain.Ends | None, count: int
+) -> tuple[Array, tuple[State, ...], Array]:
     """Also how far past its limit each of `_FAULTS` is, for each level."""
-    lattice, ends = shape if len(shape) > 1 else None, domain.ends_of(system.domain, len(shape))
-    frame = frames.at_rest(State(x, x, x, x, lattice, ends))
-    mass, zero = mass_for(system, frame.centre[None]), jnp.zeros((), x.dtype)
-    hamiltonian, level = _hamiltonian(system, frame, mass)
+    frame, mass, zero = frames.spanning(x, shape, ends), mass.reshape(-1), jnp.zeros((), x.dtype)
+    hamiltonian, level = _hamiltonian(potential.values, frame, mass)
     size = diagonal(hamiltonian.potential).size
     energies, vectors, residuals = lowest_eigenpairs(hamiltonian, size, hamiltonian.potential.dtype, count)
     envelopes = vectors.reshape(count, -1, *shape).astype(jnp.result_type(x.dtype, 1j))
@@ -136,12 +201,21 @@ def _levels(system: System, x: Array, shape: tuple[int, ...], count: int) -> tup
     def finished(envelope: Array) -> tuple[State, Array]:
         outer = jnp.where(at_ends(frame), frames.density(envelope), 0).sum() / AT_ENDS**2
         ripple = frames.ripple(frame, envelope) / LIMITS["resolution"] ** 2
+        ripple = jnp.where(potential.is_sharp, _unconverged(potential, frame, mass, envelope) ** 2, ripple)
         state = frames.join(Wave(frame, envelope, zero), mass, zero)
         return state, jnp.sqrt(lax.stop_gradient(jnp.stack([ripple, outer])))
 
     states, excess = jax.vmap(finished, out_axes=(0, 1))(envelopes)
-    valid = frames.is_even(x, shape) & domain.is_spanned(system.domain, x, shape)
-    valid &= is_physical(system, x, zero, backward=jnp.ones((), bool))
-    excess = jnp.where(valid, jnp.concatenate([excess, residuals[None]]), jnp.inf)
+    excess = jnp.concatenate([excess, residuals[None]])
     each = tuple(jax.tree.map(lambda stack, i=i: stack[i], states) for i in range(count))
     return energies + level, each, excess
+
+
+def _unconverged(potential: Potential, frame: Frame, mass: PerAxis, envelope: Array) -> Array:
+    """A level's error over what it may be. At a cusp it is about a third of either energy here."""
+    spectrum, kinetic, upper = frames.spectrum(frame, envelope), 0.0, 0.0
+    for axis, turns in enumerate(frame.turns):
+        energies = marginal(spectrum, axis) * turns**2 / (2 * mass[axis] * frame.spacing[axis] ** 2)
+        kinetic, upper = kinetic + energies.sum(), upper + jnp.sum(energies * (abs(turns) > np.pi / 2))
+    second_order = jnp.sum(frames.density(envelope).ravel() * potential.left_out) / kicks.largest_kinetic(frame, mass)
+    return jnp.maximum(upper, second_order) / 3 / (UNCONVERGED * kinetic)
