@@ -3,25 +3,30 @@
 One of these bounds every axis. To choose for each, give a tuple with None for an open axis.
 """
 
+from typing import Any
+
 from bohmjax._fitting.lattice import PERIODIC, WALLS
-from bohmjax._model.domain import Interval
+from bohmjax._model.domain import Interval, interval
 from bohmjax._support import checks
 from bohmjax._support.shapes import ScalarLike
 
 __all__ = ["periodic", "walls"]
 
 
-def _interval(kind: str, low: ScalarLike, high: ScalarLike) -> Interval:
-    ends = [checks.finite(name, value) for name, value in (("low", low), ("high", high))]
+def _interval(kind: str, low: ScalarLike, high: ScalarLike) -> Any:
+    check = checks.real if kind == WALLS else checks.finite
+    ends = [check(name, value) for name, value in (("low", low), ("high", high))]
     if any(end.ndim for end in ends):
         raise ValueError("low and high must each be one number: for several axes give System a tuple of domains")
     if not checks.is_traced(ends) and not ends[0] < ends[1]:
         raise ValueError(f"low must be below high, not {low} and {high}")
-    return Interval(kind, *ends)
+    return interval(kind, *ends)
 
 
 def walls(low: ScalarLike, high: ScalarLike) -> Interval:
     """Hard walls, at which ψ is zero. Its lattice is `numpy.linspace(low, high, n)`.
+
+    Either end may be infinite, as in `walls(0, numpy.inf)`. The lattice then goes as far that way as the wave does.
 
     >>> box = bj.System(domain=bj.domains.walls(0, np.pi))
     >>> bj.eigenstates(box, np.linspace(0, np.pi, 33), 3)[0].round(6).tolist()

@@ -53,10 +53,6 @@ def problems():
     slits = bj.exact.free_gaussians([[0, 3], [0, -3]], 0.7, [[2, 0], [2, 0]])
     solution, row = timed(slits, until=6.0, near=[0, 0])
     print(f"| double slit | {bj.l2_error(solution.final, slits.at(6.0)) / 2**0.5:.0e} | {row}", flush=True)
-    for name, half_width, height in (("square barrier", 0.5, 2.0), ("thin barrier", 0.05, 10.0)):
-        barrier = bj.System(lambda x, a=half_width, height=height: jnp.where(jnp.abs(x) < a, height, 0))
-        solution, row = timed(bj.exact.free_gaussians(-30.0, 4.0, 1.5), barrier, until=45.0)
-        print(f"| {name} | transmits {bj.observe.probability_past(solution.final, 0.5):.4f} | {row}", flush=True)
 
 
 def atom_in_a_laser(accuracy):

@@ -59,6 +59,10 @@ def _read(function: Function, corners: Corners, size: Array, places: np.ndarray)
     return function(x.reshape(-1, len(size))).reshape(len(places), len(corners), -1)
 
 
+def _precision(xp: Any) -> dict[str, str]:
+    return {} if xp is np else {"precision": "highest"}
+
+
 def _children(corners: Corners, size: Array, shrink: float = 0.5) -> Corners:
     offsets = size[None] * (1 - shrink) * rule(len(size)).corners.astype(size.dtype)
     return (offsets[:, None] + corners[None]).reshape(-1, len(size))
@@ -69,8 +73,7 @@ def _with_misfits(function: Function, corners: Corners, size: Array, eps: float)
     xp, unit = namespace(corners, size), rule(len(size))
     values = _read(function, corners, size, np.vstack([unit.places, unit.corners]))
     inner, outer = values[: len(unit.places)], values[len(unit.places) :]
-    precision = {} if xp is np else {"precision": "highest"}
-    misfit = abs(outer - xp.tensordot(unit.to_corners.astype(inner.dtype), inner, 1, **precision)).max(0)
+    misfit = abs(outer - xp.tensordot(unit.to_corners.astype(inner.dtype), inner, 1, **_precision(xp))).max(0)
     spread, from_origin = xp.ptp(values, 0), (abs(corners) / size[None]).max(1, keepdims=True)
     rounding = eps * (ROUNDINGS * (1 + abs(values[0])) + xp.minimum(from_origin, 0.01 / eps) * spread)
     return inner, xp.maximum(misfit - rounding, 0), spread
@@ -124,13 +127,14 @@ def filtered(values: Array, gaps: Sequence[int], rings: Sequence[bool], blur: Ar
         values = xp.moveaxis(values, len(gaps) - axis, -1)
         terms, period = (n * (2 - is_ring) for n in (count, values.shape[-1]))
         waves = np.arange(terms // 2 + 1)[None] + terms * np.array([[0]] if blur is None else [[-1], [0], [1]])
-        index = waves % period
-        spectrum = xp.fft.rfft(values, period)[..., np.minimum(index, period - index)]
-        spectrum = xp.where(np.broadcast_to(index > period // 2, spectrum.shape), spectrum.conj(), spectrum)
         turns = (2 * np.pi * waves[None]).astype(values.dtype)
         kernel = weights * (terms / period) * np.exp(-1j * nodes * turns / period)
         kernel = kernel if blur is None else kernel * xp.exp(-((blur[axis] * turns / terms) ** 2) / 2)
-        spectrum = (spectrum * kernel.reshape(len(kernel), *[1] * (values.ndim - 2), *waves.shape)).sum((0, -2))
+        if period == terms:  # Then the waves that the lattice cannot tell apart are one for the cells too.
+            spectrum, kernel = xp.fft.rfft(values, period)[..., None, :], kernel.sum(1, keepdims=True)
+        else:
+            spectrum = xp.fft.fft(values, period)[..., waves % period]
+        spectrum = xp.einsum("g...aw,gaw->...w", spectrum, kernel, **_precision(xp))
         values = xp.fft.irfft(spectrum if is_ring else 2 * spectrum.real, terms)[..., : count + (not is_ring)]
     return xp.moveaxis(values, 0, -1)
 

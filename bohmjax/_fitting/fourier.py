@@ -29,7 +29,7 @@ def turns(points: int, end: str) -> Float[np.ndarray, " terms"]:
     return 2 * np.pi * np.fft.fftfreq(2 * (points - 1) if end == WALLS else points)
 
 
-def _mirrored(values: Array, axis: int) -> Array:
+def mirrored(values: Array, axis: int) -> Array:
     xp, before = namespace(values), (slice(None),) * axis
     inner, wall = values[*before, 1:-1], xp.zeros_like(values[*before, :1])
     return xp.concatenate([wall, inner, wall, -xp.flip(inner, axis)], axis)
@@ -38,7 +38,7 @@ def _mirrored(values: Array, axis: int) -> Array:
 def series(values: Array, ends: tuple[str, ...]) -> Array:
     """The coefficients, in the order of `turns`."""
     for axis, end in enumerate(ends, 1):
-        values = _mirrored(values, axis) if end == WALLS else values
+        values = mirrored(values, axis) if end == WALLS else values
     return _transform(np.fft.fft, namespace(values).fft.fftn, values)
 
 
@@ -76,6 +76,16 @@ def refined(values: Array, ends: tuple[str, ...], shape: tuple[int, ...]) -> Arr
     coefficients = series(values, ends)
     for axis, (points, end) in enumerate(zip(shape, ends, strict=True), 1):
         coefficients = padded(coefficients, axis, len(turns(points, end)))
+    return summed(coefficients, shape)
+
+
+def coarsened(values: Array, ends: tuple[str, ...], shape: tuple[int, ...]) -> Array:
+    """The terms of the series that a coarser lattice holds, on that lattice."""
+    coefficients = series(values, ends)
+    for axis, (points, end) in enumerate(zip(shape, ends, strict=True), 1):
+        terms = len(turns(points, end))
+        kept = np.rint(terms * np.fft.fftfreq(terms)).astype(int)
+        coefficients = coefficients.take(kept, axis) * (terms / coefficients.shape[axis])
     return summed(coefficients, shape)
 
 

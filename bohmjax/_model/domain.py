@@ -20,6 +20,12 @@ class Interval(Struct):
     kind: str = static()
     low: Any
     high: Any
+    open_side: int = static(default=0)  # Of a half line: −1 if `low` is infinite, and 1 if `high` is.
+
+
+def interval(kind: str, low: Any, high: Any) -> Interval | None:
+    below, above = (bool(np.isinf(end)) if not checks.is_traced(end) else False for end in (low, high))
+    return None if below and above else Interval(kind, low, high, above - below)
 
 
 Domain: TypeAlias = Interval | tuple[Interval | None, ...] | None
@@ -54,12 +60,30 @@ def ends_of(domain: Domain, dimensions: int) -> Ends | None:
     return tuple(OPEN if axis is None else axis.kind for axis in intervals(domain, dimensions))
 
 
+def bounds(domain: Domain, dimensions: int) -> np.ndarray:
+    """`(d, 2)` from a known domain, infinite where it is open."""
+    axes = intervals(domain, dimensions)
+    return np.array([(-np.inf, np.inf) if axis is None else (axis.low, axis.high) for axis in axes], float)
+
+
+def open_sides(domain: Domain, dimensions: int) -> list[int]:
+    """For each axis, the side on which it is an open half line, or zero."""
+    return [0 if axis is None else axis.open_side for axis in intervals(domain, dimensions)]
+
+
 def last_point(interval: Interval, points: int) -> Any:
     """A ring leaves out its seam, which is its first point again."""
     return interval.high - (interval.high - interval.low) / points * (interval.kind == PERIODIC)
 
 
+def _cut(interval: Interval, first: Any, last: Any) -> Interval:
+    """A half line ends where the points do."""
+    low, high = first if interval.open_side < 0 else interval.low, last if interval.open_side > 0 else interval.high
+    return Interval(interval.kind, low, high)
+
+
 def _is_spanned(interval: Interval, first: Any, last: Any, points: int) -> Any:
+    interval = _cut(interval, first, last)
     slack = min(SLACK, 0.01 / points) * (interval.high - interval.low)
     slack = slack + 4 * float(jnp.finfo(first.dtype).eps) * (abs(interval.low) + abs(interval.high))
     return (abs(first - interval.low) <= slack) & (abs(last - last_point(interval, points)) <= slack)
@@ -83,6 +107,7 @@ def check_spanned(domain: Domain, x: Any, shape: tuple[int, ...]) -> None:
         first, last = points[0, axis], points[-1, axis]
         if interval is None or _is_spanned(interval, first, last, shape[axis]):
             continue
+        interval = _cut(interval, first, last)
         low, high = float(np.asarray(interval.low)), float(np.asarray(interval.high))
         fault = "lie outside" if first < low or last > high else "do not fit"
         seam = "" if interval.kind == WALLS else ", endpoint=False"

@@ -129,6 +129,12 @@ class Wave(NamedTuple):
     phase: Scalar  # θ
 
 
+def off_walls(frame: Frame) -> np.ndarray:
+    """Which points are not on a wall, in the shape of the lattice."""
+    lines = [(abs(xi) < 1) | (end != WALLS) for xi, end in zip(frame.axes, frame.ends, strict=True)]
+    return reduce(np.logical_and.outer, lines)
+
+
 def _rows(xp: Any, lines: list[Any]) -> Rows:
     return xp.stack(xp.meshgrid(*lines, indexing="ij", copy=xp is jnp)).reshape(len(lines), -1).T
 

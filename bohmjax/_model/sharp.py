@@ -6,6 +6,7 @@ and where it is higher than any of those it becomes a soft wall from which they 
 
 import math
 from collections.abc import Callable
+from importlib import import_module
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,8 @@ Values = Inexact[Array, " n *matrix"]
 # the true surface. That length is DECAY widths of the blur, and PENETRATION times the true wall's own decay length.
 BLUR = 0.6  # In gaps. With less, a wall stands over a hundredth of a gap off as it moves between the points.
 DECAY, PENETRATION = 0.805, 0.64
+# The blur rounds a corner off, which shows when it is made WIDER. Adding CORNER times the difference restores it.
+WIDER, CORNER = 1.5, 1.5
 THIN = 5  # In gaps. A wall that the blur leaves below its full height within this distance is raised to it.
 HIGHEST = 1e6  # In the lattice's largest kinetic energy. A higher wall is no harder.
 HIGHEST_SURFACE = 4  # The same for one surface of a matrix, where another is low.
@@ -36,6 +39,12 @@ AROUND = 4  # and the gaps that one covers round a given place.
 CLOSEST = 0.6  # A singularity is located to this power of the rounding, in gaps.
 DIRECTIONS = 256  # From which it is approached.
 SHEET = 7  # A point is within this factor as near from 95% of all directions, and a sheet is not.
+
+
+class Projection(NamedTuple):
+    values: Values
+    left_out: PerPoint  # The mean square of V's waves past the band.
+    wall: PerPoint  # The soft walls' part of the values, in the largest kinetic energy.
 
 
 class Sharp(NamedTuple):
@@ -87,8 +96,8 @@ class Sharp(NamedTuple):
 
     def projected(
         self, least_cells: int, plan: cells.Refinement | None, wall_inertia: Scalar | None = None
-    ) -> tuple[Values, PerPoint]:
-        """V for the lattice, and at each point the mean square of what that leaves out.
+    ) -> Projection:
+        """V for the lattice.
 
         Args:
             least_cells: of the quadrature, before any is halved.
@@ -115,10 +124,12 @@ class Sharp(NamedTuple):
         soft, wall = xp.stack(soft, 1), xp.zeros_like(square)
         if xp is not np or table[..., -2].any():
             blur = BLUR * xp.maximum(inertia / self._inertia, 1) ** 0.5
-            wall = _soft_wall(*xp.moveaxis(cells.filtered(table[..., -2:], self._gaps, self._rings, blur), -1, 0))
+            share, strength = xp.moveaxis(cells.filtered(table[..., -2:], self._gaps, self._rings, blur), -1, 0)
+            wider = cells.filtered(table[..., -2:-1], self._gaps, self._rings, WIDER * blur)[..., 0]
+            wall = _soft_wall(share, strength, wider)
         values = soft if parts == 1 else soft[:, : like.size] + 1j * soft[:, like.size :]
         values = values.reshape(-1, *like.shape[1:]) + wall.reshape(-1, *[1] * (like.ndim - 1)) * one
-        return kinetic * values + self.level * one, kinetic**2 * (square - (soft**2).sum(1))
+        return Projection(kinetic * values + self.level * one, kinetic**2 * (square - (soft**2).sum(1)), wall)
 
     def undefined(self, values: Values) -> np.ndarray:
         """The points at which these known values are NaN or −inf, and V is so beside them too."""
@@ -160,12 +171,15 @@ def _identity(values: Values) -> np.ndarray:
     return np.eye(values.shape[1], dtype=np.int8)[None] if values.ndim > 1 else np.ones(1, np.int8)
 
 
-def _soft_wall(share: Array, strength: Array) -> PerPoint:
+def _soft_wall(share: Array, strength: Array, wider: Array) -> PerPoint:
     """From the blurred share of space that is wall, and the blurred V there, in the largest kinetic energy."""
     xp, eps = namespace(share), float(np.finfo(share.dtype).eps)
-    share = fullest = xp.maximum(share - max(RINGING, 100 * eps), 0)
+    special, noise = import_module("scipy.special" if xp is np else "jax.scipy.special"), max(RINGING, 100 * eps)
+    share = fullest = xp.maximum(share - noise, 0)
+    if_flat = special.ndtr(WIDER * special.ndtri(constant(wider).clip(noise, 1 - noise)))
+    filled = share + CORNER * xp.maximum(share - if_flat, 0) * (share.ndim > 1)
     for axis in range(share.ndim):
         fullest = xp.stack([xp.roll(fullest, shift, axis) for shift in range(-THIN, THIN + 1)]).max(0)
     height = xp.maximum(strength / (share + eps), 1)
     decay = DECAY * BLUR + PENETRATION / (np.pi * xp.sqrt(height))
-    return xp.minimum(height * share, share / (fullest + RINGING) / (np.pi * decay) ** 2).ravel()
+    return xp.minimum(height * share, filled / (fullest + RINGING) / (np.pi * decay) ** 2).ravel()

@@ -21,7 +21,17 @@ from bohmjax._model.frames import Frame, Wave
 from bohmjax._model.physical import absorbs, check_physical, is_physical
 from bohmjax._model.sharp import Sharp
 from bohmjax._model.state import State
-from bohmjax._model.system import System, as_points, as_traced, check_system, diagonal, is_driven, mass_for, value_type, values_anywhere
+from bohmjax._model.system import (
+    System,
+    as_points,
+    as_traced,
+    check_system,
+    diagonal,
+    is_driven,
+    mass_for,
+    value_type,
+    values_anywhere,
+)
 from bohmjax._run.init import as_rows
 from bohmjax._support import checks
 from bohmjax._support.shapes import Flag, PerAxis, PerPoint, PointsLike
@@ -30,7 +40,7 @@ from bohmjax._trust.status import RunWarning
 from bohmjax._trust.verdict import LIMITS
 from bohmjax.methods.lattice import kicks
 from bohmjax.methods.lattice.carry import check_lattice
-from bohmjax.methods.lattice.health import at_ends
+from bohmjax.methods.lattice.health import at_ends, at_far_ends
 
 AT_ENDS = 1e-3  # In amplitude. A level's error goes as its square.
 UNCONVERGED = 6e-3  # In a sharp V: the estimated error of a level, over its kinetic energy.
@@ -107,10 +117,11 @@ def eigenstates(system: System, x: PointsLike, count: int) -> tuple[Float[Array,
     checks.fits_in_memory(f"{count} levels on {len(x):,} points", size, "use fewer points, or ask for fewer levels")
 
     shape, ends = frames.shape_of(blank), domain.ends_of(system.domain, len(frames.shape_of(blank)))
+    sides = tuple(domain.open_sides(system.domain, len(shape)))
     if not host.is_eager(system, x):
         return _traced_levels(system, x, shape, ends, count)
     potential = jax.tree.map(partial(_in_precision, x.dtype), _known_potential(system, np.asarray(x), shape, ends))
-    energies, states, excess = _levels(potential, x, mass_for(system, x), shape, ends, count)
+    energies, states, excess = _levels(potential, x, mass_for(system, x), shape, ends, sides, count)
     known = np.asarray(excess)
     for (fault, cure), levels in zip(_FAULTS.items(), known, strict=True):
         if (levels > 1).any():
@@ -149,7 +160,7 @@ def _known_potential(system: System, x: np.ndarray, shape: tuple[int, ...], ends
     if not found.misfit > SHARP * CLOSE**4:
         return Potential(values, np.zeros(len(x)), np.False_)
     sharp.refuse_collapse(found)
-    return Potential(*sharp.projected(CELLS, cells.Refinement(DEPTH, eps, found.place)), np.True_)
+    return Potential(*sharp.projected(CELLS, cells.Refinement(DEPTH, eps, found.place))[:2], np.True_)
 
 
 @partial(jax.jit, static_argnames=("shape", "ends", "count"))
@@ -168,8 +179,9 @@ def _traced_levels(
     def sampled() -> tuple[Array, PerPoint]:
         return at(x.reshape(len(x), -1)), jnp.zeros(len(x), x.dtype)
 
-    chosen = lax.cond(is_sharp, lambda: sharp.projected(CELLS, None), sampled)
-    energies, states, excess = _levels(Potential(*chosen, is_sharp), x, mass, shape, ends, count)
+    chosen = lax.cond(is_sharp, lambda: sharp.projected(CELLS, None)[:2], sampled)
+    sides = tuple(domain.open_sides(system.domain, len(shape)))
+    energies, states, excess = _levels(Potential(*chosen, is_sharp), x, mass, shape, ends, sides, count)
     valid = frames.is_even(x, shape) & domain.is_spanned(system.domain, x, shape)
     valid &= is_physical(system, x, zero, backward=jnp.ones((), bool)) & (is_sharp | ~jnp.isnan(values).any())
     return jnp.where(valid & (excess.max(0) < HOPELESS), energies, jnp.nan), states
@@ -187,9 +199,15 @@ def _hamiltonian(values: Array, frame: Frame, mass: PerAxis) -> tuple[Hamiltonia
     return Hamiltonian(potential, 1 / (2 * mass * frame.spacing**2), frame.shape, frame.ends), walls.level
 
 
-@partial(host.compiled, static_argnames=("shape", "ends", "count"))
+@partial(host.compiled, static_argnames=("shape", "ends", "sides", "count"))
 def _levels(
-    potential: Potential, x: Array, mass: PerAxis, shape: tuple[int, ...], ends: domain.Ends | None, count: int
+    potential: Potential,
+    x: Array,
+    mass: PerAxis,
+    shape: tuple[int, ...],
+    ends: domain.Ends | None,
+    sides: tuple[int, ...],
+    count: int,
 ) -> tuple[Array, tuple[State, ...], Array]:
     """Also how far past its limit each of `_FAULTS` is, for each level."""
     frame, mass, zero = frames.spanning(x, shape, ends), mass.reshape(-1), jnp.zeros((), x.dtype)
@@ -199,7 +217,9 @@ def _levels(
     envelopes = vectors.reshape(count, -1, *shape).astype(jnp.result_type(x.dtype, 1j))
 
     def finished(envelope: Array) -> tuple[State, Array]:
-        outer = jnp.where(at_ends(frame), frames.density(envelope), 0).sum() / AT_ENDS**2
+        outer = (
+            jnp.where(at_ends(frame) | at_far_ends(frame, list(sides)), frames.density(envelope), 0).sum() / AT_ENDS**2
+        )
         ripple = frames.ripple(frame, envelope) / LIMITS["resolution"] ** 2
         ripple = jnp.where(potential.is_sharp, _unconverged(potential, frame, mass, envelope) ** 2, ripple)
         state = frames.join(Wave(frame, envelope, zero), mass, zero)

@@ -166,7 +166,7 @@ def findings(solution: Solution) -> list[words.Finding]:
     """Why a single run with known values is not to be trusted, if it is not."""
     cures, note = dict(kind_of(solution).cures), note_on(solution)
     if note is not None and note.obstacle is not None:
-        cures["accuracy"] = note.obstacle
+        cures["accuracy"] = cures["stalled"] = note.obstacle
     return words.findings(solution.status, np.asarray(solution._log), solution.final, cures, int(solution.steps_taken))
 
 

@@ -16,13 +16,17 @@ class Question(NamedTuple):
     psi0: Callable[..., Any]
     system: System
     until: float
-    near: np.ndarray  # (d,), in the dtype of the run.
+    parts: np.ndarray  # (k, d): a point in each, in the dtype of the run.
     accuracy: float
     steps: int
     save_every: int | None  # None leaves it to the search, which knows the size of a row.
     log: bool
     tracers: int | np.ndarray | None  # A count to spread as |ψ|², or starts.
     record: Callable[..., Any] | None
+
+    @property
+    def near(self) -> np.ndarray:
+        return self.parts[0]
 
 
 class Answer(NamedTuple):

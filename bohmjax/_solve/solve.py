@@ -52,6 +52,7 @@ def solve(
         system: the potential, the mass and the domain.
         until: the end time, negative to run backward. The start is at zero.
         near: a point inside the wave. Its shape gives the dimension: a number in 1D, `(d,)` otherwise.
+            For a wave in parts that lie far apart, a point in each: `(k, d)`, which in 1D is `(k, 1)`.
         accuracy: the relative L² error of the final wave. None is 1e-6 in 1D, 1e-4 in 2D, 1e-3 in 3D
             and 1e-2 beyond, where it bounds the error of the moments, populations and autocorrelation instead.
         steps: dt is `until / steps`. It sets the times of rows and records, and not the error.
@@ -75,7 +76,8 @@ def solve(
         raise TypeError(
             f"psi0 must be a function or a State, not {psi0!r:.80}: for values give init(values, x, system)"
         )
-    near = _near(near, system)
+    parts = _parts(near, system)
+    near = parts[0]
     point = near[None] if len(near) > 1 else near
     check_system(system, point)
     traced = as_traced(system, point, or_in_python=len(near) in ACCURACIES)
@@ -84,7 +86,7 @@ def solve(
         psi0=psi0,
         system=traced,
         until=float(checks.scalar("until", checks.nonzero("until", until))),
-        near=near,
+        parts=parts,
         accuracy=_accuracy(accuracy, len(near)),
         steps=checks.count("steps", steps),
         save_every=None if save_every is None else checks.count("save_every", save_every),
@@ -104,13 +106,13 @@ def _search(question: Question) -> Answer:
     return solve_by_train(question)
 
 
-def _near(near: Reals, system: System) -> np.ndarray:
+def _parts(near: Reals, system: System) -> np.ndarray:
     """A mass or a domain with an entry an axis gives the dimension too."""
     point = np.asarray(checks.finite("near", near))
-    if point.ndim > 1 or not point.size:
-        raise ValueError(f"near must be one point, a number or of shape (d,), not shape {point.shape}")
+    if point.ndim > 2 or not point.size:
+        raise ValueError(f"near must be one point, a number or of shape (d,), or several, (k, d), not {point.shape}")
     axes = len(system.domain) if isinstance(system.domain, tuple) else system.mass.size
-    return point if point.ndim else np.full(axes, point)
+    return np.atleast_2d(point if point.ndim else np.full(axes, point))
 
 
 def _accuracy(accuracy: ScalarLike | None, dimensions: int) -> float:

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from bohmjax._model.system import as_traced
-from bohmjax._model.trains.train import draw, even_shares
+from bohmjax._model.trains.start import Start, errors
+from bohmjax._model.trains.train import draw, even_shares, flow_at
 from bohmjax._solve.question import Answer, Question
 from bohmjax._solve.trains import plan as plans
 from bohmjax._solve.trains.attempt import LEG, Attempt, Runner, difference, finished
@@ -25,6 +26,7 @@ from bohmjax.methods._tensor.method import working_bytes
 BUDGET = 4e12  # Operations in all attempts, for up to 200 steps: some minutes on a CPU.
 ATTEMPTS = 6
 HISTORY_BYTES = 2**27  # Of the rows that are saved by default.
+TOO_FAR_APART = "solve each part of the start by itself, and add the waves: one train did not capture them all"
 TOO_COUPLED = (
     f"choose or order the axes so that V couples them less: its rank is above {plans.CHANNELS[-1]}, "
     "the most that solve tries. methods.tensor takes any potential_rank"
@@ -75,10 +77,10 @@ def _judged(plan: Plan, question: Question, budget: float, may_stop: bool) -> tu
         return {name: float(np.nan_to_num(verdict.column(row, name) / aim, nan=np.inf)) for name, aim in aims.items()}
 
     def hopeless(row: Any, share: float) -> bool:
-        errors = ratios(row)
-        if share >= 0.5 or max(errors.values()) <= FAR:
+        excesses = ratios(row)
+        if share >= 0.5 or max(excesses.values()) <= FAR:
             return False
-        return may_stop or too_entangled(plan, question, errors, budget)
+        return may_stop or too_entangled(plan, question, excesses, budget)
 
     title = f"solve: rank {plan.rank}, {plan.points} points"
     attempt = _runner(plan, question).run(question.steps * plan.substeps, every * plan.substeps, title, hopeless)
@@ -98,6 +100,12 @@ def _judged(plan: Plan, question: Question, budget: float, may_stop: bool) -> tu
             found["in rank"] = (apart - in_time) / (question.accuracy / 2)
     excess = max(*found.values(), estimate / question.accuracy)
     return Judged(plan, attempt, every, estimate, excess), found
+
+
+def _holds(state: Any, start: Start, peaks: np.ndarray) -> bool:
+    """Whether a train has every part of the start. Its own checks are drawn from those that it has."""
+    x = peaks.astype(state.x.dtype)
+    return bool(np.all(errors(flow_at(state.train, x), start, x) < 2 * start(x)[1].max(1) + np.log(0.1)))
 
 
 def _check_size(question: Question, budget: float) -> None:
@@ -121,7 +129,7 @@ def solve_by_train(question: Question) -> Answer:
     psi0, components = begin.traced_start(question.psi0, question.near)
     system = as_traced(question.system, question.near[None])
     begin.check_components(system, question.near[None], components)
-    found = survey(psi0, question.log, system, question.near, question.until, targets(question.accuracy)["resolution"])
+    found = survey(psi0, question.log, system, question.parts, question.until, targets(question.accuracy)["resolution"])
     plan = plans.first_plan(found, question, components)
     channels = plans.channels_needed(plan, question, system, components)
     plan = within_reach(plan._replace(channels=channels or plans.CHANNELS[0]), question, budget / 2)
@@ -129,13 +137,13 @@ def solve_by_train(question: Question) -> Answer:
 
     best, obstacle = None, None
     for _ in range(ATTEMPTS):
-        judged, errors = _judged(plan, question, budget, may_stop=best is not None)
+        judged, excesses = _judged(plan, question, budget, may_stop=best is not None)
         best = judged if best is None or judged.excess <= best.excess else best
         if best.excess <= 1:
             obstacle = None
             break
         budget -= plans.work(plan, question) * judged.attempt.share
-        next_up = revised(plan, question, judged.attempt, errors, budget) if channels else Revision(None, TOO_COUPLED)
+        next_up = revised(plan, question, judged.attempt, excesses, budget) if channels else Revision(None, TOO_COUPLED)
         obstacle = next_up.obstacle
         if next_up.plan is None:
             break
@@ -145,4 +153,6 @@ def solve_by_train(question: Question) -> Answer:
     if best.attempt.share < 1 and solution.ok:
         solution = dataclasses.replace(solution, _status=jnp.int32(Status.GIVEN_UP))
     recipe = plans.recipe_of(best.plan, question, best.save_every)
+    if len(found.peaks) > 1 and not _holds(solution.row(0), Start(psi0, question.log), found.peaks):
+        return Answer(finished(solution, system), np.inf, recipe, TOO_FAR_APART)
     return Answer(finished(solution, system), best.estimate, recipe, obstacle)

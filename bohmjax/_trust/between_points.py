@@ -77,9 +77,9 @@ def _harm(system: System, looks: Looks, samples: int) -> Float[Array, " m"]:
     """Each look's share of the error in ψ, by perturbation theory in the detail of V."""
     count, d = looks.x.shape
     stride = looks.gap * np.interp(evenly_mixed(count, 1), (0, 1), STRIDES).astype(looks.x.dtype)
-    # V need not be defined where the run has no points.
+    # V need not be defined where the run has no points, nor on a wall.
     stride = jnp.minimum(stride, (looks.high - looks.low) / (2 * REACH + 1))
-    centres = jnp.clip(looks.x, looks.low + REACH * stride, looks.high - REACH * stride)
+    centres = jnp.clip(looks.x, looks.low + (REACH + 0.01) * stride, looks.high - (REACH + 0.01) * stride)
 
     def potential(places: Array) -> Array:
         times = jnp.tile(looks.t, 2 * REACH + 1)

@@ -47,7 +47,7 @@ _CURES = {
     "density": "{finer}",
     "precision": 'use float64, with jax.config.update("jax_enable_x64", True), and keep x and S near zero',
     "start": "use about {points} points an axis",
-    "potential": "use about {points} points an axis",
+    "potential": "use about {points} points an axis, or solve, which serves jumps, walls and singularities",
     "pulse": "give tolerance=, or a dt far below the length of the pulse",
     "tracers": "give a smaller dt or tolerance, and use more points",
     "step": "give tolerance=, or a smaller dt",
@@ -57,6 +57,8 @@ _CURES = {
     "accuracy": "ask for less",
 }
 _ROOT_CAUSES = ("start", "potential", "pulse", "accuracy")  # The other doubts often follow from these.
+_TOO_FINE = "use solve, or smooth what jumps: no lattice that fits in memory would do"
+MOST_ADVISED = 36  # Over one more than the dimensions: the power of two past which an axis has too many points.
 PAST_STABLE = 1.5  # The stability limit is a bound, and runs somewhat past it can be sound.
 
 
@@ -65,10 +67,16 @@ def findings(status: Status, log: np.ndarray, final: State, cures: Mapping[str, 
     if trusted(status, log):
         return []
     finer = cures.get("resolution", "use more points")
-    blanks = {"{finer}": finer, "{points}": _rounded_up(column(log, "points")[-1])}
+    blanks = {"{finer}": finer, "{points}": _rounded_up(column(log, "points")[-1], math.prod(final.x.shape[1:]))}
+    if not blanks["{points}"]:
+        blanks = {
+            "use about {points} points an axis, or solve": "use solve",
+            "use about {points} points an axis": _TOO_FINE,
+            **blanks,
+        }
     cures = {name: _filled(cure, blanks) for name, cure in (_CURES | dict(cures)).items()}
     if status != Status.OK:
-        return [_failure(status, log, final, finer, steps), *_doubts(log, cures, failed=True)[:1]]
+        return [_failure(status, log, final, finer, steps, cures.get("stalled")), *_doubts(log, cures, failed=True)[:1]]
     found = _doubts(log, cures, failed=False)
     too_long = column(log, "dt") > PAST_STABLE * column(log, "stable_dt")
     if too_long.any():
@@ -82,16 +90,19 @@ def _filled(text: str, blanks: Mapping[str, str]) -> str:
     return text
 
 
-def _rounded_up(points: float) -> str:
+def _rounded_up(points: float, dimensions: int) -> str:
     """To a power of two, on which an FFT is fastest."""
-    return str(2 ** math.ceil(math.log2(points) - 1e-6)) if 1 <= points < math.inf else "twice the"
+    if not 1 <= points < math.inf:
+        return "twice the"
+    most = 2 ** (MOST_ADVISED // (dimensions + 1))
+    return str(2 ** math.ceil(math.log2(points) - 1e-6)) if points <= most else ""
 
 
 def _doubts(log: np.ndarray, cures: Mapping[str, str], failed: bool) -> list[Finding]:
     found, t = [], column(log, "t").tolist()
     for name, limit in LIMITS.items():
         values = column(log, name).tolist()
-        if values[-1] <= limit or (failed and math.isnan(values[-1])):
+        if values[-1] <= limit or (failed and (math.isnan(values[-1]) or name == "accuracy")):
             continue
         first = sum(value <= limit for value in values)
         cause, cure = _CAUSES[name].format(f"{values[-1]:.2g}, where the limit is {limit:g}"), cures[name]
@@ -100,6 +111,8 @@ def _doubts(log: np.ndarray, cures: Mapping[str, str], failed: bool) -> list[Fin
             return [Finding(t[0], cause, "widen the window; grids.window picks one from ψ")]
         if name == "density" and first == 0:
             cure = "draw the points with grids.gaussian or grids.sample"
+        if name == "accuracy" and not values[-1] < 1e30:
+            cause = "the error could not be estimated"
         if name == "precision":
             cause = cause.replace("rounding", f"rounding in {log.dtype}")
         found.append((name not in _ROOT_CAUSES, first, Finding(t[first], cause, cure)))
@@ -112,7 +125,7 @@ def _unstable(log: np.ndarray) -> tuple[str, str]:
     return f"dt = {column(log, 'dt')[-1]:g} is past the stability limit of about {limit:.2g}", cure
 
 
-def _failure(status: Status, log: np.ndarray, final: State, finer: str, steps: int) -> Finding:
+def _failure(status: Status, log: np.ndarray, final: State, finer: str, steps: int, if_stalled: str | None) -> Finding:
     place, x = _place(final), np.asarray(final.x)
     cause, cure = {
         Status.CROSSED: (
@@ -126,12 +139,15 @@ def _failure(status: Status, log: np.ndarray, final: State, finer: str, steps: i
         ),
         Status.DEGENERATE: ("the points stopped determining the fit", "use more points or a lower degree"),
         Status.BAD_POTENTIAL: (
-            "the potential returned a non-finite value (NaN or infinity)",
-            f"make it finite wherever the points go; they span {x.min():.4g} to {x.max():.4g}",
+            "the potential returned a non-finite value (NaN or an infinity)",
+            f"give it a value wherever the points go, from {x.min():.4g} to {x.max():.4g}. "
+            "For a hard wall or a singularity such as Coulomb's, use solve",
         ),
         Status.BAD_INPUT: ("an argument had a bad value", "call simulate outside jit and vmap to have it named"),
         Status.GIVEN_UP: ("the wave is too entangled for solve", "give simulate a methods.tensor of a higher rank"),
     }.get(status) or _unstable(log)
+    if status == Status.STALLED and if_stalled is not None:
+        cause, cure = "solve reached the bound on its work", if_stalled
     if status == Status.STALLED and steps == 0:
         cure += ". Check too that the units have ħ = 1"
     return Finding(float(column(log, "t")[-1]), f"the run stopped after {steps} good steps: {cause}", cure)

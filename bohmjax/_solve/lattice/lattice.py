@@ -52,7 +52,7 @@ class Lattice:
         return math.prod(shape) * kicks.largest_kinetic(self.wave.frame, self.mass)
 
     def settle_for_less(self) -> None:
-        self.accuracy, self.is_spent = min(2 * self.accuracy, LOOSEST), self.accuracy == LOOSEST
+        self.accuracy, self.is_spent = max(min(2 * self.accuracy, LOOSEST), self.accuracy), self.accuracy >= LOOSEST
 
     def grow(self, axis: int) -> bool:
         frame = self.wave.frame

@@ -1,35 +1,30 @@
 """V as `solve` reads it on the host: on the lattice, between its points, and between the steps."""
 
-import math
-from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
 from bohmjax._fitting.detail import REACH, STRIDES, fine_detail
-from bohmjax._fitting.lattice import OPEN, PERIODIC, WALLS
 from bohmjax._jax import host
 from bohmjax._jax.namespace import namespace
 from bohmjax._model import frames
 from bohmjax._model.frames import Frame, Wave
-from bohmjax._model.system import System, is_driven
-from bohmjax._solve.lattice.search import as_points
+from bohmjax._model.sharp import Sharp
+from bohmjax._model.system import System, as_points, is_in_python, values_anywhere, values_on_host
 from bohmjax._trust import between_steps
 from bohmjax._trust.between_points import HIGHEST
 from bohmjax.methods.lattice import kicks
 
-LOOKS = 1024  # Between the points, in each stretch of a run.
+LOOKS, SLOW_LOOKS = 1024, 128  # Between the points, in each stretch. The second is for a V that JAX cannot trace.
 FLATTER = 1 / 8  # They are spread as this power of the density, so that a faint front finds what lies ahead.
-ROUGH = 1e-4  # V jumps or has a kink if this share of its detail is left
-CLOSER = 32  # at a gap that is so many times finer.
-FINE_POINTS = 2**21  # In all, at which a rough V is read to project it on the lattice's waves.
-PADDINGS = {OPEN: "edge", WALLS: "reflect", PERIODIC: "wrap"}
+CLOSE = 2**-16  # In gaps. V is sharp if a cubic cannot follow it even within this.
+SUDDEN = 4  # V may jump where it needs so many times more steps than it usually does.
 LONGEST_STRETCH = 1 / 32  # Of a driven run, so that each is searched for pulses as closely as `simulate` does.
 
-_potential_at = host.jit(System.potential_at, numpy=True)
+_in_time = host.jit(lambda system, x, times: jax.vmap(system.potential_at, (None, 0))(x, times), numpy=True)
 _clock = host.jit(partial(between_steps.clock_for, share=LONGEST_STRETCH), numpy=True)
 
 
@@ -41,37 +36,41 @@ def _detail(system: System, centres: Array, strides: Array, t: Array) -> Array:
     return fine_detail(potential, centres, strides)
 
 
+class Pulses(NamedTuple):
+    steps: np.ndarray  # For each of many equal parts of a stretch, those that would follow V up to its end.
+    switch: tuple[float, float] | None  # The times round the first large jump.
+
+
+class SharpError(Exception):
+    """The wave meets a jump, a kink, a singularity or a wall, which a steered lattice cannot serve."""
+
+    def __init__(self, place: np.ndarray | None) -> None:
+        self.place = place
+
+
 class Potential:
     def __init__(self, system: System, dtype: np.dtype) -> None:
         self.system, self.dtype = system, dtype
-        self.is_rough = False  # Whether the wave has met a jump or a kink.
         self._random = np.random.default_rng(0)
 
     def at(self, x: np.ndarray, t: float) -> Any:
-        values = _potential_at(self.system, x.astype(self.dtype, copy=False), self.dtype.type(t))
-        return values.astype(np.result_type(values, float), copy=False)
+        return values_on_host(self.system, x, t, self.dtype)
 
-    def samples(self, frame: Frame) -> int:
-        """In each gap of each axis. A driven V is projected at each stage, and so gets fewer."""
-        most = FINE_POINTS // (64 if is_driven(self.system) else 1)
-        return max(int((most / math.prod(frame.shape)) ** (1 / len(frame.shape))), 2)
+    def as_sharp(self, wave: Wave, mass: np.ndarray, t: float) -> Sharp:
+        """Its level is the median of V over the wave."""
+        heights = np.nan_to_num(kicks.lowest(self.at(wave.frame.x, t)), nan=np.inf, neginf=np.inf, posinf=np.inf)
+        order = np.argsort(heights)
+        running = np.cumsum((frames.density(wave.envelope).ravel() * (heights < np.inf))[order])
+        at = partial(values_anywhere, self.system, t=t, dtype=self.dtype)
+        level = heights[order[np.searchsorted(running, running[-1] / 2)]]
+        return Sharp(at, wave.frame, mass, np.nan_to_num(level, posinf=0), float(np.finfo(self.dtype).eps))
 
-    def projected(self, frame: Frame, t: float, walls: kicks.Walls) -> kicks.Values:
-        """V without what the lattice's waves cannot feel. Its values at the points would put a jump at the nearest."""
-        from scipy.signal import resample_poly  # Slow to import.
-
-        samples = self.samples(frame)
-        shape = tuple(
-            (n - (end != PERIODIC)) * samples + (end != PERIODIC)
-            for n, end in zip(frame.shape, frame.ends, strict=True)
-        )
-        half_width = frame.spacing / samples * (np.array(shape) - 1) / 2
-        fine = frame.replace(centre=frame.centre - frame.half_width + half_width, half_width=half_width, shape=shape)
-        values = kicks.clipped(with_walls(self.at(fine.x, t)), walls)
-        values = values.reshape(*shape, *values.shape[1:])
-        for axis, end in enumerate(frame.ends):
-            values = resample_poly(values, 1, samples, axis, window=("kaiser", 10), padtype=PADDINGS[end])
-        return values.reshape(-1, *values.shape[len(shape) :])
+    def refuse_sharp(self, wave: Wave, mass: np.ndarray, t: float, around: np.ndarray | None = None) -> None:
+        """Raises `SharpError` if V is sharp on the lattice, or `around` these places."""
+        sharp = self.as_sharp(wave, mass, t)
+        if (found := sharp.roughest(CLOSE, around)).misfit:
+            sharp.refuse_collapse(found)
+            raise SharpError(found.place)
 
     def _places(self, frame: Frame, density: np.ndarray, power: float, count: int) -> tuple[np.ndarray, np.ndarray]:
         """ξ spread as a power of the density, and weights that sum over the density."""
@@ -85,35 +84,46 @@ class Potential:
 
     def between_points(
         self, frame: Frame, density: np.ndarray, mass: np.ndarray, t: float, time: float
-    ) -> tuple[np.ndarray, float, Callable[[], bool]]:
-        """What the points miss during a stretch: its RMS over the wave by axis, its mean, and a test for roughness."""
-        (xi, weights), d = self._places(frame, density, FLATTER, LOOKS), len(frame.shape)
-        ages, axes = self._random.uniform(0, 1, (LOOKS, 1)) * time, np.eye(d)[np.arange(LOOKS) % d]
+    ) -> tuple[np.ndarray, float, np.ndarray]:
+        """What the points miss during a stretch: its RMS by axis, and the time and places of the worst."""
+        looks, d = SLOW_LOOKS if is_in_python(self.system) else LOOKS, len(frame.shape)
+        xi, weights = self._places(frame, density, FLATTER, looks)
+        ages, axes = self._random.uniform(0, 1, (looks, 1)) * time, np.eye(d)[np.arange(looks) % d]
         now = frame.after(ages, mass)
-        strides = now.spacing * axes * self._random.uniform(*STRIDES, (LOOKS, 1))
-        inside = (
-            now.half_width - now.spacing / 2 - REACH * strides
-        )  # V need not be defined where the lattice has no points.
+        strides = now.spacing * axes * self._random.uniform(*STRIDES, (looks, 1))
+        # V need not be defined where the lattice has no points.
+        inside = now.half_width - now.spacing / 2 - REACH * strides
         centres = now.centre + np.clip(now.half_width * xi, -inside, inside)
+        found = _detail(self.system, *(array.astype(self.dtype) for array in (centres, strides, t + ages[:, 0])))
+        squares = weights * np.minimum(found, HIGHEST * kicks.largest_kinetic(frame, mass)) ** 2
+        worst = np.argmax(squares)
+        places = centres[worst] + np.arange(-REACH, REACH + 1)[:, None] * strides[worst]
+        return np.sqrt(d * squares @ axes), t + ages[worst, 0], places
 
-        def detail(*looks: np.ndarray) -> np.ndarray:
-            found = _detail(self.system, *(array.astype(self.dtype) for array in looks))
-            return np.minimum(found, HIGHEST * kicks.largest_kinetic(frame, mass))
-
-        found = detail(centres, strides, t + ages[:, 0])
-        rms, worst = np.sqrt(d * (weights * found**2) @ axes), np.argmax(weights * found**2)
-        line = centres[worst] + np.linspace(-1, 1, LOOKS)[:, None] * (REACH - 1) * strides[worst]
-        closer = partial(detail, line, np.tile(strides[worst] / CLOSER, (LOOKS, 1)), np.full(LOOKS, t + ages[worst, 0]))
-        return rms, d * weights @ found, lambda: closer().max() > ROUGH * found[worst]
-
-    def steps_for_pulses(self, wave: Wave, mass: np.ndarray, t: float, time: float, tolerance: float) -> np.ndarray:
-        """For each of many equal parts of a stretch, the steps that would follow V in time up to that part's end."""
+    def in_time(self, wave: Wave, mass: np.ndarray, t: float, time: float, tolerance: float) -> Pulses:
+        """How V changes during a stretch, where the wave is."""
         xi, weights = self._places(wave.frame, frames.density(wave.envelope), 1 / 2, between_steps.PLACES)
         places = wave.frame.after(self._random.uniform(0, 1, (len(xi), 1)) * time, mass)
-        x = as_points(places.centre + places.half_width * xi.clip(-1, 1), self.dtype)
+        x = as_points(places.centre + places.half_width * xi.clip(-1, 1)).astype(self.dtype)
         leg = between_steps.Leg(self.dtype.type(t), self.dtype.type(time), x, weights.astype(self.dtype))
         rates = np.diff(_clock(self.system, leg, tolerance=self.dtype.type(tolerance)).ticks)
-        return np.maximum.accumulate(rates) * np.arange(1, len(rates) + 1)
+        needed, part = np.maximum.accumulate(rates) * np.arange(1, len(rates) + 1), time / len(rates)
+        first = np.argmax(rates > rates.max() / 2)
+        is_sudden = rates[first] > SUDDEN * np.median(rates)
+        around = t + part * np.clip([first - 1, first + 4], 0, len(rates))
+        return Pulses(needed, self._switch(x, *around) if is_sudden else None)
+
+    def _switch(self, x: np.ndarray, before: float, after: float) -> tuple[float, float] | None:
+        """The times just before and after a jump of V at these places, if it has one in between."""
+        largest, rounding = 0.0, 4 * np.spacing(self.dtype.type(max(abs(before), abs(after))))
+        while abs(after - before) > rounding:
+            times = np.linspace(before, after, 65)
+            values = _in_time(self.system, x, times.astype(self.dtype)).reshape(len(times), -1)
+            changes = np.nan_to_num(abs(np.diff(values, axis=0)), posinf=0).max(1)
+            if not changes.max() > largest / 4:
+                return None
+            largest, (before, after) = changes.max(), times[changes.argmax() :][:2]
+        return before - np.copysign(rounding, after - before), after
 
 
 def with_walls(values: kicks.Values) -> kicks.Values:

@@ -16,13 +16,14 @@ from bohmjax._jax.namespace import repeat
 from bohmjax._model import frames
 from bohmjax._model.frames import Frame, Wave
 from bohmjax._model.system import System, diagonal, is_in_python
-from bohmjax._solve.lattice.potential import FINE_POINTS, Potential, with_walls
+from bohmjax._solve.lattice.potential import Potential, with_walls
 from bohmjax.methods.lattice import kicks, splitting
 from bohmjax.methods.lattice.kicks import Operator, Walls
 
 SPLIT_COST = 4  # A stage of a split step, with its V and its phases, against a term of a series.
 # These are in points times terms.
 OVERHEAD, SPLIT_OVERHEAD = 1000, 3000  # Of a term and of a stage, however small the lattice is.
+PROJECTING = 400  # Terms that take as long as projecting a sharp V twice.
 COMPILING = 1.2e7  # What NumPy does while XLA compiles.
 AT_ONCE = 3e7  # In a compiled call, so that Ctrl-C is answered within a second or so.
 MOST_TERMS = 512  # Of a Chebyshev series.
@@ -105,20 +106,18 @@ class Propagators:
 
     def hamiltonian(self, wave: Wave, values: np.ndarray, level: float) -> Hamiltonian:
         """It is kept while the frame stays. V is cut off above any energy that the wave has."""
-        frame, key = wave.frame, (wave.frame.shape, *wave.frame.centre, *wave.frame.half_width, self.potential.is_rough)
+        frame, key = wave.frame, (wave.frame.shape, *wave.frame.centre, *wave.frame.half_width)
         if key not in self._hamiltonians:
             density, kinetic = frames.density(wave.envelope).ravel(), kicks.largest_kinetic(frame, self.mass)
             usual = kicks.walls(values, density, kinetic)
             heights = kicks.lowest(values) - usual.level
             top = heights.max(initial=0, where=(density > level) & (heights < usual.foot)) + kinetic
-            self._hamiltonians = {key: self._hamiltonian(frame, values, Walls(usual.level, top, top))}
+            clipped = kicks.clipped(values, Walls(usual.level, top, top))
+            self._hamiltonians = {key: self.scaled(frame, clipped, self.absorber(values, frame), usual.level)}
         return self._hamiltonians[key]
 
-    def _hamiltonian(self, frame: Frame, values: np.ndarray, walls: Walls) -> Hamiltonian:
-        absorber = self.absorber(values, frame)
-        values = (
-            self.potential.projected(frame, 0.0, walls) if self.potential.is_rough else kicks.clipped(values, walls)
-        )
+    def scaled(self, frame: Frame, values: np.ndarray, absorber: np.ndarray | None, level: float = 0) -> Hamiltonian:
+        """For a V that is these values above a level."""
         own = diagonal(values)
         coupling = abs(values).sum(2) - abs(own) if values.ndim > 1 else 0  # Gershgorin's circles.
         low, high = (own.real - coupling).min(), (own.real + coupling).max() + kicks.largest_kinetic(frame, self.mass)
@@ -128,9 +127,7 @@ class Propagators:
         for axis, turns in enumerate(frame.turns):
             energies = (turns / frame.spacing[axis]) ** 2 / (2 * self.mass[axis])
             kinetic = kinetic + along(energies, axis + 1, len(frame.shape) + 1)
-        return Hamiltonian(
-            kinetic / radius, operator / radius, walls.level + (high + low) / 2, radius, damping / radius
-        )
+        return Hamiltonian(kinetic / radius, operator / radius, level + (high + low) / 2, radius, damping / radius)
 
     def chebyshev(self, wave: Wave, hamiltonian: Hamiltonian, time: float, tolerance: float) -> Wave:
         """Tal-Ezer and Kosloff's series for exp(−iHt), J. Chem. Phys. 81, 3967 (1984). It has no step error."""
@@ -143,6 +140,22 @@ class Propagators:
         envelope = summed(*arguments, wave.frame.ends)
         return Wave(wave.frame, envelope.astype(complex), wave.phase - hamiltonian.middle * time)
 
+    def magnus(self, values: Callable[[float], np.ndarray], absorber: np.ndarray | None, tolerance: float) -> Split:
+        """Blanes and Moan's commutator-free steps of fourth order, Appl. Numer. Math. 56, 1519 (2006)."""
+
+        def steps(wave: Wave, t: float, time: float, count: int) -> Wave:
+            h = time / count
+            for step in range(count):
+                early, late = (values(t + h * (step + 0.5 + side / 12**0.5)) for side in (-1, 1))
+                self._work["projecting"] += PROJECTING * (wave.envelope.size + OVERHEAD)
+                for side in (-1, 1):
+                    hamiltonian = self.scaled(wave.frame, (early + late) / 2 + side * (late - early) / 3**0.5, absorber)
+                    for _ in range(parts := math.ceil(abs(h) / 2 / hamiltonian.longest)):
+                        wave = self.chebyshev(wave, hamiltonian, h / 2 / parts, tolerance)
+            return wave
+
+        return steps
+
     def splitter(self, first: Wave, values: np.ndarray, step: float, order: int) -> Split:
         """Split steps from a time and for a time, in a stretch that begins with this wave and V."""
         potential, stages = self.potential, len(splitting.SCHEMES[order].drifts)
@@ -151,20 +164,13 @@ class Propagators:
         walls = kicks.walls(values, frames.density(first.envelope).ravel(), kinetic)
         capped = Walls(walls.level, *np.full(2, LARGEST_TURN / step))
 
-        overhead = FINE_POINTS // 16 if potential.is_rough else SPLIT_OVERHEAD  # Each stage then projects V.
-
-        def projected(frame: Frame, t: Any) -> Operator:
-            return kicks.operator(potential.projected(frame, t, walls), absorber)
-
         def split(wave: Wave, t: float, time: float, steps: int) -> Wave:
             if steps > 1 and stages * steps * wave.envelope.size > AT_ONCE:
                 part = time * (steps // 2) / steps
                 return split(split(wave, t, part, steps // 2), t + part, time - part, steps - steps // 2)
             arguments = wave, self.mass, np.float64(t), np.float64(time / steps), np.int32(steps)
-            compiles = self._compiles(wave, stages * steps, overhead, SPLIT_COST)
-            if potential.is_rough:
-                envelope = _steps(projected, order, *arguments)
-            elif compiles and not is_in_python(potential.system):
+            compiles = self._compiles(wave, stages * steps, SPLIT_OVERHEAD, SPLIT_COST)
+            if compiles and not is_in_python(potential.system):
                 envelope = _compiled_split(potential.system, capped, absorber, *arguments, order=order)
             else:
                 envelope = _split(potential.at, capped, absorber, *arguments, order=order)

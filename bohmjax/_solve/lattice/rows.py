@@ -44,6 +44,10 @@ class Rows:
     def steps(self, every: int) -> list[int]:
         return [*range(0, self.question.steps, every), self.question.steps]
 
+    @property
+    def stops_ahead(self) -> list[int]:
+        return self.steps(1 if self.question.record else self.save_every)[1:]
+
     def add(self, step: int, stop: Stop) -> None:
         self.stops[step], count = stop, len(self.stops)
         cure = "take fewer steps, or raise save_every"

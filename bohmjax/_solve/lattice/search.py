@@ -1,153 +1,259 @@
-"""Where the wave is at the start, found from its values."""
+"""Where the wave is at the start, found from its values: each of its peaks, and the probability around that."""
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
 
-from bohmjax._fitting.sequences import evenly_mixed
+from bohmjax._jax import host
 from bohmjax._model import domain
 from bohmjax._model.pointwise import untraced_start
 from bohmjax._model.search import FARTHEST, NEAREST, at_points
+from bohmjax._model.system import as_points, diagonal, is_in_python, values_anywhere
 from bohmjax._solve.question import Question, refuse_transforms
 from bohmjax._support import checks
 from bohmjax._support.tracing import trace
 
 Box = Float[np.ndarray, "d 2"]
-Field = Callable[[Float[np.ndarray, "m d"]], Float[np.ndarray, " m"]]
-LogWave = Callable[[Float[np.ndarray, "m d"]], Complex[np.ndarray, "m c"]]
+Places = Float[np.ndarray, "m d"]
+Field = Callable[[Places], Float[np.ndarray, " m"]]
+LogWave = Callable[[Places], Complex[np.ndarray, "m c"]]
 
-BATCH = 2**13  # ψ is always evaluated at this many places, so that it is traced once.
-LOOKS = 2**17  # In each stage of the search,
-SLOW_LOOKS = 2**14  # or for a function that JAX cannot trace.
-WIDER = (12, 3, 1.2)  # Boxes round what was found so far, in which to look for the rest.
+LOOKS, SLOW_LOOKS = 2**16, 2**14  # In each stage of the search. The second is for functions that JAX cannot trace.
+HARD = 0.99e10  # A V this high is a hard wall, as people mean 1e10 to be,
+MODEST = 1e-5  # unless the wave's own energies are above this share of it.
+CANDIDATES, MOST_ROUNDS = 16, 64  # Peaks are climbed so many at a time.
+CLIMBS = 40
+CORE = 4  # A peak's core ends where log |ψ| has fallen by this.
+WIDER = 3  # Each box round a peak, against the one before.
+SURVEYS = 1 / 4, 2  # The gaps of the lattices on which other parts are sought, in widths of the first core.
+FAINTEST = 1e-3  # A peak is left out if, at the width of the first, it would hold this share of what may be left out.
+_NO_DECAY = "ψ cannot be normalised, as it does not decay on every side: give a wave that does, or the system a domain"
 
 
-class Start(NamedTuple):
-    """The wave at t = 0."""
+class Found(NamedTuple):
+    """The wave at t = 0. It is zero in walls."""
 
     log_psi: LogWave
     looks: int  # How many values of it one search can afford.
+    hard: float  # The V from which on a wall is taken to be infinite.
     log_peak: float
-    box: Box  # That holds it.
-    axes: list[np.ndarray]  # Of a lattice over that,
-    density: np.ndarray  # and the probabilities there.
+    peaks: Places
+    narrowest: np.ndarray  # The width of the narrowest core on each axis.
+    slices: np.ndarray  # `(d, k, 3)`: the two sides and the probability of thin slices across each axis.
 
+    def box(self, tail: float) -> Box:
+        """At most this share of the probability lies outside."""
+        sides = []
+        for slices, (side, outward) in itertools.product(self.slices, enumerate((-1, 1))):
+            inward = slices[np.argsort(-outward * slices[:, side])]
+            sides.append(inward[np.argmax(np.cumsum(inward[:, 2]) > tail / (2 * len(self.slices))), side])
+        return np.reshape(sides, (-1, 2))
 
-def as_points(x: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    return (x[:, 0] if x.shape[1] == 1 else x).astype(dtype)
+    def outside(self, box: Box) -> float:
+        """The amplitude there, at most."""
+        middles = self.slices[..., :2].mean(-1)
+        return float(np.sum(self.slices[..., 2] * ((middles < box[:, :1]) | (middles > box[:, 1:]))) ** 0.5)
 
 
 def _log_wave(question: Question) -> tuple[LogWave, int]:
     """log ψ as a function of rows of positions, and how many looks it can afford."""
     psi0, dtype = question.psi0, question.near.dtype
-    point = as_points(question.near[None], dtype)[0]
+    point = as_points(question.near[None])[0]
     try:
         traced = trace(lambda x: checks.call_for_components("psi0", psi0, 1, x), point)
     except Exception:  # Code that is not JAX's fails on a tracer in any way. A true fault shows again on a number.
         traced = None
-    untraced = untraced_start(psi0, point, question.log) if traced is None else None
     refuse_transforms(traced)
+    untraced = untraced_start(psi0, point, question.log) if traced is None else None
 
-    def at(x: np.ndarray) -> np.ndarray:
-        if traced is None:
-            values = untraced(as_points(x, dtype))
-        else:
-            batches = np.resize(x, (-(-len(x) // BATCH), BATCH, x.shape[1]))
-            values = np.concatenate([at_points(traced, as_points(batch, dtype)) for batch in batches])
-        values = values[: len(x)].reshape(len(x), -1).astype(complex)
+    def at(x: Places) -> np.ndarray:
+        points = as_points(x).astype(dtype)
+        values = untraced(points) if untraced else host.in_batches(lambda batch: at_points(traced, batch), points)
+        values = values.reshape(len(x), -1).astype(complex)
         return values if question.log else np.log(abs(values)) + 1j * np.angle(values)
 
-    return at, SLOW_LOOKS if traced is None else LOOKS
+    return at, SLOW_LOOKS if traced is None or is_in_python(question.system) else LOOKS
 
 
-def _density(log_size: np.ndarray, near: np.ndarray) -> np.ndarray:
-    """Far from the wave a formula may overflow to NaN, which counts as zero."""
-    log_size = np.nan_to_num(log_size, nan=-np.inf, neginf=-np.inf, posinf=np.inf)
-    if log_size.max() == -np.inf:
+def heights(question: Question, x: Places, t: float = 0.0) -> np.ndarray:
+    """The lowest surface of V."""
+    return diagonal(values_anywhere(question.system, x, t, question.near.dtype)).real.min(1)
+
+
+def find_wave(question: Question, tail: float) -> Found:
+    """It looks as far out as leaves this share of the probability."""
+    whole, looks = _log_wave(question)
+    bounds = domain.bounds(question.system.domain, len(question.near))
+    is_free = question.system.potential is None
+
+    def search(hard: float) -> Found | None:
+        def log_psi(x: Places) -> np.ndarray:
+            inside = x.clip(*bounds.T)
+            is_walled = (inside != x).any(1) | (False if is_free else heights(question, inside) >= hard)
+            return np.where(is_walled[:, None], -np.inf, whole(inside))
+
+        def log_size(x: Places) -> np.ndarray:
+            """Far from the wave a formula may overflow to NaN, which counts as zero."""
+            return np.nan_to_num(log_psi(x).real, nan=-np.inf, neginf=-np.inf, posinf=np.inf).max(1)
+
+        parts = _Search(log_size, bounds, looks, tail).around(question.parts.astype(float))
+        return parts and Found(log_psi, looks, hard, *parts)
+
+    found = search(HARD)
+    if not is_free and not (found and _energy(question, found) < MODEST * HARD):
+        found = search(np.inf)
+    if found is None:
         raise ValueError(
-            f"ψ is zero wherever it was tried: give near= a position inside the wave, not {near.squeeze()}"
+            f"ψ is zero wherever it was tried{', outside the walls of V' * (not is_free)}: "
+            f"give near= a position inside the wave, not {question.parts.squeeze()}"
         )
-    if log_size.max() == np.inf:
-        raise ValueError(_NO_DECAY)
-    return np.exp(2 * (log_size - log_size.max()))
+    return found
 
 
-_NO_DECAY = "ψ cannot be normalised, as it does not decay on every side: give a wave that does, or the system a domain"
+def _energy(question: Question, found: Found) -> float:
+    kinetic = np.sum((2 * CORE / found.narrowest) ** 2 / np.asarray(question.system.mass))
+    return kinetic + abs(np.nan_to_num(heights(question, found.peaks), neginf=0).clip(-1 / MODEST / 10)).min()
 
 
-def _span(x: np.ndarray, probability: np.ndarray, tail: float) -> tuple[int, int]:
-    """The indices outside which each side holds less than this share."""
-    low, high = (np.argmax(np.cumsum(side) > tail * side.sum()) for side in (probability, probability[::-1]))
-    return max(int(low) - 1, 0), min(len(x) - int(high), len(x) - 1)
+def _maxima(x: np.ndarray, values: np.ndarray) -> Places:
+    """The places of the local maxima in a table, whose positions `x` have one more axis."""
+    is_peak, padded = values > -np.inf, np.pad(values, 1, constant_values=-np.inf)
+    for axis, shift in itertools.product(range(values.ndim), (-1, 1)):
+        beside = np.roll(padded, shift, axis)[(slice(1, -1),) * values.ndim]
+        is_peak &= values >= beside if shift < 0 else values > beside
+    return x[is_peak]
 
 
-def find_wave(question: Question, tail: float) -> Start:
-    """Along each axis through `near`, and then on lattices round what was found. A share `tail` is left outside."""
-    log_psi, looks = _log_wave(question)
-
-    def log_size(x: np.ndarray) -> np.ndarray:
-        return log_psi(x).real.max(1)
-
-    near, d = question.near.astype(float), len(question.near)
-    bounded = {axis: b for axis, b in enumerate(domain.intervals(question.system.domain, d)) if b is not None}
-    box, peak = np.empty((d, 2)), near.copy()
-    for axis, interval in bounded.items():
-        box[axis] = interval.low, interval.high
-        if not interval.low < near[axis] < interval.high:
-            peak[axis] = box[axis].mean()
-    for axis in sorted(set(range(d)) - set(bounded)):
-        distances = np.geomspace(NEAREST, FARTHEST, looks // 4)
-        line = peak[axis] + np.concatenate([-distances[::-1], distances])
-        # The second line is a little aside, in case the first lies in a node.
-        lines = [np.where(np.arange(d) == axis, line[:, None], peak + aside) for aside in (0, 1e-3 * (1 + abs(peak)))]
-        density = _density(log_size(np.concatenate(lines[: min(d, 2)])), near).reshape(-1, len(line)).sum(0)
-        low, high = _span(line, density * np.gradient(line), tail)
-        if low == 0 or high == len(line) - 1:
-            raise ValueError(_NO_DECAY)
-        box[axis], peak[axis] = (line[low], line[high]), line[density.argmax()]
-
-    for widening in WIDER if d > 1 else WIDER[-1:]:
-        box = _bracketed(log_size, box, widening, int(looks ** (1 / d)), set(bounded), near, tail)
-    axes, density = _tabulated(log_size, box, int(looks ** (1 / d)), near)
-    peak = [x[index] for x, index in zip(axes, np.unravel_index(density.argmax(), density.shape), strict=True)]
-    return Start(log_psi, looks, log_size(np.array([peak]))[0], box, axes, density / density.sum())
+def images(x: np.ndarray) -> Places:
+    """A point with its axes exchanged, as identical particles are, and mirrored in the origin."""
+    signs = np.array(list(itertools.product((1, -1), repeat=len(x))))
+    return (np.array(list(itertools.permutations(x)))[None] * signs[:, None]).reshape(-1, len(x))
 
 
-def _tabulated(log_size: Field, box: Box, points: int, near: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-    axes = [np.linspace(low, high, points) for low, high in box]
-    lattice = np.stack(np.meshgrid(*axes, indexing="ij"), -1)
-    return axes, _density(log_size(lattice.reshape(-1, len(box))), near).reshape(lattice.shape[:-1])
+class _Search:
+    def __init__(self, log_size: Field, bounds: Box, looks: int, tail: float) -> None:
+        self.log_size, self.bounds, self.looks, self.tail, self.d = log_size, bounds, looks, tail, len(bounds)
+        self.boxes: list[Box] = []  # Whose probability is counted.
+        self.slices: list[np.ndarray] = []
+        self.log_peak = self.left_out = 0.0
 
+    def around(self, seeds: Places) -> tuple[float, Places, np.ndarray, np.ndarray] | None:
+        """The last fields of `Found`."""
+        seeds = seeds.clip(*self.bounds.T)
+        waiting = np.concatenate([seeds, *map(self._on_lines, seeds)])
+        if not (self.log_size(waiting) > -np.inf).any():  # It may be confined, away from the axes through `near`.
+            waiting = np.concatenate(
+                [self._on_lattice(seeds[0], np.full(self.d, gap)) for gap in 8.0 ** np.arange(-3, 2)]
+            )
+        peaks, cores = np.empty((0, self.d)), np.empty((0, self.d))
+        for _ in range(MOST_ROUNDS):
+            if not len(waiting):
+                break
+            highest, waiting = np.split(waiting[np.argsort(-self.log_size(waiting))], [CANDIDATES])
+            tops, levels = self._climbed(highest)
+            if len(peaks) and self._is_faint(levels[0], cores[0]):  # Ripples in a tail, unless they lie far out.
+                waiting = waiting[np.argsort(-abs((waiting - peaks[0]) / cores[0]).max(1))[:CANDIDATES]]
+            for top, level in zip(tops, levels, strict=True):
+                if level == np.inf:
+                    raise ValueError(_NO_DECAY)
+                is_faint = len(peaks) and self._is_faint(level, cores[0])
+                if level == -np.inf or is_faint or (abs(top - peaks) < cores / 4).all(1).any():
+                    continue
+                core = self._core(top, level)
+                peaks, cores = np.vstack([peaks, top]), np.vstack([cores, np.ptp(core, axis=1)])
+                if not self._is_counted(top[None])[0]:
+                    self.log_peak = self.log_peak if self.boxes else level
+                    waiting = np.concatenate([waiting, images(top), self._beside(top, cores[-1])])
+                    self._count(core)
+            waiting = waiting[~self._is_counted(waiting)]
+        if not self.slices:
+            return None
+        slices = np.concatenate(self.slices, 1)
+        return self.log_peak, peaks, cores.min(0), slices / [1, 1, self._total()]
 
-def _bracketed(
-    log_size: Field, box: Box, widening: float, points: int, bounded: set[int], near: np.ndarray, tail: float
-) -> Box:
-    """The box of the wave, seen from a wider one. That grows while the wave reaches its sides."""
-    is_open = ~np.isin(np.arange(len(box)), list(bounded))[:, None]
-    while np.ptp(box) < FARTHEST:
-        middle = box.mean(1, keepdims=True)
-        box = np.where(is_open, middle + widening * (box - middle), box)
-        axes, density = _tabulated(log_size, box, points, near)
-        marginals = [np.moveaxis(density, axis, 0).reshape(points, -1).sum(1) for axis in range(len(box))]
-        spans = np.array([_span(x, marginal, tail) for x, marginal in zip(axes, marginals, strict=True)])
-        if not (is_open & np.isin(spans, [0, points - 1])).any():
-            return np.where(is_open, np.take_along_axis(np.array(axes), spans, 1), box)
-    raise ValueError(_NO_DECAY)
+    def _total(self) -> float:
+        return sum(slices[0, :, 2].sum() for slices in self.slices)
 
+    def _is_faint(self, level: float, core: np.ndarray) -> bool:
+        return np.exp(2 * (level - self.log_peak)) * core.prod() < max(
+            FAINTEST * self.tail * self._total(), self.left_out
+        )
 
-def spread_as_density(start: Start, count: int) -> np.ndarray:
-    """Even quantiles of the first axis, and on each further one evenly mixed quantiles given those before."""
-    d = len(start.axes)
-    shares = np.column_stack([(np.arange(count) + 0.5) / count, evenly_mixed(count, d)[:, : d - 1]])
-    points = np.empty((count, d))
-    for point, share in zip(points, shares, strict=True):
-        density = start.density
-        for axis, x in enumerate(start.axes):
-            marginal = density.reshape(len(x), -1).sum(1)
-            cumulative = np.append(0, np.cumsum(marginal))
-            cell = np.interp(share[axis] * cumulative[-1], cumulative, np.arange(len(x) + 1))
-            point[axis] = np.clip(x[0] + (cell - 0.5) * (x[1] - x[0]), x[0], x[-1])
-            density = density[min(int(cell), len(x) - 1)]
-    return points[:, 0] if d == 1 else points
+    def _is_counted(self, x: Places) -> np.ndarray:
+        inside = [((low <= x) & (x <= high)).all(1) for low, high in map(np.transpose, self.boxes)]
+        return np.any([np.zeros(len(x), bool), *inside], 0)
+
+    def _line(self, through: np.ndarray, axis: int, count: int) -> Places:
+        distances = np.geomspace(NEAREST, FARTHEST, count // 2)
+        return through + np.outer(np.concatenate([-distances[::-1], distances]), np.arange(self.d) == axis)
+
+    def _on_lines(self, seed: np.ndarray) -> Places:
+        """Peaks along the axes through a point, or a little aside, in case that lies in a node."""
+        through = seed + 1e-3 * (1 + abs(seed)) * np.arange(1, self.d + 1) ** 0.5 * (self.d > 1)
+        lines = [self._line(through, axis, self.looks // self.d) for axis in range(self.d)]
+        return np.concatenate([_maxima(line, self.log_size(line)) for line in lines])
+
+    def _table(self, box: Box) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The sides of even cells on each axis, the cells' centres, and log |ψ| there."""
+        sides = np.linspace(*box.T, round(self.looks ** (1 / self.d)) + 1).T
+        x = np.stack(np.meshgrid(*((sides[:, 1:] + sides[:, :-1]) / 2), indexing="ij"), -1)
+        return sides, x, self.log_size(x.reshape(-1, self.d)).reshape(x.shape[:-1])
+
+    def _clipped(self, box: Box) -> Box:
+        return box.clip(self.bounds[:, :1], self.bounds[:, 1:])
+
+    def _on_lattice(self, centre: np.ndarray, gap: np.ndarray) -> Places:
+        reach = gap * self.looks ** (1 / self.d) / 2
+        return _maxima(*self._table(self._clipped(np.stack([centre - reach, centre + reach], 1)))[1:])
+
+    def _beside(self, peak: np.ndarray, core: np.ndarray) -> Places:
+        """Other peaks round the first. On a line they have been seen already."""
+        gaps = SURVEYS if self.d > 1 and not self.boxes else ()
+        return np.concatenate([peak[None], *(self._on_lattice(peak, gap * core) for gap in gaps)])
+
+    def _climbed(self, x: Places) -> tuple[Places, np.ndarray]:
+        """The peaks above these places, the highest first. A step doubles when it gains, and else is quartered."""
+        moves = np.vstack([np.zeros(self.d), np.eye(self.d), -np.eye(self.d)])
+        steps, each = 1e-3 * (abs(x).max(1) + NEAREST * 1e9), np.arange(len(x))
+        for _ in range(CLIMBS):
+            tried = x[:, None] + steps[:, None, None] * moves[None]
+            levels = self.log_size(tried.reshape(-1, self.d)).reshape(len(x), -1)
+            best = levels.argmax(1)
+            x, steps = tried[each, best], steps * np.where(best > 0, 2, 1 / 4)
+        order = np.argsort(-levels.max(1), stable=True)
+        return x[order], levels.max(1)[order]
+
+    def _core(self, peak: np.ndarray, level: float) -> Box:
+        sides = []
+        for axis in range(self.d):
+            line = self._line(peak, axis, 1024)
+            is_low = self.log_size(line) < level - CORE
+            for outward in (slice(511, None, -1), slice(512, None)):
+                if not is_low[outward].any():
+                    raise ValueError(_NO_DECAY)
+                sides.append(line[outward][is_low[outward].argmax(), axis])
+        return self._clipped(np.reshape(sides, (-1, 2)))
+
+    def _count(self, core: Box) -> None:
+        """Add the probability in ever wider boxes, until the outer part of one is empty."""
+        box = core
+        while True:
+            middle = box.mean(1, keepdims=True)
+            box = self._clipped(middle + WIDER * (box - middle))
+            sides, x, levels = self._table(box)
+            is_new = ~self._is_counted(x.reshape(-1, self.d)).reshape(levels.shape)
+            cells = np.where(is_new, np.exp(2 * (levels - self.log_peak)), 0) * np.diff(sides)[:, 0].prod()
+            sums = np.array([np.moveaxis(cells, axis, 0).reshape(len(cells), -1).sum(1) for axis in range(self.d)])
+            gaps = np.diff(sides)  # A slice is widened by one on each side, since only its middle was read.
+            self.slices.append(np.stack([sides[:, :-1] - gaps / 2, sides[:, 1:] + gaps / 2, sums], -1))
+            self.boxes.append(box)
+            rim = len(cells) // 12
+            outer = (np.stack([sums[:, :rim].sum(1), sums[:, -rim:].sum(1)], 1) * (box != self.bounds)).sum()
+            if not np.isfinite(self._total()) or (np.ptp(box) > FARTHEST and outer > 1e-4 * self._total()):
+                raise ValueError(_NO_DECAY)
+            if outer <= self.tail * self._total() / 10 or np.ptp(box) > FARTHEST:
+                self.left_out += 10 * outer
+                return

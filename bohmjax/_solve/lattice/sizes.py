@@ -12,7 +12,7 @@ from bohmjax._model import frames
 from bohmjax._model.frames import Frame, Wave
 
 Shape = tuple[int, ...]
-MOST_POINTS = {1: 2**18, 2: 2**20, 3: 2**22}  # By dimension.
+MOST_POINTS = {1: 2**19, 2: 2**20, 3: 2**22}  # By dimension.
 
 
 def fast_size(points: float, end: str) -> int:

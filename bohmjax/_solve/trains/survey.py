@@ -21,6 +21,7 @@ WALKERS, CHOICES, SWEEPS = 512, 48, 4  # Of the Gibbs sampler. Every call has th
 NEAREST, FARTHEST = 1e-9, 1e9  # Distances of the first search: enough decades for any units.
 INSIDE = 4.0  # log |ψ| below its peak, at four widths of a Gaussian.
 SCATTER = 20  # The farthest walkers start this many widths away, and may find another part of the wave there.
+APART = 6  # In widths. Two peaks that are further apart are two parts.
 FAINT = 14  # A part whose log density is this much lower, beyond chance, is left out.
 LOOKS, MOST_STEPS = 64, 128  # At the classical points, and the steps between two looks.
 TURN = 0.25  # Radians of the fastest motion in a classical step.
@@ -31,6 +32,7 @@ class Survey(NamedTuple):
     windows: Float[np.ndarray, "d 2"]
     fastest: Float[np.ndarray, " d"]  # The largest momentum.
     frequency: float  # Of the fastest motion, in radians.
+    peaks: Float[np.ndarray, "k d"]  # Of the wave's parts.
 
 
 @partial(jax.jit, static_argnames="log")
@@ -61,15 +63,29 @@ def _peak_and_widths(levels: Any, near: Table, generator: np.random.RandomState)
     return peak, widths
 
 
-def _walkers(psi0: Traced, log: bool, near: Table, generator: np.random.RandomState) -> Table:
-    """Points that are roughly distributed as |ψ|² within each part of the wave that they find."""
+def _peaks(levels: Any, parts: Table, generator: np.random.RandomState) -> tuple[Table, Table]:
+    """Those of the parts that were given, of their mirror images and of two particles exchanged; and the widths."""
+    peaks, widths = map(np.array, zip(*(_peak_and_widths(levels, near, generator) for near in parts), strict=True))
+    tried = np.concatenate([parts, peaks, -peaks, *(np.roll(peaks, shift, 1) for shift in range(1, len(peaks.T)))])
+    rows = np.resize(tried, (WALKERS, tried.shape[1]))
+    heights = levels(rows, 0, np.tile(rows[:, :1], CHOICES))[: len(tried), 0]
+    for place in rows[: len(heights)][2 * heights > 2 * heights.max() - FAINT]:
+        if (abs(place - peaks) > APART * widths[0]).any(1).all():
+            peaks = np.vstack([peaks, place])
+    return peaks, widths[0]
+
+
+def _walkers(psi0: Traced, log: bool, parts: Table, generator: np.random.RandomState) -> tuple[Table, Table]:
+    """Points that are roughly distributed as |ψ|² within each part of the wave that they find; and the peaks."""
+    near = parts[0]
 
     def levels(x: Table, axis: int, lines: Table) -> Table:
         return np.asarray(_levels(psi0, log, x.astype(near.dtype), axis, lines.astype(near.dtype)), float)
 
-    peak, widths = _peak_and_widths(levels, near, generator)
+    peaks, widths = _peaks(levels, parts, generator)
     scatter = np.maximum(np.geomspace(1 / SCATTER, SCATTER, WALKERS), 1) / 2
-    x = peak[None] + scatter[:, None] * widths[None] * generator.randn(WALKERS, len(near))
+    centres = np.resize(peaks, (WALKERS, len(near)))
+    x = centres + scatter[:, None] * widths[None] * generator.randn(WALKERS, len(near))
     for axis in np.tile(np.arange(len(near)), SWEEPS).tolist():
         # Choices are close together near each walker and far apart away from it.
         angles = np.arcsinh(2 * SCATTER) * (2 * (np.arange(CHOICES)[None] + generator.rand(WALKERS, 1)) / CHOICES - 1)
@@ -79,7 +95,7 @@ def _walkers(psi0: Traced, log: bool, near: Table, generator: np.random.RandomSt
         height = heights[np.arange(WALKERS), chosen]
         x[:, axis] = np.where(height > -np.inf, lines[np.arange(WALKERS), chosen], x[:, axis])
     found = np.flatnonzero(2 * height > 2 * np.sort(height)[-WALKERS // 4] - FAINT - 2 * len(near) ** 0.5)
-    return x[np.resize(found, WALKERS)].astype(near.dtype) if len(found) else np.tile(peak, (WALKERS, 1))
+    return (x[np.resize(found, WALKERS)] if len(found) else centres).astype(near.dtype), peaks
 
 
 @partial(jax.jit, static_argnames="log")
@@ -144,17 +160,17 @@ def _reach(values: Float[np.ndarray, "looks m d"], there: Table, sigmas: float) 
     return np.stack([low.min(0), np.max(far_high + (sigmas - 2) * np.maximum(high_tail, least), 0)], 1)
 
 
-def survey(psi0: Traced, log: bool, system: System, near: Table, until: float, amplitude: float) -> Survey:
+def survey(psi0: Traced, log: bool, system: System, parts: Table, until: float, amplitude: float) -> Survey:
     """Windows and momenta beyond which the wave should have less than this amplitude."""
     generator = np.random.RandomState(0)
-    x = _walkers(psi0, log, near, generator)
+    x, peaks = _walkers(psi0, log, parts, generator)
     times = (until * generator.rand(WALKERS)).astype(x.dtype)
     psi, slope, force = (np.nan_to_num(values) for values in jax.device_get(_local(psi0, log, system, x, times)))
     # The slope of log |ψ| stands for the spread of momentum. Beside a node it has no bound.
     spread = np.sqrt(np.mean(np.minimum(slope.real**2, np.quantile(slope.real**2, 0.99, axis=0)[None]), 0))
     spread = np.maximum(spread, 1 / (2 * x.std(0)))
     p = (slope.imag + spread[None] * generator.randn(*x.shape)).astype(x.dtype)
-    mass = np.broadcast_to(np.asarray(system.mass, float), near.shape)
+    mass = np.broadcast_to(np.asarray(system.mass, float), parts.shape[1:])
     frequency = float(np.sqrt(np.max(force.std(0) / (mass * x.std(0)))))
     steps = int(np.clip(np.ceil(abs(until) * frequency / (TURN * LOOKS)), 2, MOST_STEPS))
     x, p, left = jax.device_get(_flown(system, x, p, psi, x.dtype.type(until / (LOOKS * steps)), steps))
@@ -164,4 +180,4 @@ def survey(psi0: Traced, log: bool, system: System, near: Table, until: float, a
     with np.errstate(all="ignore"):
         travel = np.nan_to_num(np.where(there[..., None], abs(p - p[:1]) / spread, 0).max((0, 2)), nan=np.inf)
     there[1:] &= (travel < RUNAWAY * max(np.sort(travel)[WALKERS // 2], 1))[None] & np.isfinite(x[1:]).all(2)
-    return Survey(_reach(x, there, sigmas), np.abs(_reach(p, there, sigmas)).max(1), frequency)
+    return Survey(_reach(x, there, sigmas), np.abs(_reach(p, there, sigmas)).max(1), frequency, peaks)

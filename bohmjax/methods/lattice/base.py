@@ -144,6 +144,9 @@ class OnLattice(Method):
         if carry.absorbed is not None:
             loss = lax.stop_gradient(jnp.sum(frames.density(carry.envelope) - frames.density(moved.envelope)))
             moved = moved._replace(absorbed=carry.absorbed + jnp.maximum(loss, 0))  # A gain must show in the norm.
+        if any(sides := domain.open_sides(system.domain, len(mass))):
+            far = jnp.where(health.at_far_ends(moved.frame, sides), frames.density(moved.envelope), 0).sum()
+            moved = moved._replace(at_rim=jnp.maximum(moved.at_rim, lax.stop_gradient(far)))
         moved, excess = self._watched(moved, mass, tolerance)
         if self._moves and system.potential is not None and (controlled or is_driven(system)):
             frame, envelope = lax.stop_gradient((moved.frame, moved.envelope))
@@ -179,7 +182,12 @@ class OnLattice(Method):
         return tracers.positions(carry.swarm, carry.frame).reshape(starts.shape)
 
     def health(self, carry: Carry, first: Carry, system: System, t: Array) -> Health:
-        found = health.health(carry, self._values(system, carry.frame, t), mass_of(system, carry.frame))
+        frame, mass = carry.frame, mass_of(system, carry.frame)
+        found = health.health(carry, self._values(system, frame, t), mass)
+        sides = enumerate(domain.open_sides(system.domain, len(mass)))
+        at_rest = {axis: side for axis, side in sides if side or (frame.is_open[axis] and not self._moves)}
+        if system.potential is None and at_rest:
+            found = found._replace(ends=jnp.maximum(found.ends, health.wrapped(carry, first, mass, at_rest)))
         # Split steps are right where they are too long for the loop to sum a drive's work. Their own error stands in.
         return found._replace(energy_slack=jnp.full_like(t, jnp.inf)) if is_driven(system) else found
 

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bohmjax._model import continuum
+from bohmjax._model import continuum, domain
 from bohmjax._model.frames import Wave
 from bohmjax._model.state import State, velocity_at_odds
 from bohmjax._model.system import System, mass_for
@@ -84,6 +84,8 @@ class Carried(OnLattice):
         limits = [steering.longest_step(outline, frame, mass, axis) for axis, outline in carry.own.items()]
         if system.potential is not None:
             limits.append(jnp.min(MAX_TRAVEL * frame.half_width * mass / jnp.abs(frame.drift)))
+            if any(domain.open_sides(system.domain, len(mass))):
+                limits.append(health.crossing_time(carry, mass))
         return jnp.stack(limits).min() if limits else None
 
 

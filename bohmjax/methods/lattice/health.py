@@ -2,8 +2,9 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from bohmjax._fitting import fourier
 from bohmjax._fitting.lattice import along, marginal, misread
 from bohmjax._model import frames
 from bohmjax._model.frames import Frame, Wave
@@ -15,6 +16,8 @@ from bohmjax.methods.lattice.carry import Carry, probabilities
 
 END = 0.97  # In ξ. The amplitude past this,
 PASSING = 10  # times this, is about what passes the ends in all.
+FAR_END = 0.9  # The same on a half line.
+STRIDE = 0.15  # In half widths: the most that the wave may move in a step, at its RMS speed.
 TAKEN_ENERGY = 100  # In scales of the energy: the most that a lost amplitude of one could take with it.
 STEEPNESS = 32  # The steps are exact below the largest wave number, so only the last quarter of the way counts.
 CLEAR = 1e-6  # Of its strength. Where an absorber is weaker than this, the wave is meant to be right.
@@ -59,6 +62,19 @@ def at_ends(frame: Frame) -> np.ndarray:
     return np.any(np.meshgrid(*outer, indexing="ij"), 0)
 
 
+def at_far_ends(frame: Frame, sides: list[int]) -> np.ndarray:
+    """The same for half lines that are open on these sides. The wall that stands in there empties the last points."""
+    return np.any(
+        np.meshgrid(*(side * xi > FAR_END for xi, side in zip(frame.axes, sides, strict=True)), indexing="ij"), 0
+    )
+
+
+def crossing_time(carry: Carry, mass: PerAxis) -> Scalar:
+    """In which a wave in a frame at rest cannot pass an end unseen."""
+    changes = [frames.density(jnp.diff(carry.envelope, axis=axis + 1)).sum() for axis in range(len(mass))]
+    return jnp.min(STRIDE * carry.frame.half_width * mass * carry.frame.spacing * lax.rsqrt(jnp.stack(changes)))
+
+
 def _passed(carry: Carry, values: Array, density: PerPoint) -> Scalar:
     outer = jnp.where(at_ends(carry.frame).ravel(), density, 0)
     if carry.absorbed is None:
@@ -93,14 +109,19 @@ def doubts(carry: Carry, values: Array) -> dict[str, Scalar]:
     return found
 
 
-def wrapped(carry: Carry, start: Carry, mass: PerAxis) -> Scalar:
-    """The amplitude that a free wave has sent round a frame at rest, from how far ⟨x²⟩ falls short."""
+def wrapped(carry: Carry, start: Carry, mass: PerAxis, sides: dict[int, int]) -> Scalar:
+    """The amplitude that a free wave has sent past the ends of axes at rest, from how far ⟨x²⟩ falls short.
+
+    `sides` has, for each of those axes, zero if it is open or the open side of its half line.
+    """
     frame, shortfall = carry.frame, jnp.zeros_like(carry.age)
     speeds = 1 / (mass * frame.spacing * frame.half_width)
-    for axis in np.flatnonzero(frame.is_open).tolist():
-        xi = along(jnp.asarray(frame.axes[axis]), axis + 1, carry.envelope.ndim)
-        turns = along(jnp.asarray(frame.turns[axis]), axis + 1, xi.ndim)
-        flow = jnp.fft.ifft(turns * jnp.fft.fft(start.envelope, axis=axis + 1), axis=axis + 1)
-        moved = xi * start.envelope + carry.age * speeds[axis] * flow
-        shortfall += jnp.sum(frames.density(moved) - frames.density(xi * carry.envelope))
+    for axis, side in sides.items():
+        xi, first, now = frame.axes[axis] + side, start.envelope, carry.envelope
+        if side:  # With its mirror image in the wall, the wave is on an open axis.
+            xi, first, now = np.append(xi, -xi[-2:0:-1]), *(fourier.mirrored(each, axis + 1) for each in (first, now))
+        xi, turns = (along(jnp.asarray(each), axis + 1, now.ndim) for each in (xi, frame.turns[axis]))
+        flow = jnp.fft.ifft(turns * jnp.fft.fft(first, axis=axis + 1), axis=axis + 1)
+        moved = xi * first + carry.age * speeds[axis] * flow
+        shortfall += jnp.sum(frames.density(moved) - frames.density(xi * now))
     return jnp.sqrt(jnp.maximum(shortfall, 0))

@@ -4,8 +4,7 @@ from collections.abc import Mapping
 from typing import ClassVar
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from bohmjax._model import frames
 from bohmjax._model.frames import Wave
@@ -14,14 +13,12 @@ from bohmjax._model.system import System
 from bohmjax._support import checks
 from bohmjax._support.shapes import PerAxis, Scalar
 from bohmjax._support.struct import static
-from bohmjax._trust.health import Health
 from bohmjax.methods._base import Method
 from bohmjax.methods.lattice import health, kicks
 from bohmjax.methods.lattice.base import OnLattice, mass_of
 from bohmjax.methods.lattice.carry import Carry
 from bohmjax.methods.lattice.splitting import SCHEMES, Scheme, strang
 
-STRIDE = 0.15  # In half widths: the most that the wave may move in a step, at its RMS speed.
 BUNDLE = 8  # A V that jumps needs very many small steps, so a substep takes this many, and is watched once.
 LARGEST_TURN = 5.5  # In radians, of the fastest wave in one of those. At 2π a jump would pump it in resonance.
 
@@ -59,17 +56,10 @@ class SplitOperator(OnLattice):
         if system.potential is None:  # Any step is exact, and `health` can tell what went round.
             return None
         frame, mass = carry.frame, mass_of(system, carry.frame)
-        changes = [frames.density(jnp.diff(carry.envelope, axis=axis + 1)).sum() for axis in range(len(mass))]
-        crossing = jnp.min(STRIDE * frame.half_width * mass * frame.spacing * lax.rsqrt(jnp.stack(changes)))
+        crossing = health.crossing_time(carry, mass)
         if not self._bundles:
             return crossing
         return jnp.minimum(crossing, 2 * BUNDLE * LARGEST_TURN / kicks.largest_kinetic(frame, mass))
-
-    def health(self, carry: Carry, first: Carry, system: System, t: Array) -> Health:
-        usual = super().health(carry, first, system, t)
-        if system.potential is not None or not np.any(carry.frame.is_open):
-            return usual
-        return usual._replace(ends=jnp.maximum(usual.ends, health.wrapped(carry, first, mass_of(system, carry.frame))))
 
 
 def split_operator(order: int = 4, *, samples: int = 1) -> SplitOperator:

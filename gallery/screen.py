@@ -1,0 +1,29 @@
+"""A packet meets a hard screen with two slits. Each trajectory passes through one slit, or turns back."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import bohmjax as bj
+
+jax.config.update("jax_enable_x64", True)
+
+
+def screen(x):
+    return jnp.where((abs(x[0]) < 0.25) & (abs(abs(x[1]) - 1.5) > 0.5), jnp.inf, 0.0)
+
+
+def packet(x):
+    return jnp.exp(-((x[0] + 6) ** 2) / 4 - x[1] ** 2 / 16 + 4j * x[0])
+
+
+heights = np.linspace(-2.6, 2.6, 40)
+starts = np.stack([np.full(40, -5.5), heights], 1)
+solution = bj.solve(packet, bj.System(screen), until=3.5, near=[-6, 0], accuracy=0.05, tracers=starts, save_every=2)
+assert abs(bj.observe.probability_past(solution.final, 0.0) - 0.308) < 0.006  # By finite differences.
+assert (np.sign(solution.tracers[-1, :, 1]) == np.sign(heights)).all()
+
+ax = bj.plot.trajectories(solution)
+for low, high in ((-20, -2), (-1, 1), (2, 20)):
+    ax.fill_between([-0.25, 0.25], low, high, color="white", linewidth=0, zorder=3)
+ax.figure.savefig("screen.png")
