@@ -20,7 +20,7 @@ def packet(x):
 heights = np.linspace(-2.6, 2.6, 40)
 starts = np.stack([np.full(40, -5.5), heights], 1)
 solution = bj.solve(packet, bj.System(screen), until=3.5, near=[-6, 0], accuracy=0.05, tracers=starts, save_every=2)
-assert abs(bj.observe.probability_past(solution.final, 0.0) - 0.308) < 0.006  # By finite differences.
+assert abs(bj.observe.probability_past(solution.final, 0.0) - 0.3165) < 0.005  # By finite differences.
 assert (np.sign(solution.tracers[-1, :, 1]) == np.sign(heights)).all()
 
 ax = bj.plot.trajectories(solution)

@@ -205,7 +205,7 @@ CASES = {
     "until must be positive": lambda: bj.solve(gaussian, until=0),
     "until must be one number": lambda: bj.solve(gaussian, until=[1, 2]),
     "near must be finite": lambda: bj.solve(gaussian, until=1, near=np.nan),
-    "near must be one point": lambda: bj.solve(gaussian, until=1, near=np.zeros((2, 2))),
+    "near must be one point": lambda: bj.solve(gaussian, until=1, near=np.zeros((2, 2, 2))),
     "accuracy must be positive": lambda: bj.solve(gaussian, until=1, accuracy=0),
     "must be below one": lambda: bj.solve(gaussian, until=1, accuracy=3),
     "cannot be normalised": lambda: bj.solve(lambda x: jnp.exp(1j * x), until=1),

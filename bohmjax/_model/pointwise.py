@@ -89,5 +89,5 @@ def start_at_points(psi0: Callable[..., Any], like: np.ndarray, x: np.ndarray, l
 def untraced_start(psi0: Callable[..., Any], point: np.ndarray, log: bool) -> Callable[[np.ndarray], np.ndarray]:
     """ψ as a function of many points."""
     knots = getattr(psi0, "x", None)
-    point = np.mean(knots) if isinstance(knots, np.ndarray) and not point.ndim else point
+    point = np.asarray(knots.mean()) if isinstance(knots, np.ndarray) and not point.ndim else point
     return partial(start_at_points, psi0, first_value("psi0", psi0, 1, point), log=log)

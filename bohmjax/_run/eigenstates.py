@@ -138,7 +138,7 @@ class Potential(NamedTuple):
 
 
 def _in_precision(dtype: np.dtype, array: np.ndarray) -> np.ndarray:
-    return array.astype({"f": dtype, "c": np.result_type(dtype, 1j), "b": bool}[array.dtype.kind])
+    return array if array.dtype == bool else array.astype(np.result_type(dtype, 1j if np.iscomplexobj(array) else 1))
 
 
 def _as_sharp(at: Callable[[Array], Array], frame: Frame, mass: PerAxis, eps: float) -> tuple[Sharp, Array]:
@@ -179,9 +179,9 @@ def _traced_levels(
     def sampled() -> tuple[Array, PerPoint]:
         return at(x.reshape(len(x), -1)), jnp.zeros(len(x), x.dtype)
 
-    chosen = lax.cond(is_sharp, lambda: sharp.projected(CELLS, None)[:2], sampled)
+    values_seen, left_out = lax.cond(is_sharp, lambda: sharp.projected(CELLS, None)[:2], sampled)
     sides = tuple(domain.open_sides(system.domain, len(shape)))
-    energies, states, excess = _levels(Potential(*chosen, is_sharp), x, mass, shape, ends, sides, count)
+    energies, states, excess = _levels(Potential(values_seen, left_out, is_sharp), x, mass, shape, ends, sides, count)
     valid = frames.is_even(x, shape) & domain.is_spanned(system.domain, x, shape)
     valid &= is_physical(system, x, zero, backward=jnp.ones((), bool)) & (is_sharp | ~jnp.isnan(values).any())
     return jnp.where(valid & (excess.max(0) < HOPELESS), energies, jnp.nan), states

@@ -104,7 +104,7 @@ def _judged(plan: Plan, question: Question, budget: float, may_stop: bool) -> tu
 
 def _holds(state: Any, start: Start, peaks: np.ndarray) -> bool:
     """Whether a train has every part of the start. Its own checks are drawn from those that it has."""
-    x = peaks.astype(state.x.dtype)
+    x = jnp.asarray(peaks, state.x.dtype)
     return bool(np.all(errors(flow_at(state.train, x), start, x) < 2 * start(x)[1].max(1) + np.log(0.1)))
 
 

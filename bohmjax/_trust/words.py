@@ -140,8 +140,8 @@ def _failure(status: Status, log: np.ndarray, final: State, finer: str, steps: i
         Status.DEGENERATE: ("the points stopped determining the fit", "use more points or a lower degree"),
         Status.BAD_POTENTIAL: (
             "the potential returned a non-finite value (NaN or an infinity)",
-            f"give it a value wherever the points go, from {x.min():.4g} to {x.max():.4g}. "
-            "For a hard wall or a singularity such as Coulomb's, use solve",
+            f"give it a value wherever the points go, from {x.min():.4g} to {x.max():.4g}"
+            + ". For a hard wall or a singularity such as Coulomb's, use solve" * (if_stalled is None),
         ),
         Status.BAD_INPUT: ("an argument had a bad value", "call simulate outside jit and vmap to have it named"),
         Status.GIVEN_UP: ("the wave is too entangled for solve", "give simulate a methods.tensor of a higher rank"),

@@ -45,7 +45,7 @@ SAFETY = 1.2
 
 
 class Pass(NamedTuple):
-    march: March
+    march: Any  # A `March`, or a `SharpMarch`.
     errors: dict[str, float]  # The parts of the estimate, by the names of their doubts.
     rows: Rows | None  # None for a trial, which keeps only its last wave.
     log: list[dict[str, float]]
@@ -74,7 +74,7 @@ class Problem(NamedTuple):
         return Potential(self.question.system, self.question.near.dtype)
 
     def run(
-        self, first: Start, march_of: Callable[..., March], is_trial: bool, longest_stretch: float = math.inf
+        self, first: Start, march_of: Callable[..., Any], is_trial: bool, longest_stretch: float = math.inf
     ) -> Pass:
         """`march_of` takes the wave, the tracers and the propagators."""
         question, wave = self.question, first.wave
@@ -145,8 +145,8 @@ def _steered_passes(problem: Problem) -> Iterator[Pass]:
     most = min(sizes.MOST_POINTS[d], 32 * found.looks)
 
     def run(first: Start, accuracy: float, is_trial: bool) -> Pass:
-        def march_of(wave: Wave, *others: Any) -> March:
-            return March(Lattice(wave, problem.mass, accuracy, problem.eps), *others, question.until)
+        def march_of(wave: Wave, swarm: Any, propagators: Propagators) -> March:
+            return March(Lattice(wave, problem.mass, accuracy, problem.eps), swarm, propagators, question.until)
 
         return problem.run(first, march_of, is_trial)
 
@@ -195,7 +195,9 @@ def _first_tiles(problem: Problem) -> Tiles:
     for axis, (turns, spectrum) in enumerate(sizes.spectra(wave)):
         inward = np.argsort(-abs(turns))
         fastest.append(abs(turns[inward][np.argmax(np.cumsum(spectrum[inward]) > FIRST_TAIL)]) / frame.spacing[axis])
-    band = np.maximum(FIRST_BAND * (fastest + abs(frame.drift) + abs(frame.chirp)), 2 * np.pi / problem.found.narrowest)
+    band = np.maximum(
+        FIRST_BAND * (np.array(fastest) + abs(frame.drift) + abs(frame.chirp)), 2 * np.pi / problem.found.narrowest
+    )
     size = POINTS_A_TILE[0] * np.pi / (np.max(band / problem.mass**0.5) * problem.mass**0.5)
     bounds, length = domain.bounds(system.domain, d), np.ptp(domain.bounds(system.domain, d), axis=1)
     counts = np.array([fast_count(n) if n < np.inf else 0 for n in length / size])
@@ -226,9 +228,14 @@ def _fixed_passes(problem: Problem, place: np.ndarray | None) -> Iterator[Pass]:
         first = start.on_frame(found, tiles.frame)
         start.check(first, question)
 
-        def march_of(wave: Wave, *others: Any, tiles: Tiles = tiles, accuracy: float = lenient) -> March:
+        def march_of(
+            wave: Wave, swarm: Any, propagators: Propagators, tiles: Tiles = tiles, accuracy: float = lenient
+        ) -> March:
             lattice = FixedLattice(tiles, wave, problem.mass, accuracy, problem.eps)
-            return SharpMarch(lattice, *others, question.until, place, crosses)
+            march = SharpMarch(lattice, swarm, propagators, question.until, place, crosses)
+            if accuracy > problem.accuracy:  # The errors of a coarse pass may go anywhere.
+                march.undefined_limit = 10 * accuracy**2
+            return march
 
         now = problem.run(first, march_of, is_trial=(aim > accuracy and not is_last) or has_dear_tracers)
         lattice, earlier_change = now.march.lattice, change

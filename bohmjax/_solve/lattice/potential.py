@@ -68,6 +68,8 @@ class Potential:
     def refuse_sharp(self, wave: Wave, mass: np.ndarray, t: float, around: np.ndarray | None = None) -> None:
         """Raises `SharpError` if V is sharp on the lattice, or `around` these places."""
         sharp = self.as_sharp(wave, mass, t)
+        if around is not None and not np.isfinite(sharp.at(around)).any():  # They are deep in a wall.
+            around = None
         if (found := sharp.roughest(CLOSE, around)).misfit:
             sharp.refuse_collapse(found)
             raise SharpError(found.place)

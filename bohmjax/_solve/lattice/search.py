@@ -198,7 +198,7 @@ class _Search:
 
     def _table(self, box: Box) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The sides of even cells on each axis, the cells' centres, and log |ψ| there."""
-        sides = np.linspace(*box.T, round(self.looks ** (1 / self.d)) + 1).T
+        sides = np.linspace(box[:, 0], box[:, 1], round(self.looks ** (1 / self.d)) + 1).T
         x = np.stack(np.meshgrid(*((sides[:, 1:] + sides[:, :-1]) / 2), indexing="ij"), -1)
         return sides, x, self.log_size(x.reshape(-1, self.d)).reshape(x.shape[:-1])
 

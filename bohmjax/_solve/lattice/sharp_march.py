@@ -41,6 +41,7 @@ class SharpMarch(March):
         self.place, self.crosses, self.order = place, crosses, 4
         self.slip = max(self.slip, SLIP_SHARE * lattice.accuracy)
         self.misread = max(self.misread, MISREAD_SHARE * lattice.accuracy)
+        self.undefined_limit = lattice.level  # The probability that may be where V has no value.
         self.in_walls = 0.0  # About the most amplitude that soft walls have held.
         self._frame: Frame | None = None  # For which a static V is projected.
 
@@ -67,7 +68,7 @@ class SharpMarch(March):
             self._absorber = self.propagators.absorber(with_walls(self._sampled), first.frame)
             self._hamiltonian = self.propagators.scaled(first.frame, self._values, self._absorber)
         density = frames.density(first.envelope).ravel()
-        if density[self._undefined].sum() > self.lattice.level:
+        if density[self._undefined].sum() > self.undefined_limit:
             self.status = Status.BAD_POTENTIAL
             return 0.0
         propagate = (
@@ -81,7 +82,9 @@ class SharpMarch(March):
         if error is None:
             return 0.0
         self.step_error += error
-        self.detail_error += max(density @ self._shift, 0) * abs(time) / 3  # A jump or a cusp causes a third of that.
+        self.detail_error += (
+            max(float(density @ self._shift), 0.0) * abs(time) / 3
+        )  # A jump or a cusp causes a third of that.
         self.in_walls = max(self.in_walls, float(density @ self._wall) ** 0.5)
         if self.swarm is not None:
             self.swarm = self._followed(self.swarm, first, last, advance, time)
