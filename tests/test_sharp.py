@@ -16,6 +16,7 @@ from scipy.interpolate import CubicSpline
 
 import bohmjax as bj
 from bohmjax._fitting import cells
+from bohmjax._solve.lattice import sizes
 
 mean, norm, past = bj.observe.mean, bj.observe.norm, bj.observe.probability_past
 packet, walls, slow = bj.exact.free_gaussians, bj.domains.walls, pytest.mark.slow
@@ -28,10 +29,10 @@ def test_a_jump_anywhere_has_its_exact_fourier_series(place, is_ring):
         lambda x: 1.0 * (x < place), np.zeros(1), np.ones(1) / 512, [512], cells.Refinement(30, 1e-16)
     )
     found = cells.filtered(table, [16], [is_ring])[:, 0]
-    turns = np.pi * np.arange(1, 9 if is_ring else 17) * (1 + is_ring)
+    turns = np.pi * np.arange(1, 48) * (1 + is_ring)
     x = np.arange(len(found))[:, None] / 16
     terms = (np.sin(turns * x) + np.sin(turns * (place - x))) if is_ring else np.cos(turns * x) * np.sin(turns * place)
-    terms[:, -1] /= 2
+    terms *= special.erfc((turns / (16 * np.pi) - 1) / cells.ROLL_OFF) / 2
     np.testing.assert_allclose(found, place + 2 * (terms / turns).sum(1), atol=1e-7)
 
 
@@ -122,7 +123,8 @@ def test_a_single_slit_and_a_lorentzian():
 
 
 @slow
-def test_asking_for_more_never_gives_less():
+def test_asking_for_more_never_gives_less(monkeypatch):
+    monkeypatch.setitem(sizes.MOST_POINTS, 1, 2**17)  # So that it gives up sooner.
     case = sharp.slit(-0.5, 0.5, [0.0], [1.0], 0.1)
     with pytest.warns(bj.RunWarning, match=r"ask for an accuracy of \S+, or smooth the start"):
         errors = [case.error(case.solved(accuracy, steps=1).final) for accuracy in (0.1, 0.03, 1e-6)]

@@ -17,6 +17,7 @@ from scipy.interpolate import CubicSpline
 from scipy.linalg import expm
 
 import bohmjax as bj
+from bohmjax._solve.lattice import march
 
 packet = bj.exact.free_gaussians
 
@@ -75,6 +76,7 @@ def test_rows_records_and_tracers_are_those_of_the_exact_wave():
         assert np.abs(np.diff(np.exp(2 * (solution.states.logR[row] - solution.states.logR[row].max())))).max() < 0.05
 
 
+@pytest.mark.slow
 def test_a_thin_barrier_far_ahead_of_a_fast_packet():
     """It lies between the first points, and the frame could hop over it. Its effect is nearly a phase."""
     barrier = bj.System(bj.potentials.gaussian(30.0, 0.01, 300.0))
@@ -154,7 +156,8 @@ def test_molecules(name):
 
 
 @pytest.mark.slow
-def test_a_thin_barrier_is_right_although_the_accuracy_is_out_of_reach():
+def test_a_thin_barrier_is_right_although_the_accuracy_is_out_of_reach(monkeypatch):
+    monkeypatch.setitem(march.WORK, 1, 1e8)  # So that it gives up sooner.
     barrier = bj.System(lambda x: jnp.where(jnp.abs(x) < 0.05, 10.0, 0))
     with pytest.warns(bj.RunWarning, match="where V jumps"):
         solution = bj.solve(packet(-30.0, 4.0, 1.5), barrier, until=45.0)

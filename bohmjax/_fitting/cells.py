@@ -22,6 +22,7 @@ ROUNDINGS = 1e3  # A misfit of fewer is none.
 ROUGH = {4: 1e-4, 3: 1e-3}  # By Gauss points an axis: the misfit, over the function's range, at which a cell is halved.
 FOLLOWED = 32  # The roughest cells, which are halved whatever it costs.
 SHRINK = 0.55  # Of a cell in a search. Its parts overlap, or a kink on their border would be in neither.
+ROLL_OFF = 0.1  # Of the band, round its end. A sudden end would make a jump ring all over the lattice.
 AT_ONCE = 2**21  # Values of the function.
 
 
@@ -121,15 +122,20 @@ def filtered(values: Array, gaps: Sequence[int], rings: Sequence[bool], blur: Ar
     It keeps the waves that the lattice holds, or with `blur` it smooths by a Gaussian that is so many gaps wide.
     Past the ends of an axis that is no ring, the function is its mirror image.
     """
+    from scipy.special import erfc  # Slow to import.
+
     xp, unit = namespace(values), rule(len(gaps))
     nodes, weights = (each.astype(values.dtype)[:, None, None] for each in unit[:2])
     for axis, (count, is_ring) in enumerate(zip(gaps, rings, strict=True)):
         values = xp.moveaxis(values, len(gaps) - axis, -1)
         terms, period = (n * (2 - is_ring) for n in (count, values.shape[-1]))
-        waves = np.arange(terms // 2 + 1)[None] + terms * np.array([[0]] if blur is None else [[-1], [0], [1]])
+        waves = np.arange(terms // 2 + 1)[None] + terms * np.array([[-1], [0], [1]])
         turns = (2 * np.pi * waves[None]).astype(values.dtype)
         kernel = weights * (terms / period) * np.exp(-1j * nodes * turns / period)
-        kernel = kernel if blur is None else kernel * xp.exp(-((blur[axis] * turns / terms) ** 2) / 2)
+        if blur is None:
+            kernel *= erfc((abs(turns) / (np.pi * terms) - 1) / ROLL_OFF) / 2
+        else:
+            kernel = kernel * xp.exp(-((blur[axis] * turns / terms) ** 2) / 2)
         if period == terms:  # Then the waves that the lattice cannot tell apart are one for the cells too.
             spectrum, kernel = xp.fft.rfft(values, period)[..., None, :], kernel.sum(1, keepdims=True)
         else:

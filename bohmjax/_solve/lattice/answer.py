@@ -62,6 +62,7 @@ def _log(best: Pass, accuracy: float) -> np.ndarray:
 def _obstacle(question: Question, best: Pass) -> str:
     """Words that complete "To mend it, ..."."""
     dtype, cause = question.near.dtype, max(best.errors, key=lambda name: best.errors[name])
+    cause = "start" if cause == "ends" and best.errors["start"] > best.estimate / 10 else cause
     settle = f"ask for an accuracy of {1.5 * best.estimate:.0e}" if best.estimate < 0.2 else "shorten the run"
     if best.march.status != Status.OK:
         return _CAUSES["step"]

@@ -13,8 +13,12 @@ from bohmjax._solve.lattice import sizes
 RIM = 0.07  # Of the length, at each open end.
 END_SHARE = 0.2  # Of the accuracy, for what may pass the ends.
 GROWTH = 1.3  # Of the length, when the wave reaches a rim.
+EMPTY = 3  # Times the level of the rims. Half of the lattice that holds less is left behind.
+OUTWARD = np.array([-1, 1])
 FEWEST_TILES = 4
-UPPER = 0.7  # Of the band: what lies past this is what the next coarser lattice lacks.
+# Shares of the band. The next coarser lattice lacks what lies past the first. A wave past the second cannot be
+# reflected, since that takes a wave number of V that is twice its own.
+UPPER, TOO_FAST = 0.7, 0.5
 
 
 class Tiles(NamedTuple):
@@ -43,10 +47,11 @@ class Tiles(NamedTuple):
         return self._replace(span=span + np.stack([-below, spare - below], 1))
 
     def moved(self, wave: Wave, other: "Tiles") -> Wave:
-        """A wave on these tiles, on others that cover them with as many points each or more."""
+        """A wave on these tiles, on others that have as many points each or more."""
         wave = sizes.refined(wave, self._replace(points=other.points).frame.shape)
-        padding = abs(other.span - self.span) * other.points[:, None]
-        return Wave(other.frame, np.pad(wave.envelope, [(0, 0), *padding]), wave.phase)
+        gained = (other.span - self.span) * OUTWARD * other.points[:, None]
+        kept = [slice(low, n - high) for n, (low, high) in zip(wave.frame.shape, (-gained).clip(0), strict=True)]
+        return Wave(other.frame, np.pad(wave.envelope[:, *kept], [(0, 0), *gained.clip(0)]), wave.phase)
 
 
 def fast_count(least: float) -> int:
@@ -62,14 +67,15 @@ class FixedLattice:
         self.tiles, self.wave, self.mass, self.accuracy, self.eps = tiles, wave, mass, accuracy, eps
         self.level = max(RIM * (END_SHARE * accuracy) ** 2, (10 * eps) ** 2)
         self.cut = self.at_rim = 0.0
+        self.has_travelled = False
         self.is_spent = False  # Whether it was refused points.
         self.reached = np.array([[np.inf, -np.inf]] * len(mass))  # The box that the wave has needed.
-        self.upper = np.zeros(len(mass))  # The most amplitude that each axis has had in the upper part of its band.
+        self.upper, self.too_fast = np.zeros((2, len(mass)))  # The most amplitude that each axis has had there.
         self.takes(wave)
 
     @property
     def error(self) -> float:
-        return math.sqrt(self.at_rim / RIM)
+        return math.sqrt(self.cut + self.at_rim / RIM)
 
     @property
     def crossing_time(self) -> float:
@@ -80,27 +86,39 @@ class FixedLattice:
 
     @property
     def window(self) -> np.ndarray:
-        """What the wave has needed, with the rims."""
-        return self.reached + np.ptp(self.reached, axis=1, keepdims=True) * 1.2 * RIM / (1 - 2 * RIM) * np.array(
-            [-1, 1]
-        )
+        """Where a finer lattice should begin: all that the wave has needed, with the rims, unless it has travelled."""
+        rims = np.ptp(self.reached, axis=1, keepdims=True) * 1.2 * RIM / (1 - 2 * RIM)
+        return np.where(self.has_travelled, -np.inf * OUTWARD, self.reached + rims * OUTWARD)
 
     def takes(self, wave: Wave) -> None:
         frame, density = wave.frame, frames.density(wave.envelope)
-        in_rims = np.zeros(self.reached.shape)
+        in_rims, in_halves = np.zeros((2, *self.reached.shape))
         for axis, xi in enumerate(frame.axes):
             for side, order in enumerate((slice(None), slice(None, None, -1))):
                 outside = np.cumsum(marginal(density, axis)[order])
-                in_rims[axis, side] = outside[int(RIM * len(xi))] * self.tiles.is_open[axis, side]
+                in_rims[axis, side], in_halves[axis, side] = outside[int(RIM * len(xi))], outside[len(xi) // 2]
                 end = frame.centre[axis] + frame.half_width[axis] * xi[order][np.argmax(outside > self.level)]
                 self.reached[axis, side] = (min, max)[side](self.reached[axis, side], end)
-        upper = [spectrum[abs(turns) > UPPER * np.pi].sum() ** 0.5 for turns, spectrum in sizes.spectra(wave)]
-        self.wave, self.upper = wave, np.maximum(self.upper, upper)
-        if (in_rims > self.level).any():
-            box = self.tiles.origin[:, None] + self.tiles.size[:, None] * (self.tiles.span + np.array([0.1, -0.1]))
-            wider = self.tiles.covering(box + (in_rims > self.level) * (GROWTH - 1) * np.diff(box) * np.array([-1, 1]))
-            self.is_spent = math.prod(wider.frame.shape) > sizes.MOST_POINTS[len(self.mass)]
-            if not self.is_spent:
-                self.tiles, self.wave = wider, self.tiles.moved(wave, wider)
-                in_rims = np.minimum(in_rims, self.level)
-        self.at_rim = max(self.at_rim, in_rims.sum())
+        spectra = sizes.spectra(wave)
+        for most, share in ((self.upper, UPPER), (self.too_fast, TOO_FAST)):
+            np.maximum(
+                most, [spectrum[abs(turns) > share * np.pi].sum() ** 0.5 for turns, spectrum in spectra], out=most
+            )
+        self.wave, in_rims = wave, in_rims * self.tiles.is_open
+        if (is_full := in_rims > self.level).any():
+            is_left = is_full[:, ::-1] & (in_halves < EMPTY * self.level) & self.tiles.is_open
+            self._move(is_full, is_left)
+        self.at_rim = max(self.at_rim, (in_rims if self.is_spent else np.minimum(in_rims, self.level)).sum())
+
+    def _move(self, is_full: np.ndarray, is_left: np.ndarray) -> None:
+        """Grow on the sides that are full, or slide that way if the other half of the axis is empty."""
+        tiles, count = self.tiles, np.diff(self.tiles.span)
+        slides = is_left.any(1, keepdims=True)
+        span = tiles.span + np.where(slides, is_full @ OUTWARD[:, None] * (2 * count // 5), 0)
+        reach = span + OUTWARD * (is_full * ~slides * (GROWTH - 1) * count - 0.1)
+        wider = tiles.covering(tiles.origin[:, None] + tiles.size[:, None] * reach)
+        self.is_spent = math.prod(wider.frame.shape) > sizes.MOST_POINTS[len(self.mass)]
+        if not self.is_spent:
+            before, self.tiles, self.wave = self.wave, wider, tiles.moved(self.wave, wider)
+            self.cut += max(frames.density(before.envelope).sum() - frames.density(self.wave.envelope).sum(), 0)
+            self.has_travelled |= bool(slides.any())

@@ -36,7 +36,7 @@ SLOW_SHARE = 0.45  # The same for a start with a jump or a slow tail,
 SMOOTH_POINTS = {1: 2**13, 2: 2**16, 3: 2**18}  # which is one that would otherwise need more points than these.
 ROUGHEST = 0.4  # The accuracy of the first pass with such a start.
 POINTS_A_TILE = 5, 7  # Then twice those, and so on: each gap is about the last over √2.
-FIRST_BAND, FIRST_TAIL = 1.3, 1e-2  # The first band in a sharp V, over that which leaves out this share of the start.
+FIRST_BAND, FIRST_TAIL = 2.2, 1e-2  # The first band in a sharp V, over that which leaves out this share of the start.
 SETTLED = 0.03  # Of the accuracy. An axis with less amplitude than this in the upper part of its band is fine enough.
 # The factor by which the error is taken to fall from one such pass to the next: at least, and at most. The second
 # is that of a jump or of Coulomb's singularity, whose error goes as the gap to the power 2.5.
@@ -219,7 +219,7 @@ def _fixed_passes(problem: Problem, place: np.ndarray | None) -> Iterator[Pass]:
     window, before, change, aim, is_last = np.array([[np.inf, -np.inf]] * d), None, math.inf, ROUGHEST, False
     while True:
         # The steps and the window need not be much better than the lattice will be.
-        lenient = max(aim / 2, accuracy)
+        lenient = max(aim / 8, accuracy)
         box = found.box((START_SHARE * lenient) ** 2).clip(*_wider(found.box((lenient / 5) ** 2), 2).T[..., None])
         box = _wider(box, 1.2)
         tiles = tiles.covering(np.stack([np.minimum(box, window)[:, 0], np.maximum(box, window)[:, 1]], 1))
@@ -240,8 +240,12 @@ def _fixed_passes(problem: Problem, place: np.ndarray | None) -> Iterator[Pass]:
         now = problem.run(first, march_of, is_trial=(aim > accuracy and not is_last) or has_dear_tracers)
         lattice, earlier_change = now.march.lattice, change
         change = math.inf if before is None else _distance(before, now)
-        is_settled = (lattice.upper < SETTLED * accuracy) & (now.march.in_walls < SETTLED * accuracy / 10)
+        is_smooth = now.errors["potential"] < accuracy**2 / 100
+        is_settled = ((lattice.upper if is_smooth else lattice.too_fast) < SETTLED * accuracy) & (
+            now.march.in_walls < SETTLED * accuracy / 10
+        )
         past_band = _extrapolated(before, now, change, earlier_change, bool(is_settled.all()))
+        past_band = max(past_band, 0 if is_smooth else lattice.too_fast.max() ** 2)
         errors = now.errors | {"start": math.hypot(first.error, found.outside(box))}
         errors["potential"] = max(past_band - first.error, now.errors["potential"])
         yield now._replace(errors=errors, again=partial(_with_rows, now, errors))

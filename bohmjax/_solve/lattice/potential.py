@@ -20,7 +20,9 @@ from bohmjax.methods.lattice import kicks
 
 LOOKS, SLOW_LOOKS = 1024, 128  # Between the points, in each stretch. The second is for a V that JAX cannot trace.
 FLATTER = 1 / 8  # They are spread as this power of the density, so that a faint front finds what lies ahead.
-CLOSE = 2**-16  # In gaps. V is sharp if a cubic cannot follow it even within this.
+# V is sharp if a cubic cannot follow it within this share of a gap. Or if it misses by NARROW, in the lattice's largest
+# kinetic energy, within the second share: a steered lattice would need too many points for so narrow a feature.
+CLOSEST, CLOSE, NARROW = 2**-16, 1 / 12, 1e-5
 SUDDEN = 4  # V may jump where it needs so many times more steps than it usually does.
 LONGEST_STRETCH = 1 / 32  # Of a driven run, so that each is searched for pulses as closely as `simulate` does.
 
@@ -70,8 +72,10 @@ class Potential:
         sharp = self.as_sharp(wave, mass, t)
         if around is not None and not np.isfinite(sharp.at(around)).any():  # They are deep in a wall.
             around = None
-        if (found := sharp.roughest(CLOSE, around)).misfit:
+        if (found := sharp.roughest(CLOSEST, around)).misfit:
             sharp.refuse_collapse(found)
+            raise SharpError(found.place)
+        if around is not None and (found := sharp.roughest(CLOSE, around)).misfit > NARROW:
             raise SharpError(found.place)
 
     def _places(self, frame: Frame, density: np.ndarray, power: float, count: int) -> tuple[np.ndarray, np.ndarray]:

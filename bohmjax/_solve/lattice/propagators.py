@@ -6,13 +6,14 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
 from bohmjax._fitting import fourier
 from bohmjax._fitting.lattice import along
 from bohmjax._jax import host
-from bohmjax._jax.namespace import repeat
+from bohmjax._jax.namespace import namespace, repeat
 from bohmjax._model import frames
 from bohmjax._model.frames import Frame, Wave
 from bohmjax._model.system import System, diagonal, is_in_python
@@ -26,6 +27,7 @@ OVERHEAD, SPLIT_OVERHEAD = 1000, 3000  # Of a term and of a stage, however small
 PROJECTING = 400  # Terms that take as long as projecting a sharp V twice.
 COMPILING = 1.2e7  # What NumPy does while XLA compiles.
 AT_ONCE = 3e7  # In a compiled call, so that Ctrl-C is answered within a second or so.
+SINGLE_PRECISION = 5e-9  # A series with a looser tolerance is part of a run whose error is over a hundredth.
 MOST_TERMS = 512  # Of a Chebyshev series.
 GROWTH = 4  # In e-folds: how far an absorber may let the terms of a series grow, and with them their rounding.
 LARGEST_TURN = 1e5  # In radians a step. V is cut off there, so that it does not overflow.
@@ -56,10 +58,14 @@ def _chebyshev_sum(
     def term(k: Any, sums: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         older, last, total = sums
         product = fourier.summed(kinetic * fourier.series(last, ends), last.shape[1:]) + kicks.applied(potential, last)
-        newest = (1 + (k > 0)) * product - older
+        newest = namespace(product).asarray(1 + (k > 0), kinetic.dtype) * product - older
         return last, newest, total + weights[k + 1] * newest
 
     return repeat(count - 1, term, (0 * envelope, envelope, weights[0] * envelope))[2]
+
+
+def _in_single_precision(array: np.ndarray) -> np.ndarray:
+    return array if array.dtype.kind == "i" else array.astype(np.complex64 if np.iscomplexobj(array) else np.float32)
 
 
 def _steps(potential: splitting.Potential, order: int, wave: Wave, mass: Array, t: Any, h: Any, steps: Any) -> Array:
@@ -136,6 +142,8 @@ class Propagators:
         weights[0] /= 2
         count = np.flatnonzero(abs(weights) > tolerance)[-1] + 2
         arguments = wave.envelope, hamiltonian.kinetic, hamiltonian.potential, weights, np.int32(min(count, MOST_TERMS))
+        if tolerance > SINGLE_PRECISION:  # It takes half the time.
+            arguments = jax.tree.map(_in_single_precision, arguments)
         summed = _compiled_sum if self._compiles(wave, count, OVERHEAD, 1) else _chebyshev_sum
         envelope = summed(*arguments, wave.frame.ends)
         return Wave(wave.frame, envelope.astype(complex), wave.phase - hamiltonian.middle * time)

@@ -18,7 +18,7 @@ from bohmjax._trust.status import Status
 from bohmjax.methods.lattice import splitting, tracers
 
 # The first cells of the quadrature, and how often one may be halved. A driven V is projected at every step.
-STATIC, DRIVEN = (2**16, 24), (2**9, 14)
+STATIC, DRIVEN = (2**15, 24), (2**9, 14)
 SAME_FINENESS = 2  # In m·gap². The axes within this of the finest are those that walls face.
 SLIP_SHARE, MISREAD_SHARE = 3e-2, 0.3  # Of the accuracy: for a tracer's step, and for its stencils.
 
