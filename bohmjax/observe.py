@@ -24,7 +24,7 @@ from bohmjax._jax import host
 from bohmjax._model import continuum, passage
 from bohmjax._model.integrals import as_rows, edges_of, marginal_past, probabilities, quadrature, scaled
 from bohmjax._model.state import State, check_shapes, has_components, is_cloud
-from bohmjax._model.system import System, as_traced, check_system, expected, is_driven, mass_for
+from bohmjax._model.system import System, as_traced, check_system, expected, is_driven, mass_for, vector_potential_at
 from bohmjax._model.trains import measures, states
 from bohmjax._model.trains.train import TrainState
 from bohmjax._support import checks
@@ -121,7 +121,7 @@ def energy(state: State, system: System, t: ScalarLike | None = None) -> Scalar:
     check_shapes(state)
     check_system(system, state.x)
     if t is None and is_driven(system):
-        raise TypeError("the potential depends on time: give energy the state's t, such as solution.t[-1]")
+        raise TypeError("the system depends on time: give energy the state's t, such as solution.t[-1]")
     time = 0.0 if t is None else t
     return _energy(state, as_traced(system, state.x, state, time, or_in_python=True), time)
 
@@ -130,9 +130,14 @@ def energy(state: State, system: System, t: ScalarLike | None = None) -> Scalar:
 def _energy(state: State, system: System, t: ScalarLike) -> Scalar:
     mass = mass_for(system, state.x).reshape(1, -1)
     if isinstance(state, TrainState):
+        if system.vector_potential is not None:
+            raise ValueError("a tensor train cannot serve a vector potential: use a lattice, in up to three dimensions")
         return measures.energy(state.train, system, jnp.asarray(t, mass.dtype))
     x, probability = probabilities(state)
     sample = continuum.sample(state, as_rows(x))
+    if system.vector_potential is not None:
+        A = vector_potential_at(system, x, t).reshape(len(x), *[1] * (sample.psi.ndim - 1), -1)
+        sample = sample._replace(slope=sample.slope - 1j * jnp.where(jnp.isfinite(A), A, 0) * sample.psi[..., None])
     # Each position's part of ⟨p²⟩ = ∫|∇ψ|² / ∫|ψ|². Only a cloud, which has no nodes, may divide by ψ.
     if is_cloud(state):
         p_squared = probability[:, None] * squared(sample.slope / sample.psi[:, None])

@@ -6,6 +6,7 @@ Name the kinds to run, or none for all. Each kind keeps to a few shapes, so that
 import sys
 import warnings
 from collections import Counter
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -182,17 +183,53 @@ def components(draw, index):
 
 
 @jax.jit
-def _exact_velocity(wave, t, x):
-    return jax.vmap(jax.jacfwd(lambda x: wave.log(x, t).imag))(x.reshape(-1, 2)).ravel()
+def _exact_velocity(wave, spin, t, x):
+    slopes = jax.vmap(jax.jacfwd(lambda x: wave.log(x, t)))(x.reshape(-1, 2))
+    return (slopes.imag + spin * slopes.real @ np.array([[0, -1], [1, 0]])).ravel()
 
 
-def vortices(draw, index):
+def vortices(draw, index, spin=None):
     """Tracers among three packets in 2D. The error is the furthest that one strays."""
     wave = bj.exact.free_gaussians(draw(-1.5, 1.5, (3, 2)), 0.8, draw(-1, 1, (3, 2)), np.exp(6j * draw(size=3)))
     starts, x = draw(-1.5, 1.5, (12, 2)), bj.grids.lattice([(-11, 11)] * 2, 64)
-    solution = with_tolerance(wave, x, bj.System(), 1.5, FFT, spread(draw, 1e-8, 1e-2), tracers=starts)
-    exact = solve_ivp(lambda t, x: _exact_velocity(wave, t, x), (0, 1.5), starts.ravel(), rtol=1e-8, atol=1e-8)
+    solution = with_tolerance(wave, x, bj.System(spin=spin), 1.5, FFT, spread(draw, 1e-8, 1e-2), tracers=starts)
+    velocity = partial(_exact_velocity, wave, 0.0 if spin is None else spin[2])
+    exact = solve_ivp(velocity, (0, 1.5), starts.ravel(), rtol=1e-8, atol=1e-8)
     return solution, np.abs(solution.tracers[-1].ravel() - exact.y[:, -1]).max()
+
+
+def spins(draw, index):
+    angle = draw(0, np.pi)
+    return vortices(draw, index, np.array([np.sin(angle), 0, np.cos(angle)]))
+
+
+def fields(draw, index):
+    """Two packets in a dot with a uniform field, in a gauge that ripples. They turn as in a well that is stiffer."""
+    half_field, omega, until, ripple = draw(-1, 1), draw(0, 1) * (draw() < 0.5), draw(0.5, 6), draw(0, 2)
+    wavelength, beat, stiffer = spread(draw, 0.3, 10), draw(0, 3) * (index % 4 > 1), np.hypot(omega, half_field)
+    wave = bj.exact.harmonic(draw(-1, 1, (2, 2)), 0.9, draw(-1, 1, (2, 2)), draw(0.3, 1, 2), omega=stiffer)
+
+    def chi(x, t):
+        return ripple * wavelength / 6 * jnp.sin(2 * np.pi * (x[0] + x[1] / 2) / wavelength + beat * t)
+
+    def exact(x, t):
+        cos, sin = jnp.cos(half_field * t), jnp.sin(half_field * t)
+        return wave(jnp.array([cos * x[0] - sin * x[1], sin * x[0] + cos * x[1]]), t) * jnp.exp(1j * chi(x, t))
+
+    def potential(x, t=0.0):
+        return omega**2 * (x @ x) / 2 - jax.grad(chi, 1)(x, t)
+
+    def vector(x, t=0.0):
+        return half_field * jnp.array([-x[1], x[0]]) + jax.grad(chi)(x, t)
+
+    V, A = (potential, vector) if beat else (lambda x: potential(x), lambda x: vector(x))
+    x, system = bj.grids.lattice([(-(reach := draw(5, 13)), reach)] * 2, 64), bj.System(V, vector_potential=A)
+    solution = with_tolerance(
+        lambda x: exact(x, 0.0), x, system, until, (FFT, CARRIED)[index % 2], spread(draw, 1e-7, 1e-2)
+    )
+    return solution, bj.l2_error(solution.final, lambda x: exact(x, solution.t[-1])) / bj.observe.norm(
+        solution.row(0)
+    ) ** 0.5
 
 
 def _product_error(final, potential, centres, until):
@@ -240,6 +277,8 @@ COUNTS = {
     absorbers: 50,
     components: 40,
     vortices: 20,
+    spins: 20,
+    fields: 40,
     clouds: 24,
     trains: 40,
     questions: 20,

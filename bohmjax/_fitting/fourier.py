@@ -63,6 +63,16 @@ def filtered(values: Array, ends: tuple[str, ...], factors: Sequence[Array]) -> 
     return summed(coefficients, values.shape[1:])
 
 
+def series_along(values: Array, axis: int, end: str) -> Array:
+    return namespace(values).fft.fft(mirrored(values, axis) if end == WALLS else values, axis=axis)
+
+
+def filtered_along(values: Array, axis: int, end: str, factors: Array) -> Array:
+    """Multiply each term of the series along one axis by its factor."""
+    terms = factors * series_along(values, axis, end)
+    return namespace(terms).fft.ifft(terms, axis=axis)[(slice(None),) * axis + (slice(values.shape[axis]),)]
+
+
 def padded(coefficients: Array, axis: int, terms: int) -> Array:
     """The same series with so many terms along one axis, for finer points."""
     xp, count = namespace(coefficients), coefficients.shape[axis]

@@ -18,7 +18,7 @@ from bohmjax._fitting.quadrature import trapezoid_weights
 from bohmjax._fitting.regression import Polynomials, basis_size, coupling_limits, dot, regress
 from bohmjax._jax import host
 from bohmjax._model import frames
-from bohmjax._model.state import State, has_components, is_cloud
+from bohmjax._model.state import State, has_components, is_cloud, without_fields
 from bohmjax._model.trains import states
 from bohmjax._model.trains.train import TrainState
 from bohmjax._support.autodiff import any_member, guarded, select
@@ -94,6 +94,12 @@ def sample(state: State, x: Float[Array, "m d"]) -> Sample:
     return _inside(frame, x, lax.cond(any_member(is_rougher), by_the_smoother, lambda: by_envelope))
 
 
+def sample_wave(frame: frames.Frame, envelope: Envelope, x: Float[Array, "m d"]) -> Sample:
+    """As `sample`, for an envelope in its frame."""
+    x = frame.wrapped(x)
+    return _inside(frame, x, _sample_envelope(*frames.with_ghosts(frame, envelope, 2 * frame.reach + 1), x))
+
+
 def _inside(frame: frames.Frame, x: Float[Array, "m d"], sample: Sample) -> Sample:
     """The sample, with zeros outside the frame."""
     within = jnp.abs(frame.coordinates(x)) <= 1 + BORDER * jnp.finfo(x.dtype).eps
@@ -107,6 +113,7 @@ def smoothest_envelope(state: State, mass: Array | None = None) -> tuple[frames.
 
     Returns its frame, the envelope under it, and that ripple. With no `mass`, that which v implies is taken.
     """
+    state = without_fields(state)
     # The carrier is only a way to write ψ, so no derivative passes through its choice.
     still, mass = lax.stop_gradient((state, _apparent_mass(state) if mass is None else mass))
 

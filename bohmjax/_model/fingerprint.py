@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from bohmjax._fitting.sequences import evenly_mixed
+from bohmjax._model.magnetic import as_potential
 from bohmjax._model.system import System, mass_for
 from bohmjax._support.shapes import Flag, Points
 
@@ -21,6 +22,7 @@ MEAN_SIZE, MEAN_MASS, MIXED_MASS, SCALE = range(4)
 def fingerprint(system: System, first: Points, last: Points, t: Float[Array, " rows"]) -> Float[Array, " size"]:
     """From a run's first and last points and the times of its rows."""
     system, first, last, t = jax.tree.map(lax.stop_gradient, (system, first, last, t))
+    system = as_potential(system, 1 / jnp.ptp(first))
     mass = mass_for(system, last).ravel()
     masses = [mass.mean(), jnp.mean(mass * (1 + evenly_mixed(len(mass), 1)[:, 0].astype(mass.dtype)))]
     if system.potential is None:

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from bohmjax._fitting.lattice import PERIODIC
 from bohmjax._jax import host
-from bohmjax._model import continuum, frames
+from bohmjax._model import continuum, flow, frames
 from bohmjax._model.frames import Rows
 from bohmjax._model.state import State, log_amplitude
 from bohmjax._model.trains.train import TrainState, flow_at
@@ -25,6 +25,8 @@ Paths = Float[Array, "rows m"]
 def _density_and_current(state: State, x: Rows, axis: int) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
     if isinstance(state, TrainState):  # In units of the density, which may underflow.
         return jnp.ones_like(x[:, 0]), flow_at(state.train, x).slope[:, axis].imag / state.mass[axis]
+    if state.fields is not None:
+        return flow.density_and_current(state, x, axis)
     points, v = (values.reshape(len(values), -1) for values in (state.x, state.v))
     logR = log_amplitude(state)
     _, gauges = lax.top_k(

@@ -1,9 +1,11 @@
 """The wave on a set of points."""
 
+import dataclasses
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,6 +13,15 @@ from jax.scipy.special import logsumexp
 
 from bohmjax._support import checks
 from bohmjax._support.struct import Struct, static
+
+
+class Fields(NamedTuple):
+    """What a state keeps of a system with a vector potential or a spin, so that it knows its own current."""
+
+    phase_velocity: Any  # ∇S / m.
+    vector_potential: Any  # `(n, d)`, or None.
+    spin: Any  # As `System.spin`, or None.
+    mass: Any  # `(d,)`.
 
 
 class State(Struct):
@@ -26,6 +37,8 @@ class State(Struct):
         lattice: points per axis, if `(n, d)` points are the rows of an even grid. It is found
             from `x` when that is known. Points that are no lattice are taken to be distributed as |ψ|².
         ends: "open", "walls" or "periodic" for each axis, if the points span a domain.
+        fields: None, unless the system has a vector potential or a spin. Then `v` includes their share of the flow,
+            and this holds what `observe.flux` needs to know of them.
     """
 
     x: Any
@@ -34,6 +47,7 @@ class State(Struct):
     S: Any
     lattice: tuple[int, ...] | None = static(default=None)
     ends: tuple[str, ...] | None = static(default=None)
+    fields: Any = None
 
     def __post_init__(self) -> None:
         self._set(**{name: checks.real(name, getattr(self, name)) for name in ("x", "v", "logR", "S")})
@@ -42,6 +56,17 @@ class State(Struct):
 
     def __iter__(self) -> Iterator[Array]:
         return iter((self.x, self.v, self.logR, self.S))
+
+
+def as_stored(arrays: list[Any], lattice: Any, ends: Any, fields: Fields | None) -> State:
+    """Built as JAX builds pytrees, since the constructor would round to the precision that JAX is set to."""
+    blank = State(0.0, 0.0, 0.0, 0.0, lattice, ends, fields)
+    return jax.tree.unflatten(jax.tree.structure(blank), arrays + jax.tree.leaves(fields))
+
+
+def without_fields(state: State) -> State:
+    """The same wave with v = ∇S / m."""
+    return state if state.fields is None else dataclasses.replace(state, v=state.fields.phase_velocity, fields=None)
 
 
 def with_doubts(state: State, doubts: dict[str, Any]) -> State:

@@ -1,6 +1,7 @@
 """The physical system: a potential, a mass and a domain."""
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -33,15 +34,24 @@ class System(Struct):
             it may return a matrix `(c, c)`, Hermitian but for what its diagonal absorbs.
         mass: a positive number, or one per axis with shape `(d,)`.
         domain: `domains.walls` or `domains.periodic`, or a tuple with one an axis. None leaves an axis open.
+        vector_potential: `A(x)` or `A(x, t)`, real and shaped as a point, with the charge folded in.
+            Then H = Σ (p − A)² / 2m + V, and v = (∇S − A) / m.
+        spin: adds the spin's own current to the flow in 2D and 3D, and leaves ψ alone. True is for a wave of two
+            components. A unit vector `(3,)` is for one component whose spin is fixed. A Zeeman term belongs in V.
 
     >>> system = bj.System(lambda x, t: x**2 / 2 - x * jnp.sin(t), mass=2.0)
     >>> system.potential_at([1.0, 2.0], 0.0).tolist()
     [0.5, 2.0]
+    >>> ring = bj.System(domain=bj.domains.periodic(0, 2 * np.pi), vector_potential=lambda x: 0.2)
+    >>> bj.eigenstates(ring, np.linspace(0, 2 * np.pi, 16, endpoint=False), 2)[0].round(6).tolist()
+    [0.02, 0.32]
     """
 
     potential: Callable[..., Any] | None = None
     mass: Any = 1.0
     domain: Any = None
+    vector_potential: Callable[..., Any] | None = None
+    spin: Any = None
 
     def __post_init__(self) -> None:
         if self.potential is not None and not callable(self.potential):
@@ -49,7 +59,12 @@ class System(Struct):
                 f"potential must be a function V(x) or V(x, t), or None, not {self.potential!r:.80}: "
                 "for a table of values use potentials.tabulated"
             )
-        for name in () if self.potential is None else call_of(self.potential).doubtful:
+        if self.vector_potential is not None and not callable(self.vector_potential):
+            raise TypeError(
+                f"vector_potential must be a function A(x) or A(x, t), not {self.vector_potential!r:.80}: "
+                "for a constant one write lambda x: A"
+            )
+        for name in (name for function in _functions(self) for name in call_of(function).doubtful):
             warnings.warn(
                 f"the potential's parameter {name} gets the time. If it is the time, name it t. "
                 f"If not, bind it: lambda x: potential(x, {name}=...) or functools.partial(potential, {name}=...)",
@@ -57,7 +72,9 @@ class System(Struct):
             )
         if callable(self.mass):
             raise TypeError(f"mass must be a number, or one per axis: {_CONSTANT_MASS}")
-        self._set(mass=checks.positive("mass", self.mass), domain=domain.checked(self.domain))
+        self._set(
+            mass=checks.positive("mass", self.mass), domain=domain.checked(self.domain), spin=_checked_spin(self.spin)
+        )
         if self.mass.ndim > 1:
             raise ValueError(f"mass must be a number or one per axis, not shape {self.mass.shape}")
 
@@ -67,6 +84,45 @@ class System(Struct):
         if not host.is_eager(x, t):
             return _values(self, x, t)
         return _known_values(as_traced(self, x, or_in_python=True), x, t)
+
+
+def _functions(system: System) -> list[Callable[..., Any]]:
+    return [function for function in (system.potential, system.vector_potential) if function is not None]
+
+
+def has_fields(system: System) -> bool:
+    return system.vector_potential is not None or system.spin is not None
+
+
+def _checked_spin(spin: Any) -> Any:
+    """None, a single true value, or a unit vector."""
+    if spin is None or spin is False:
+        return None
+    if spin is True or (getattr(spin, "dtype", None) == np.bool_ and not spin.ndim):
+        return np.True_ if checks.is_traced(spin) or spin else None
+    vector = checks.finite("spin", spin)
+    known = checks.known(vector)
+    if vector.shape != (3,) or (known is not None and abs(np.linalg.norm(known) - 1) > 1e-5):
+        raise ValueError(f"spin must be True, or a unit vector of shape (3,) such as (0, 0, 1), not {spin!r:.80}")
+    return vector
+
+
+def vector_potential_at(system: System, x: Any, t: Any) -> Array:
+    """A at the points `x`, as rows `(n, d)`. It is zero if there is none."""
+    if system.vector_potential is None:
+        return jnp.zeros((len(x), math.prod(x.shape[1:])), x.dtype)
+    values = jax.vmap(partial(_vector_at_point, system.vector_potential, t=t), -1)(jnp.asarray(x).T)
+    return values.astype(x.dtype).reshape(len(x), -1)
+
+
+def _vector_at_point(function: Callable[..., Any], x: Array, t: Any) -> Array:
+    value = checks.call_traced("the vector potential", partial(call_of(function).apply, function), x, t)
+    if value.size != x.size or value.ndim > 1:
+        wanted = f"shape {x.shape}, with an entry for each axis," if x.ndim else "one number"
+        raise ValueError(f"the vector potential must return {wanted} for one point, but returned shape {value.shape}")
+    if jnp.iscomplexobj(value):
+        raise ValueError("the vector potential must be real: to absorb, give V a negative imaginary part")
+    return value.reshape(x.shape)
 
 
 def _values(system: System, x: Any, t: Any) -> Array:
@@ -137,12 +193,19 @@ def total(probability: Inexact[Array, " n *matrix"]) -> PerPoint:
 
 
 def is_driven(system: System) -> bool:
-    """Whether the potential takes the time."""
-    return system.potential is not None and bool(call_of(system.potential).times)
+    """Whether V or A takes the time."""
+    return any(call_of(function).times for function in _functions(system))
 
 
 class Formula(Struct):
     """A real, scalar potential whose numbers are all leaves, so that it need not be traced."""
+
+
+class _Zero(Formula):
+    """Stands for no potential beside a vector potential, since such a particle is not free."""
+
+    def __call__(self, x: Any) -> Array:
+        return jnp.zeros((), x.dtype)
 
 
 class _Static(Struct):
@@ -177,28 +240,37 @@ class _DrivenInPython(_Driven, _Untraceable): ...
 
 
 def is_in_python(system: System) -> bool:
-    return isinstance(system.potential, _Untraceable)
+    return any(isinstance(function, _Untraceable) for function in _functions(system))
 
 
 def as_traced(system: System, x: Any, *inputs: Any, or_in_python: bool = False) -> System:
-    """The system with its potential traced now, for points like `x` in a run with these other `inputs`."""
-    potential = system.potential
-    if potential is None or isinstance(potential, Struct):  # Those of `potentials` have their numbers as leaves.
+    """The system with V and A traced now, for points like `x` in a run with these other `inputs`."""
+    V, A = system.potential, system.vector_potential
+    if isinstance(V, Struct | None) and A is None:  # Those of `potentials` have their numbers as leaves.
         return system
+    trace_for = partial(_traced, x, (system.mass, inputs), or_in_python and host.is_eager(system.mass, x))
+    V = V if isinstance(V, Struct) else _Zero() if V is None else trace_for(V, _at_point, "the potential", 2)
+    A = A if isinstance(A, Struct | None) else trace_for(A, _vector_at_point, "the vector potential", 1)
+    return dataclasses.replace(system, potential=V, vector_potential=A)
+
+
+def _traced(x: Any, inputs: Any, or_in_python: bool, function: Any, at_point: Any, name: str, axes: int) -> Any:
     arguments = np.zeros(x.shape[1:], x.dtype), np.zeros((), x.dtype)
     try:
-        traced = trace_alike(partial(_at_point, potential), arguments, x, system.mass, inputs)
+        traced = trace_alike(partial(at_point, function), arguments, x, inputs)
+        return (_Driven if traced.reads(1) else _Static)(traced)
     except Exception:  # Code that is not JAX's fails on a tracer in any way. A true fault shows again on a number.
-        if not (or_in_python and host.is_eager(system.mass, x)):
+        if not or_in_python:
             raise
-    else:
-        return dataclasses.replace(system, potential=(_Driven if traced.reads(1) else _Static)(traced))
-    call, driven = partial(call_of(potential).apply, potential), is_driven(system)
+    call, driven = partial(call_of(function).apply, function), bool(call_of(function).times)
     function = call if driven else partial(call, t=0.0)
     point = np.asarray(x)[len(x) // 2] if hasattr(x, "__array__") else arguments[0]
-    like = pointwise.first_value("the potential", function, 2, point, *[0.0] * driven)
-    traced = trace(lambda x, t: pointwise.called_back(function, like, x, *[t] * driven), *arguments)
-    return dataclasses.replace(system, potential=(_DrivenInPython if driven else _StaticInPython)(traced))
+    like = pointwise.first_value(name, function, axes, point, *[0.0] * driven)
+
+    def called_back(x: Array, t: Array) -> Array:
+        return pointwise.called_back(function, like, x, *[t] * driven)
+
+    return (_DrivenInPython if driven else _StaticInPython)(trace(partial(at_point, called_back), *arguments))
 
 
 def check_system(system: System, x: Any) -> None:
@@ -209,6 +281,8 @@ def check_system(system: System, x: Any) -> None:
             + _CONSTANT_MASS
         )
     domain.intervals(system.domain, x.shape[1] if x.ndim > 1 else 1)
+    if system.spin is not None and x.shape[1:] not in ((2,), (3,)):
+        raise ValueError(f"a spin adds a current only in 2D and 3D, and not in {math.prod(x.shape[1:])}D: leave it out")
 
 
 def mass_for(system: System, x: Any) -> Array:

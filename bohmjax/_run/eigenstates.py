@@ -16,7 +16,7 @@ from bohmjax._fitting.eigenpairs import Operator, lowest_eigenpairs, workspace
 from bohmjax._fitting.lattice import along, marginal
 from bohmjax._jax import host
 from bohmjax._jax.namespace import constant, namespace
-from bohmjax._model import domain, frames
+from bohmjax._model import domain, flow, frames, magnetic
 from bohmjax._model.frames import Frame, Wave
 from bohmjax._model.physical import absorbs, check_physical, is_physical
 from bohmjax._model.sharp import Sharp
@@ -38,7 +38,8 @@ from bohmjax._support.shapes import Flag, PerAxis, PerPoint, PointsLike
 from bohmjax._support.struct import Struct, static
 from bohmjax._trust.status import RunWarning
 from bohmjax._trust.verdict import LIMITS
-from bohmjax.methods.lattice import kicks
+from bohmjax.methods.lattice import kicks, steering
+from bohmjax.methods.lattice.base import gauge_of
 from bohmjax.methods.lattice.carry import check_lattice
 from bohmjax.methods.lattice.health import at_ends, at_far_ends
 
@@ -60,6 +61,7 @@ class Hamiltonian(Struct, Operator):
 
     potential: Array  # (n,) or (n, c, c).
     stiffness: PerAxis  # 1 / (2 m gap²).
+    twisted: magnetic.Kinetic | None  # With a vector potential.
     shape: tuple[int, ...] = static()
     ends: domain.Ends = static()
 
@@ -73,10 +75,14 @@ class Hamiltonian(Struct, Operator):
         return values if jnp.iscomplexobj(vector) else values.real
 
     def applied(self, vector: Array) -> Array:
+        if self.twisted is None:
+            kinetic = self._filtered(vector, self._kinetic())
+        else:
+            kinetic = self.twisted.applied(vector.reshape(-1, *self.shape), self.ends).ravel()
         if self.potential.ndim == 1:
-            return self._filtered(vector, self._kinetic()) + self.potential * vector
+            return kinetic + self.potential * vector
         phi = vector.reshape(-1, len(self.potential)).T
-        return self._filtered(vector, self._kinetic()) + jnp.sum(self.potential * phi[:, None], 2).T.ravel()
+        return kinetic + jnp.sum(self.potential * phi[:, None], 2).T.ravel()
 
     def eased(self, vector: Array, scale: Array) -> Array:
         """Roughly (H + scale)⁻¹: exactly so where either T or V is small."""
@@ -105,6 +111,8 @@ def eigenstates(system: System, x: PointsLike, count: int) -> tuple[Float[Array,
     if is_driven(system):
         raise ValueError("a driven potential has no levels: fix its time, as in lambda x: potential(x, 0.0)")
     components = value_type(system, x).shape[:1]
+    if system.spin is not None and not system.spin.ndim and components != (2,):
+        raise ValueError("spin=True needs a V that is a 2 × 2 matrix: without a Zeeman term, give the spin as a vector")
     zeros = np.zeros((len(x), *components), x.dtype)
     blank = State(x, np.zeros(x.shape, x.dtype), zeros, zeros, lattice)
     check_lattice(blank, system)
@@ -121,12 +129,18 @@ def eigenstates(system: System, x: PointsLike, count: int) -> tuple[Float[Array,
     if not host.is_eager(system, x):
         return _traced_levels(system, x, shape, ends, count)
     potential = jax.tree.map(partial(_in_precision, x.dtype), _known_potential(system, np.asarray(x), shape, ends))
+    potential = potential._replace(gauge=_gauge(system, x, shape, ends))
     energies, states, excess = _levels(potential, x, mass_for(system, x), shape, ends, sides, count)
     known = np.asarray(excess)
     for (fault, cure), levels in zip(_FAULTS.items(), known, strict=True):
         if (levels > 1).any():
             warnings.warn(f"{fault.format(np.argmax(levels > 1))}: {cure}", RunWarning, stacklevel=2)
-    return energies, states
+    return energies, tuple(flow.with_fields(state, system, x.dtype.type(0)) for state in states)
+
+
+@partial(host.jit, static_argnames=("shape", "ends"))
+def _gauge(system: System, x: Array, shape: tuple[int, ...], ends: domain.Ends | None) -> magnetic.Gauge | None:
+    return gauge_of(system, frames.spanning(x, shape, ends), jnp.zeros((), x.dtype))
 
 
 class Potential(NamedTuple):
@@ -135,6 +149,7 @@ class Potential(NamedTuple):
     values: Array
     left_out: PerPoint  # The mean square of what a projection left out.
     is_sharp: Flag
+    gauge: magnetic.Gauge | None = None
 
 
 def _in_precision(dtype: np.dtype, array: np.ndarray) -> np.ndarray:
@@ -181,13 +196,17 @@ def _traced_levels(
 
     values_seen, left_out = lax.cond(is_sharp, lambda: sharp.projected(CELLS, None)[:2], sampled)
     sides = tuple(domain.open_sides(system.domain, len(shape)))
-    energies, states, excess = _levels(Potential(values_seen, left_out, is_sharp), x, mass, shape, ends, sides, count)
+    energies, states, excess = _levels(
+        Potential(values_seen, left_out, is_sharp, _gauge(system, x, shape, ends)), x, mass, shape, ends, sides, count
+    )
     valid = frames.is_even(x, shape) & domain.is_spanned(system.domain, x, shape)
     valid &= is_physical(system, x, zero, backward=jnp.ones((), bool)) & (is_sharp | ~jnp.isnan(values).any())
-    return jnp.where(valid & (excess.max(0) < HOPELESS), energies, jnp.nan), states
+    return jnp.where(valid & (excess.max(0) < HOPELESS), energies, jnp.nan), tuple(
+        flow.with_fields(state, system, zero) for state in states
+    )
 
 
-def _hamiltonian(values: Array, frame: Frame, mass: PerAxis) -> tuple[Hamiltonian, Array]:
+def _hamiltonian(values: Array, gauge: magnetic.Gauge | None, frame: Frame, mass: PerAxis) -> tuple[Hamiltonian, Array]:
     values = values.real if values.ndim == 1 else values
     floor = lax.stop_gradient(diagonal(values).real.min(1))
     inside = frame.weights == 1
@@ -196,7 +215,8 @@ def _hamiltonian(values: Array, frame: Frame, mass: PerAxis) -> tuple[Hamiltonia
     walls = lax.stop_gradient(kicks.walls(values, density, kicks.largest_kinetic(frame, mass)))
     # The series leaves out the points on a wall, so only V keeps them from making levels of their own.
     potential = kicks.clipped(jnp.where(along(inside, 0, values.ndim), values, jnp.inf), walls)
-    return Hamiltonian(potential, 1 / (2 * mass * frame.spacing**2), frame.shape, frame.ends), walls.level
+    twisted = gauge and magnetic.kinetic(gauge, frame, mass)
+    return Hamiltonian(potential, 1 / (2 * mass * frame.spacing**2), twisted, frame.shape, frame.ends), walls.level
 
 
 @partial(host.compiled, static_argnames=("shape", "ends", "sides", "count"))
@@ -211,16 +231,20 @@ def _levels(
 ) -> tuple[Array, tuple[State, ...], Array]:
     """Also how far past its limit each of `_FAULTS` is, for each level."""
     frame, mass, zero = frames.spanning(x, shape, ends), mass.reshape(-1), jnp.zeros((), x.dtype)
-    hamiltonian, level = _hamiltonian(potential.values, frame, mass)
+    hamiltonian, level = _hamiltonian(potential.values, potential.gauge, frame, mass)
     size = diagonal(hamiltonian.potential).size
-    energies, vectors, residuals = lowest_eigenpairs(hamiltonian, size, hamiltonian.potential.dtype, count)
+    dtype = jnp.result_type(hamiltonian.potential, 1 if potential.gauge is None else 1j)
+    energies, vectors, residuals = lowest_eigenpairs(hamiltonian, size, dtype, count)
     envelopes = vectors.reshape(count, -1, *shape).astype(jnp.result_type(x.dtype, 1j))
 
     def finished(envelope: Array) -> tuple[State, Array]:
         outer = (
             jnp.where(at_ends(frame) | at_far_ends(frame, list(sides)), frames.density(envelope), 0).sum() / AT_ENDS**2
         )
-        ripple = frames.ripple(frame, envelope) / LIMITS["resolution"] ** 2
+        ripple = frames.ripple(frame, envelope)
+        for axis, twisted in enumerate(magnetic.spectra(potential.gauge, frame, envelope) if potential.gauge else ()):
+            ripple += jnp.sum(twisted * (abs(frame.turns[axis]) > steering.RIM * np.pi))
+        ripple /= LIMITS["resolution"] ** 2
         ripple = jnp.where(potential.is_sharp, _unconverged(potential, frame, mass, envelope) ** 2, ripple)
         state = frames.join(Wave(frame, envelope, zero), mass, zero)
         return state, jnp.sqrt(lax.stop_gradient(jnp.stack([ripple, outer])))

@@ -13,9 +13,10 @@ from jax import Array, lax
 
 from bohmjax._jax import host
 from bohmjax._model import domain
+from bohmjax._model.flow import with_fields
 from bohmjax._model.pointwise import untraced_start
 from bohmjax._model.state import State, find_lattice, phase_slips, polar, with_doubts
-from bohmjax._model.system import FREE, System, mass_for
+from bohmjax._model.system import FREE, System, as_traced, has_fields, mass_for
 from bohmjax._model.tabulated import from_values, one_a_point
 from bohmjax._support import checks
 from bohmjax._support.checks import Numbers
@@ -35,7 +36,8 @@ def init(psi0: Callable[..., Any] | Numbers, x: PointsLike, system: System = FRE
         x: `(n,)` ascending points in 1D. In d dimensions, `(n, d)` points distributed as |ψ|², or a
             lattice from `grids.lattice`, whose points become rows with the last axis running fastest.
             Their dtype is the run's.
-        system: gives the mass, which turns ∇S into a velocity, and the domain.
+        system: gives the mass, which turns ∇S into a velocity, and the domain. A vector potential
+            is read at t = 0.
         log: `psi0` returns log ψ. Use this in many dimensions, where ψ underflows and a phase cannot
             be unwrapped.
 
@@ -59,10 +61,18 @@ def init(psi0: Callable[..., Any] | Numbers, x: PointsLike, system: System = FRE
         assert callable(psi0)
         return checks.call_for_components("psi0", psi0, 1, point).astype(jnp.result_type(x.dtype, 1j))
 
+    def in_system(state: State) -> State:
+        state = _checked(state)
+        return (
+            with_fields(state, as_traced(system, x, or_in_python=True), x.dtype.type(0))
+            if has_fields(system)
+            else state
+        )
+
     def tabulated(values: Any) -> State:
         if shape is None and not log:
             raise ValueError("on scattered points the phase of values cannot be unwrapped: give log ψ, with log=True")
-        return _checked(from_values(values, x, mass, log, lattice, ends))
+        return in_system(from_values(values, x, mass, log, lattice, ends))
 
     if not callable(psi0):
         return tabulated(one_a_point(psi0, np.shape(given), len(x))[order])
@@ -77,7 +87,7 @@ def init(psi0: Callable[..., Any] | Numbers, x: PointsLike, system: System = FRE
         return tabulated(one_a_point(untraced_start(psi0, known[len(x) // 2], log)(known), x.shape, len(x)))
     points = alike(host.asarray(x), traced)
     v, logR, S, doubts = _sample(traced, points, mass, log, shape)
-    state = _checked(State(points, v, logR, S, lattice, ends))
+    state = in_system(State(points, v, logR, S, lattice, ends))
     doubts = jax.tree.map(checks.on_host, doubts)
     if (lost := checks.known(doubts.get("start", 0.0))) is not None and lost > LIMITS["start"]:
         warnings.warn(f"psi0 has fringes between the points: use about {doubts['points']:.0f} an axis", stacklevel=2)

@@ -110,7 +110,8 @@ class Run(NamedTuple):
             carry, first = progress.carry, self.start.carry
             followed = None if self.tracers is None else method.tracers(carry, first, system, self.tracers)
             moved = (progress.steps > 0) | (progress.elapsed > 0)
-            return moved, jax.tree.leaves((method.state(carry, system), followed))
+            state = method._state_at(carry, system, self.stepper.time(progress))
+            return moved, jax.tree.leaves((state, followed))
 
         moved, leaves = self.stepper.guarded(current)
         given, structure = jax.tree.flatten((self.state, self.tracers))

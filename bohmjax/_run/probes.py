@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from bohmjax._fitting.sequences import GOLDEN
 from bohmjax._model.frames import shape_of
-from bohmjax._model.state import State, is_cloud
+from bohmjax._model.state import State, is_cloud, without_fields
 from bohmjax._model.system import System, total
 from bohmjax._run.stepper import SHRINK, Progress, Stepper
 from bohmjax._support.shapes import Flag, Integer, Scalar
@@ -62,10 +62,10 @@ def probe(stepper: Stepper, start: State, progress: Progress, first: Any, index:
 
 def log(stepper: Stepper, start: State, first: Any, probed: Probe, earlier: Earlier) -> verdict.Log:
     stepper, start, first = jax.tree.map(lax.stop_gradient, (stepper, start, first))
-    at_start = stepper.method._start_doubts(start, first, stepper.system)
+    at_start = stepper.method._start_doubts(without_fields(start), first, stepper.system)
     columns = probed.columns | {name: jnp.broadcast_to(value, probed.t.shape) for name, value in at_start.items()}
     if probed.seen is not None:
-        missed, factor = missed_between_points(stepper.system, probed.seen, probed.t, stepper.method._samples)
+        missed, factor = missed_between_points(stepper.probed_system, probed.seen, probed.t, stepper.method._samples)
         needed = jnp.maximum(columns.get("points", 0), factor * max(shape_of(start)))
         columns |= {"potential": missed, "points": jnp.broadcast_to(needed, missed.shape)}
     columns |= verdict.doubts_of(probed.health, probed.t, probed.work, probed.stable_dt, stepper.dt)
@@ -80,7 +80,10 @@ def status(stepper: Stepper, end: Progress, final: State, probed: Probe) -> Inte
     last_tried = stepper.dt if fixed else stepper.dt * end.substep / SHRINK
     return first_fault(
         (failed & fixed & (jnp.abs(stepper.dt) > probed.stable_dt.min()), Status.UNSTABLE),
-        (failed & _bad_potential_ahead(stepper.system, final, stepper.time(end), last_tried), Status.BAD_POTENTIAL),
+        (
+            failed & _bad_potential_ahead(stepper.probed_system, final, stepper.time(end), last_tried),
+            Status.BAD_POTENTIAL,
+        ),
         otherwise=end.status,
     )
 

@@ -12,9 +12,11 @@ import numpy as np
 
 from bohmjax import methods
 from bohmjax._jax import host
+from bohmjax._model import frames, magnetic
 from bohmjax._model.domain import ends_of
+from bohmjax._model.flow import with_fields
 from bohmjax._model.physical import check_physical
-from bohmjax._model.state import State, check_shapes, doubts_about, is_cloud, velocity_at_odds
+from bohmjax._model.state import State, check_shapes, doubts_about, is_cloud, velocity_at_odds, without_fields
 from bohmjax._model.system import FREE, System, as_traced, check_system
 from bohmjax._run import eager, loop
 from bohmjax._run.probes import Earlier
@@ -114,6 +116,11 @@ def run_quietly(
     check_system(system, state.x)
     dtype = state.x.dtype
     doubts = _cast(verdict.row_of(doubts_about(state)) if earlier is None else checks.on_host(earlier._log)[-1], dtype)
+    if state.fields is not None and system is FREE:
+        raise ValueError(
+            "this state has a vector potential or a spin: give its system again, or System() to set it free"
+        )
+    state = without_fields(state)
     if not all(_is_in(array, dtype) for array in state):
         state = jax.tree.map(lambda array: array if array.dtype.kind == "c" else _cast(array, dtype), state)
     state = _in_domain(state, system)
@@ -145,13 +152,20 @@ def run_quietly(
     check_physical(traced, on_host, numbers["t0"], numbers["dt"])
     method = choose(method, state, traced, None if earlier is None else earlier._method)
     method.check(on_host, system)
+    state = with_fields(state, traced, numbers["t0"])
     recorder = None if record is None else traced_record(record, state, numbers["t0"], steps, numbers, traced)
-    stepper = Stepper(method, traced, steps=steps, **numbers)
+    momentum = None if system.vector_potential is None else _usual_momentum(state)
+    stepper = Stepper(method, traced, steps=steps, momentum=momentum, **numbers)
     if host.is_eager(stepper, state, tracers, before, recorder):
         return eager.run(stepper, state, tracers, before, recorder, save_every, progress)
     times, state, tracers = alike((numbers, state, tracers), stepper, before)
     run = left_to_compiler(partial(loop.run, save_every=save_every))
     return run(dataclasses.replace(stepper, **times), state, tracers, before, recorder)
+
+
+@host.jit
+def _usual_momentum(state: State) -> Scalar:
+    return magnetic.usual_momentum(frames.at_rest(state))
 
 
 def _status_to_go_on_with(earlier: Solution, system: System) -> Any:

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import ArrayLike, Int
 
+from bohmjax._model.magnetic import as_potential
 from bohmjax._model.physical import is_physical
-from bohmjax._model.state import State
+from bohmjax._model.state import State, without_fields
 from bohmjax._model.system import System, expected, is_driven, may_absorb, total
 from bohmjax._support.autodiff import (
     guarded,
@@ -72,6 +73,7 @@ class Stepper(Struct):
     max_step: Scalar | None
     most_substeps: Integer | None
     steps: int = static()
+    momentum: Scalar | None = None  # With a vector potential: a usual one for the lattice.
     eager: bool = static(default=False)
 
     def time(self, progress: Progress) -> Scalar:
@@ -79,7 +81,7 @@ class Stepper(Struct):
 
     def begin(self, state: State, tracers: Tracers | None, earlier: Int[ArrayLike, ""]) -> Progress:
         """`earlier` is the status of the run that this one goes on from: a failure stays."""
-        method, system = self.method, self.system
+        method, system, state = self.method, self.system, without_fields(state)
 
         def start() -> tuple[Flag, Any]:
             carry = method.start(state, system, self.t0, tracers)
@@ -143,7 +145,7 @@ class Stepper(Struct):
 
     def _way_to(self, origin: Progress, stop: Stop, longest: float) -> tuple[Callable[[Progress], Progress], Scalar]:
         """One turn of the loop from `origin` to `stop`, and what `missed` will be there."""
-        system, missed, clock = self._unmoved_system, origin.missed, None
+        system, missed, clock = self.probed_system, origin.missed, None
         leg = self._leg(origin, stop) if is_driven(system) else None
         if self.tolerance is None:
             if leg is not None:
@@ -157,6 +159,13 @@ class Stepper(Struct):
     @property
     def _unmoved_system(self) -> System:
         return jax.tree.map(lax.stop_gradient, self.system)
+
+    @property
+    def probed_system(self) -> System:
+        """For the looks between the points and between the steps."""
+        if self.momentum is None:
+            return self._unmoved_system
+        return as_potential(self._unmoved_system, lax.stop_gradient(self.momentum))
 
     def _leg(self, progress: Progress, stop: Stop) -> between_steps.Leg:
         carry, system = lax.stop_gradient(progress.carry), self._unmoved_system

@@ -9,8 +9,8 @@ import numpy as np
 
 from bohmjax._fitting.lattice import OPEN, PERIODIC, WALLS
 from bohmjax._model import fingerprint
-from bohmjax._model.state import State
-from bohmjax._run import stored_records, stored_trains
+from bohmjax._model.state import Fields, as_stored
+from bohmjax._run import stored_fields, stored_records, stored_trains
 from bohmjax._run.solution import Note, Solution, note_on, with_note
 from bohmjax._support import checks, files
 from bohmjax._support.archive import Archive
@@ -18,7 +18,7 @@ from bohmjax._support.files import PathLike
 from bohmjax._trust import verdict
 from bohmjax._trust.status import Status
 
-VERSION = 2
+VERSION = 3  # A run with no vector potential or spin is written as version 2, which older releases open.
 _STATE = ("x", "v", "logR", "S")
 _FLOATS = (*_STATE, "t", "tracers", "log", "fingerprint")
 _INTEGERS = ("lattice", "status", "steps_taken")
@@ -50,9 +50,11 @@ def save(path: PathLike, solution: Solution) -> None:
     tracers = {} if solution.tracers is None else {"tracers": solution.tracers}
     texts = {"ends": solution.final.ends, "note": note_on(solution)}
     described = {name: json.dumps(value) for name, value in texts.items() if value is not None}
-    arrays |= stored_trains.as_arrays(solution.states)
+    arrays |= stored_trains.as_arrays(solution.states) | stored_fields.as_arrays(solution.states)
+    parts = jax.tree.leaves((solution.states, solution.records), is_leaf=lambda node: isinstance(node, Fields))
+    version = VERSION if any(isinstance(part, Fields) for part in parts) else 2
     files.write_archive(
-        path, "solution", VERSION, arrays | tracers | described | stored_records.as_arrays(solution.records)
+        path, "solution", version, arrays | tracers | described | stored_records.as_arrays(solution.records)
     )
 
 
@@ -67,9 +69,10 @@ def load(path: PathLike) -> Solution:
         if not np.isin(arrays["status"], list(Status)).all():
             raise ValueError("its status is unknown")
         t = arrays["t"]
-        # Built as JAX builds pytrees, since the constructor would round to the precision JAX is set to.
-        structure = jax.tree.structure(State(0.0, 0.0, 0.0, 0.0, lattice, _ends(arrays, lattice)))
-        states = stored_trains.with_train(jax.tree.unflatten(structure, [arrays[name] for name in _STATE]), arrays)
+        states = as_stored(
+            [arrays[name] for name in _STATE], lattice, _ends(arrays, lattice), stored_fields.from_arrays(arrays)
+        )
+        states = stored_trains.with_train(states, arrays)
         solution = Solution(
             final=jax.tree.map(lambda rows: np.take(rows, -1, axis=t.ndim - 1), states),
             states=states,

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from bohmjax._model.state import State
+from bohmjax._model.state import Fields, State, as_stored
 from bohmjax._support.archive import LONGEST_TEXT, Archive
 
 NESTING = "records"
@@ -24,7 +24,7 @@ def as_arrays(records: Any) -> dict[str, Any]:
             arrays[name := f"record_{len(arrays)}"] = node
             return name
         if type(node) is State:
-            return ["state", list(map(described, node)), node.lattice, node.ends]
+            return ["state", list(map(described, (*node, *(node.fields or ())))), node.lattice, node.ends]
         if isinstance(node, dict) and all(isinstance(key, str | int | float) for key in node):
             return ["dict", list(map(described, node.values())), list(node)]
         if isinstance(node, tuple) and hasattr(node, "_fields"):
@@ -47,8 +47,7 @@ def from_arrays(arrays: Archive) -> Any:
         children = list(map(built, children))
         if kind == "state":
             lattice, ends = (detail and tuple(detail) for detail in details)
-            blank = State(0.0, 0.0, 0.0, 0.0, lattice, ends)
-            return jax.tree.unflatten(jax.tree.structure(blank), children)
+            return as_stored(children[:4], lattice, ends, Fields(*children[4:]) if children[4:] else None)
         if kind == "dict":
             return dict(zip(*details, children, strict=True))
         if kind == "named":

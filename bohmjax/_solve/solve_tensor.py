@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bohmjax._model.system import as_traced
+from bohmjax._model.system import as_traced, has_fields
 from bohmjax._model.trains.start import Start, errors
 from bohmjax._model.trains.train import draw, even_shares, flow_at
 from bohmjax._solve.question import Answer, Question
@@ -124,6 +124,8 @@ def _check_size(question: Question, budget: float) -> None:
 def solve_by_train(question: Question) -> Answer:
     if question.system.domain is not None:
         raise ValueError("a domain is for one to three dimensions: beyond that, confine the wave with its potential")
+    if has_fields(question.system):
+        raise ValueError("a vector potential is for one to three dimensions, where solve uses a lattice")
     budget = BUDGET * max(1, question.steps / 200)
     _check_size(question, budget)
     psi0, components = begin.traced_start(question.psi0, question.near)

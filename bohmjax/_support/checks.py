@@ -172,7 +172,9 @@ def call_explained(name: str, function: Callable[..., Any], *arguments: Any) -> 
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise UntraceableError(
             f"JAX cannot trace {name}: write it with jax.numpy in place of numpy, scipy or math, "
-            "and with jnp.where in place of `if`" + ". Or tabulate it with potentials.tabulated" * ("potential" in name)
+            "and with jnp.where in place of `if`"
+            + ". Or tabulate it with potentials.tabulated"
+            * (name == "the potential")
         ) from error
     except (TypeError, IndexError) as error:
         if not (name.startswith(("psi", "the ")) and _WRONG_FORM.search(str(error))):

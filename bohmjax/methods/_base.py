@@ -41,7 +41,7 @@ class Method(Struct):
     _fewest_steps: ClassVar[int] = 8  # Under a tolerance, so that the probes see different times.
     _tiny_steps: ClassVar[bool] = True  # Whether a step is so little work that a CPU notices how it is kept.
     _stores_little: ClassVar[bool] = False  # Whether reverse mode can keep what a step needs, and not take it again.
-    _serves: ClassVar[frozenset[str]] = frozenset()  # Out of "domain", "absorber" and "components".
+    _serves: ClassVar[frozenset[str]] = frozenset()  # Out of "domain", "absorber", "components" and "fields".
 
     def start(self, state: State, system: System, t: Array, tracers: Array | None) -> Any:
         """The first carry. A method that integrates the `tracers` keeps them in it."""
@@ -101,6 +101,10 @@ class Method(Struct):
     def tracers(self, carry: Any, first: Any, system: System, starts: Array) -> Array:
         """Where the trajectories that began at `starts` are now."""
         return _flow_map(self.state(carry, system), self.state(first, system), starts)
+
+    def _state_at(self, carry: Any, system: System, t: Scalar) -> State:
+        """The loop's own call of `state`, for a method whose velocities depend on the time."""
+        return self.state(carry, system)
 
     def _for_fixed_steps(self, carry: Any, system: System, t: Scalar, dt: Scalar) -> Any:
         """The first carry of a run with no tolerance, for a method that keeps what all of its steps share."""

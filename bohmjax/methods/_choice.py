@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from bohmjax._model.state import State, has_components
-from bohmjax._model.system import System, may_absorb
+from bohmjax._model.system import System, has_fields, may_absorb
 from bohmjax._model.trains.train import TrainState
 from bohmjax._support import checks
 from bohmjax.methods._base import Method, name_of
@@ -13,7 +13,12 @@ from bohmjax.methods._tensor.method import Tensor
 from bohmjax.methods.lattice.carried import carried
 from bohmjax.methods.lattice.split_operator import split_operator
 
-_NEEDS = {"domain": "a domain", "absorber": "a complex potential", "components": "a wave of several components"}
+_NEEDS = {
+    "domain": "a domain",
+    "absorber": "a complex potential",
+    "components": "a wave of several components",
+    "fields": "a vector potential or a spin",
+}
 
 
 def choose(method: Method | None, state: State, system: System, earlier: str | None) -> Method:
@@ -40,7 +45,7 @@ def choose(method: Method | None, state: State, system: System, earlier: str | N
 
 
 def _needs(state: State, system: System) -> set[str]:
-    has = system.domain is not None, may_absorb(system, state.x), has_components(state)
+    has = system.domain is not None, may_absorb(system, state.x), has_components(state), has_fields(system)
     return {need for need, is_needed in zip(_NEEDS, has, strict=True) if is_needed}
 
 

@@ -117,6 +117,8 @@ def velocity(
         at, _, momentum = _pieces(_fitted(method), state.x, state.logR, state.S)
         curve = at, momentum / mass
     truth = None if exact is None else (fine, _exact_fields(Traceable(exact), fine, time)[1] / mass)
+    if truth is not None and state.fields is not None:
+        truth = fine, truth[1] + np.interp(fine, state.x, state.v - state.fields.phase_velocity)
     _profile(ax, state.x, state.v, curve, truth, "$v$", time)
     if not kind_of(solution).points_are_trajectories:  # Where a lattice is empty, v is noise.
         seen = state.v[log_heights(state) > state.logR.max() - 5]

@@ -92,13 +92,14 @@ class FixedLattice:
 
     def takes(self, wave: Wave) -> None:
         frame, density = wave.frame, frames.density(wave.envelope)
-        in_rims, in_halves = np.zeros((2, *self.reached.shape))
+        in_rims, in_halves, ends = np.zeros((3, *self.reached.shape))
         for axis, xi in enumerate(frame.axes):
             for side, order in enumerate((slice(None), slice(None, None, -1))):
                 outside = np.cumsum(marginal(density, axis)[order])
                 in_rims[axis, side], in_halves[axis, side] = outside[int(RIM * len(xi))], outside[len(xi) // 2]
-                end = frame.centre[axis] + frame.half_width[axis] * xi[order][np.argmax(outside > self.level)]
-                self.reached[axis, side] = (min, max)[side](self.reached[axis, side], end)
+                ends[axis, side] = xi[order][np.argmax(outside > self.level)]
+        ends = frame.centre[:, None] + frame.half_width[:, None] * ends
+        self.reached = OUTWARD * np.maximum(OUTWARD * self.reached, OUTWARD * ends)
         spectra = sizes.spectra(wave)
         for most, share in ((self.upper, UPPER), (self.too_fast, TOO_FAST)):
             np.maximum(
@@ -108,7 +109,7 @@ class FixedLattice:
         if (is_full := in_rims > self.level).any():
             is_left = is_full[:, ::-1] & (in_halves < EMPTY * self.level) & self.tiles.is_open
             self._move(is_full, is_left)
-        self.at_rim = max(self.at_rim, (in_rims if self.is_spent else np.minimum(in_rims, self.level)).sum())
+        self.at_rim = max(self.at_rim, float(in_rims.clip(max=np.inf if self.is_spent else self.level).sum()))
 
     def _move(self, is_full: np.ndarray, is_left: np.ndarray) -> None:
         """Grow on the sides that are full, or slide that way if the other half of the axis is empty."""

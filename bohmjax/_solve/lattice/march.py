@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from bohmjax._jax.namespace import tree_stack
-from bohmjax._model import frames
+from bohmjax._model import frames, magnetic
 from bohmjax._model.frames import Wave
 from bohmjax._model.system import diagonal, is_driven
 from bohmjax._solve.lattice import sizes
-from bohmjax._solve.lattice.lattice import LEAST_ROOM, Lattice
+from bohmjax._solve.lattice.lattice import LEAST_ROOM, MAX_RIM_GROWTH, Lattice
 from bohmjax._solve.lattice.potential import LONGEST_STRETCH, with_walls
 from bohmjax._solve.lattice.propagators import Propagators, Split
 from bohmjax._trust.status import Status
@@ -51,7 +51,8 @@ class March:
     def __init__(self, lattice: Lattice, swarm: tracers.Swarm | None, propagators: Propagators, until: float) -> None:
         self.lattice, self.swarm, self.propagators, self.until = lattice, swarm, propagators, until
         self.potential, self.mass = propagators.potential, propagators.mass
-        self.driven, self.free = is_driven(self.potential.system), self.potential.system.potential is None
+        self.driven = is_driven(self.potential.system)
+        self.free = self.potential.system.potential is None and not propagators.is_magnetic
         self.t, self.status = 0.0, Status.OK
         self.stretch = self.step = self.tracer_step = abs(until)  # The next of each.
         self.order = 4 if self.driven else 2  # Of the split steps.
@@ -64,8 +65,8 @@ class March:
 
     @property
     def must_rest(self) -> bool:
-        """A frame at rest keeps an absorber in its place between the points."""
-        return self.propagators.absorbing
+        """A frame at rest keeps an absorber in its place between the points, and a vector potential needs one."""
+        return self.propagators.absorbing or self.propagators.is_magnetic
 
     @property
     def series_error(self) -> float:
@@ -104,7 +105,7 @@ class March:
         """Yields the time after each stretch."""
         while self.t != goal and self.status == Status.OK:
             self._steer()
-            longest = min(self.stretch, self.lattice.crossing_time, self.longest_stretch)
+            longest = min(self.stretch, self.lattice.crossing_time, self.longest_stretch, self._drifting_time())
             time = self._try((goal - self.t) / math.ceil(abs(goal - self.t) / longest * (1 - 1e-9)))
             self.t = goal if time == goal - self.t else self.t + time
             self.longest_taken = max(self.longest_taken, abs(time))
@@ -112,6 +113,12 @@ class March:
             if has_stalled or self.propagators.work > WORK[len(self.mass)]:
                 self.status = Status.STALLED
             yield self.t
+
+    def _drifting_time(self) -> float:
+        frame, envelope, _ = self.wave
+        if not frame.is_open.any() or (gauge := self.potential.gauge(frame, self.t)) is None:
+            return math.inf
+        return magnetic.LONGEST_DRIFT * float(magnetic.crossing_time(gauge, frame, envelope, self.mass))
 
     def _steer(self, force: bool = False) -> None:
         lattice, affords_series = self.lattice, False
@@ -144,7 +151,7 @@ class March:
         time, advance, last, error = propagate(first, with_walls(values), time)
         if error is None or (detail := self._detail(np.maximum(density, frames.density(last.envelope)), time)) is None:
             return 0.0
-        if self._outruns(first, values, time) or not self.lattice.takes(last):
+        if self._outruns(first, values, time) or not (self._resolves_gauge(last, time) and self.lattice.takes(last)):
             self.stretch = abs(time) / 2
             return 0.0
         self.stretch = min(1.2 * self.stretch, abs(self.until))
@@ -152,6 +159,27 @@ class March:
         if self.swarm is not None:
             self.swarm = self._followed(self.swarm, first, last, advance, time)
         return time
+
+    def _resolves_gauge(self, wave: Wave, time: float) -> bool:
+        """Whether the band holds the wave in the gauge of each axis. If not, the points close in."""
+        lattice, frame = self.lattice, wave.frame
+        if (gauge := self.potential.gauge(frame, self.t + time)) is None:
+            return True
+        for axis, spectrum in enumerate(magnetic.spectra(gauge, frame, wave.envelope)):
+            in_rim = spectrum[abs(frame.turns[axis]) > np.pi * steering.RIM].sum()
+            if in_rim > MAX_RIM_GROWTH * lattice.level and not lattice.is_spent:
+                self._close_in(axis)
+                return False
+            lattice.at_rim = max(lattice.at_rim, in_rim)
+        return True
+
+    def _close_in(self, axis: int) -> None:
+        frame = self.lattice.wave.frame
+        if frame.is_open[axis]:
+            self.lattice.least_band[axis] = np.pi / frame.spacing[axis]
+        else:
+            self.lattice.grow(axis)
+        self._steer(force=True)
 
     def _outruns(self, wave: Wave, values: np.ndarray, time: float) -> bool:
         """Whether a force could have taken a part of the wave round the band, and so past its rim unseen."""
@@ -242,13 +270,9 @@ class March:
             potential.refuse_sharp(
                 lattice.wave._replace(frame=frame.after(when - self.t, self.mass)), self.mass, when, where
             )
-            if frame.is_open[axis := int(np.argmax(errors))]:
-                lattice.least_band[axis] = np.pi / frame.spacing[axis]
-            else:
-                lattice.grow(axis)
-            self._steer(force=True)
+            self._close_in(int(np.argmax(errors)))
             return None
-        lattice.least_band *= np.where(errors < allowed / 1e3, 0.8, 1)
+        lattice.least_band *= np.where((errors < allowed / 1e3) & (not self.propagators.is_magnetic), 0.8, 1)
         return errors.sum()
 
     def _followed(self, swarm: tracers.Swarm, wave: Wave, last: Wave, advance: Advance, time: float) -> tracers.Swarm:
@@ -256,13 +280,15 @@ class March:
         frame, done, allowed = wave.frame, 0.0, self.slip
         shape = sizes.for_stencils(last, frame.shape, tracers.REACH, self.misread)
         absorbs = partial(absorption, self.potential.at) if self.propagators.absorbing else None
+        vector = self.potential.vector_at if self.propagators.is_magnetic else None
+        medium = tracers.Medium(self.mass, absorbs, vector, self.potential.system.spin)
         widths = health.widths(frame, wave.envelope)
         while abs(done) < abs(time) * (1 - 1e-9):
             t, h = self.t + done, (time - done) / math.ceil(abs(time - done) / self.tracer_step)
             middle = advance(wave, t, h / 2)
             end = last if h == time - done else advance(middle, t + h / 2, h / 2)
             way = tree_stack([sizes.refined(self.without_copy(each), shape) for each in (wave, middle, end)])
-            moved, slips = tracers.advanced(swarm, way, absorbs, self.mass, t, h)
+            moved, slips = tracers.advanced(swarm, way, medium, t, h)
             slip = (slips / widths).max()
             self.tracer_step = max(_scaled(h, slip, allowed), self.tracer_step * (slip < allowed / 16))
             if slip < 2 * allowed or abs(h) < 1e-9 * abs(self.until):

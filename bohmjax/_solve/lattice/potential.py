@@ -10,13 +10,15 @@ from jax import Array
 from bohmjax._fitting.detail import REACH, STRIDES, fine_detail
 from bohmjax._jax import host
 from bohmjax._jax.namespace import namespace
-from bohmjax._model import frames
+from bohmjax._model import frames, magnetic
 from bohmjax._model.frames import Frame, Wave
 from bohmjax._model.sharp import Sharp
 from bohmjax._model.system import System, as_points, is_in_python, values_anywhere, values_on_host
+from bohmjax._model.timing import call_of
 from bohmjax._trust import between_steps
 from bohmjax._trust.between_points import HIGHEST
 from bohmjax.methods.lattice import kicks
+from bohmjax.methods.lattice.base import vector_at_rows
 
 LOOKS, SLOW_LOOKS = 1024, 128  # Between the points, in each stretch. The second is for a V that JAX cannot trace.
 FLATTER = 1 / 8  # They are spread as this power of the density, so that a faint front finds what lies ahead.
@@ -27,6 +29,8 @@ SUDDEN = 4  # V may jump where it needs so many times more steps than it usually
 LONGEST_STRETCH = 1 / 32  # Of a driven run, so that each is searched for pulses as closely as `simulate` does.
 
 _in_time = host.jit(lambda system, x, times: jax.vmap(system.potential_at, (None, 0))(x, times), numpy=True)
+_gauge_on = host.jit(magnetic.gauge_on, numpy=True)
+_vector_at_rows = host.jit(vector_at_rows, numpy=True)
 _clock = host.jit(partial(between_steps.clock_for, share=LONGEST_STRETCH), numpy=True)
 
 
@@ -53,10 +57,28 @@ class SharpError(Exception):
 class Potential:
     def __init__(self, system: System, dtype: np.dtype) -> None:
         self.system, self.dtype = system, dtype
+        self._gauges: dict[Any, magnetic.Gauge] = {}
         self._random = np.random.default_rng(0)
 
     def at(self, x: np.ndarray, t: float) -> Any:
         return values_on_host(self.system, x, t, self.dtype)
+
+    def vector_at(self, x: np.ndarray, t: float) -> np.ndarray:
+        return _vector_at_rows(self.system, x, np.float64(t)).astype(float)
+
+    def gauge(self, frame: Frame, t: float) -> magnetic.Gauge | None:
+        """That of a static A is kept while the frame stays."""
+        if self.system.vector_potential is None:
+            return None
+        key = frame.shape, *frame.centre, *frame.half_width, t * bool(call_of(self.system.vector_potential).times)
+        if key not in self._gauges:
+            self._gauges = {key: jax.tree.map(np.float64, _gauge_on(self.system, frame, np.float64(t)))}
+        return self._gauges[key]
+
+    def _probed(self, frame: Frame) -> System:
+        if self.system.vector_potential is None:
+            return self.system
+        return magnetic.as_potential(self.system, self.dtype.type(magnetic.usual_momentum(frame)))
 
     def as_sharp(self, wave: Wave, mass: np.ndarray, t: float) -> Sharp:
         """Its level is the median of V over the wave."""
@@ -70,6 +92,7 @@ class Potential:
     def refuse_sharp(self, wave: Wave, mass: np.ndarray, t: float, around: np.ndarray | None = None) -> None:
         """Raises `SharpError` if V is sharp on the lattice, or `around` these places."""
         sharp = self.as_sharp(wave, mass, t)
+        sharp = sharp._replace(at=partial(values_anywhere, self._probed(wave.frame), t=t, dtype=self.dtype))
         if around is not None and not np.isfinite(sharp.at(around)).any():  # They are deep in a wall.
             around = None
         if (found := sharp.roughest(CLOSEST, around)).misfit:
@@ -100,7 +123,9 @@ class Potential:
         # V need not be defined where the lattice has no points.
         inside = now.half_width - now.spacing / 2 - REACH * strides
         centres = now.centre + np.clip(now.half_width * xi, -inside, inside)
-        found = _detail(self.system, *(array.astype(self.dtype) for array in (centres, strides, t + ages[:, 0])))
+        found = _detail(
+            self._probed(frame), *(array.astype(self.dtype) for array in (centres, strides, t + ages[:, 0]))
+        )
         squares = weights * np.minimum(found, HIGHEST * kicks.largest_kinetic(frame, mass)) ** 2
         worst = np.argmax(squares)
         places = centres[worst] + np.arange(-REACH, REACH + 1)[:, None] * strides[worst]
@@ -112,19 +137,19 @@ class Potential:
         places = wave.frame.after(self._random.uniform(0, 1, (len(xi), 1)) * time, mass)
         x = as_points(places.centre + places.half_width * xi.clip(-1, 1)).astype(self.dtype)
         leg = between_steps.Leg(self.dtype.type(t), self.dtype.type(time), x, weights.astype(self.dtype))
-        rates = np.diff(_clock(self.system, leg, tolerance=self.dtype.type(tolerance)).ticks)
+        rates = np.diff(_clock(self._probed(wave.frame), leg, tolerance=self.dtype.type(tolerance)).ticks)
         needed, part = np.maximum.accumulate(rates) * np.arange(1, len(rates) + 1), time / len(rates)
         first = np.argmax(rates > rates.max() / 2)
         is_sudden = rates[first] > SUDDEN * np.median(rates)
         around = t + part * np.clip([first - 1, first + 4], 0, len(rates))
-        return Pulses(needed, self._switch(x, *around) if is_sudden else None)
+        return Pulses(needed, self._switch(self._probed(wave.frame), x, *around) if is_sudden else None)
 
-    def _switch(self, x: np.ndarray, before: float, after: float) -> tuple[float, float] | None:
+    def _switch(self, system: System, x: np.ndarray, before: float, after: float) -> tuple[float, float] | None:
         """The times just before and after a jump of V at these places, if it has one in between."""
         largest, rounding = 0.0, 4 * np.spacing(self.dtype.type(max(abs(before), abs(after))))
         while abs(after - before) > rounding:
             times = np.linspace(before, after, 65)
-            values = _in_time(self.system, x, times.astype(self.dtype)).reshape(len(times), -1)
+            values = _in_time(system, x, times.astype(self.dtype)).reshape(len(times), -1)
             changes = np.nan_to_num(abs(np.diff(values, axis=0)), posinf=0).max(1)
             if not changes.max() > largest / 4:
                 return None

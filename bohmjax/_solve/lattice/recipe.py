@@ -6,7 +6,7 @@ import numpy as np
 
 from bohmjax._fitting.lattice import PERIODIC
 from bohmjax._model import domain
-from bohmjax._model.system import is_in_python
+from bohmjax._model.system import has_fields, is_in_python
 from bohmjax._solve.lattice import sizes
 from bohmjax._solve.lattice.march import March
 from bohmjax._solve.lattice.sharp_march import SharpMarch
@@ -50,7 +50,8 @@ def recipe(question: Question, solved: Question, march: March, save_every: int) 
     windows, system = list(map(tuple, ends.tolist())), "system"
     if (bounds != domain.bounds(question.system.domain, d)).any():
         axes = [_bounded(ring, *pair) for ring, pair in zip(rings, bounds.tolist(), strict=True)]
-        system = f"bj.System(system.potential, system.mass, [{', '.join(axes)}])"
+        fields = ", vector_potential=system.vector_potential, spin=system.spin" * has_fields(question.system)
+        system = f"bj.System(system.potential, system.mass, [{', '.join(axes)}]{fields})"
     notes = _LESS_ACCURATE * is_sharp + _IN_PYTHON * is_in_python(question.system)
     tolerance = (question.accuracy if is_fixed else lattice.accuracy) / max(
         FEWEST_SUBSTEPS, march.propagators.stages / STAGES_A_SUBSTEP

@@ -1,6 +1,7 @@
 """The waves that a run keeps, and the rows of a `Solution` from them, all on one shape of lattice."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,9 +9,10 @@ import numpy as np
 
 from bohmjax._jax import host
 from bohmjax._jax.namespace import tree_stack
-from bohmjax._model import frames
+from bohmjax._model import flow, frames
 from bohmjax._model.frames import Wave
 from bohmjax._model.state import State
+from bohmjax._model.system import System, has_fields
 from bohmjax._run.simulate import traced_record
 from bohmjax._solve.lattice import sizes
 from bohmjax._solve.question import Question
@@ -21,8 +23,13 @@ PLOT_POINTS = {1: 1024, 2: 128, 3: 48}  # An axis, by dimension: the fewest in a
 ROWS, HISTORY_BYTES = 200, 2**28  # The most that are saved unasked.
 MISREAD_SHARE = 0.03  # Of the accuracy, for the stencils by which v and the observables read ψ between the points.
 
-_join = host.jit(frames.join, numpy=True, calls=ROWS / 2)
 _recorded = host.jit(lambda record, state, t: record(state, t), numpy=True, calls=ROWS / 2)
+
+
+@partial(host.jit, numpy=True, calls=ROWS / 2)
+def _join(wave: Wave, mass: Any, log_norm: Any, fields: tuple[System, Any] | None) -> State:
+    state = frames.join(wave, mass, log_norm)
+    return state if fields is None else flow.with_fields(state, *fields, wave[:2])
 
 
 class Stop(NamedTuple):
@@ -40,6 +47,8 @@ class Rows:
         self._fit_in_memory()
         if question.record is not None:  # A fault in it must show before the run.
             self._record()
+        if has_fields(question.system):  # The same goes for those.
+            self._state(self.stops[0])
 
     def steps(self, every: int) -> list[int]:
         return [*range(0, self.question.steps, every), self.question.steps]
@@ -56,13 +65,16 @@ class Rows:
     def _fit_in_memory(self) -> None:
         steps = self.question.steps
         row_bytes = 16 * math.prod(self.shape) * (len(self.shape) + len(self.stops[0].wave.envelope))
+        row_bytes *= 1 + has_fields(self.question.system)
         if self.question.save_every is None:
             self.save_every *= math.ceil(steps / np.clip(HISTORY_BYTES // row_bytes, 2, ROWS) / self.save_every)
         count = 1 + math.ceil(steps / self.save_every)
         checks.fits_in_memory(f"a history of {count:,} rows", 2 * count * row_bytes, "raise save_every")
 
     def _state(self, stop: Stop) -> State:
-        state = _join(sizes.refined(stop.wave, self.shape), self.mass, np.float64(self.log_norm))
+        wave, system = sizes.refined(stop.wave, self.shape), self.question.system
+        fields = (system, np.float64(stop.t)) if has_fields(system) else None
+        state = _join(wave, self.mass, np.float64(self.log_norm), fields)
         return jax.tree.map(lambda array: array.astype(self.question.near.dtype, copy=False), state)
 
     def _record(self) -> Any:

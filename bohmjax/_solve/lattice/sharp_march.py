@@ -66,25 +66,20 @@ class SharpMarch(March):
             self._undefined = self.potential.as_sharp(first, self.mass, self.t).undefined(self._sampled)
             self._values, self._shift, self._wall = self._projected(first, self.t)
             self._absorber = self.propagators.absorber(with_walls(self._sampled), first.frame)
-            self._hamiltonian = self.propagators.scaled(first.frame, self._values, self._absorber)
+            gauge = self.potential.gauge(first.frame, self.t)
+            self._hamiltonian = self.propagators.scaled(first.frame, self._values, self._absorber, gauge)
         density = frames.density(first.envelope).ravel()
         if density[self._undefined].sum() > self.undefined_limit:
             self.status = Status.BAD_POTENTIAL
             return 0.0
-        propagate = (
-            self._split
-            if self.driven
-            else self._series
-            if np.ptp(self._values.real) or self._values.ndim > 1 or self.propagators.absorbing
-            else self._flat
-        )
+        is_flat = not (np.ptp(self._values.real) or self._values.ndim > 1 or self.must_rest)
+        propagate = self._split if self.driven else self._flat if is_flat else self._series
         time, advance, last, error = propagate(first, self._values, time)
         if error is None:
             return 0.0
         self.step_error += error
-        self.detail_error += (
-            max(float(density @ self._shift), 0.0) * abs(time) / 3
-        )  # A jump or a cusp causes a third of that.
+        shift = max(float(density @ self._shift), 0.0) / 3  # A jump or a cusp causes a third of the bound.
+        self.detail_error += shift * abs(time)
         self.in_walls = max(self.in_walls, float(density @ self._wall) ** 0.5)
         if self.swarm is not None:
             self.swarm = self._followed(self.swarm, first, last, advance, time)

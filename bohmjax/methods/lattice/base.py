@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bohmjax._fitting.lattice import PERIODIC
-from bohmjax._model import domain, frames
+from bohmjax._model import domain, flow, frames, magnetic
 from bohmjax._model.frames import Frame, Rows, Wave
 from bohmjax._model.state import State, log_amplitude
-from bohmjax._model.system import System, diagonal, is_driven, mass_for, may_absorb
+from bohmjax._model.system import System, as_points, diagonal, is_driven, mass_for, may_absorb, vector_potential_at
+from bohmjax._model.timing import call_of
 from bohmjax._support.autodiff import only_if, shortcut
 from bohmjax._support.shapes import Flag, PerAxis, Scalar, Tracers
 from bohmjax._support.sharding import alike
@@ -38,7 +39,26 @@ def mass_of(system: System, frame: Frame) -> PerAxis:
 
 def absorption(potential_at: Callable[[Array, Scalar], Array], x: Rows, t: Scalar) -> Array:
     """W, where V = H − iW."""
-    return -diagonal(potential_at(x[:, 0] if x.shape[1] == 1 else x, t)).imag
+    return -diagonal(potential_at(as_points(x), t)).imag
+
+
+def vector_at_rows(system: System, x: Rows, t: Scalar) -> Rows:
+    return vector_potential_at(system, as_points(x), t)
+
+
+def gauge_of(system: System, frame: Frame, t: Scalar) -> magnetic.Gauge | None:
+    return None if system.vector_potential is None else magnetic.gauge_on(system, frame, t)
+
+
+def kinetic_in(system: System, frame: Frame, mass: PerAxis, t: Scalar) -> Callable[[Scalar], magnetic.Kinetic] | None:
+    """For a step that begins at t, as a function of the time."""
+
+    def at(t: Scalar) -> magnetic.Kinetic:
+        return magnetic.kinetic(magnetic.gauge_on(system, frame, t), frame, mass)
+
+    if system.vector_potential is None:
+        return None
+    return at if call_of(system.vector_potential).times else partial(lambda fixed, _: fixed, at(t))
 
 
 def keeps_quantiles(frame: Frame, absorbing: bool) -> bool:
@@ -48,7 +68,7 @@ def keeps_quantiles(frame: Frame, absorbing: bool) -> bool:
 class OnLattice(Method):
     points_are_trajectories: ClassVar[bool] = False
     _probes: ClassVar[int] = 16  # A ripple can come and go, where misplaced trajectories stay misplaced.
-    _serves: ClassVar[frozenset[str]] = frozenset({"domain", "absorber", "components"})
+    _serves: ClassVar[frozenset[str]] = frozenset({"domain", "absorber", "components", "fields"})
 
     # What a subclass decides: its scheme, and how its frame begins, moves and watches its ends.
 
@@ -60,7 +80,7 @@ class OnLattice(Method):
     def _first(self, state: State, system: System) -> Wave:
         raise NotImplementedError
 
-    def _steered(self, carry: Carry, mass: PerAxis, h: Scalar) -> tuple[Carry, Flag]:
+    def _steered(self, carry: Carry, system: System, mass: PerAxis, h: Scalar) -> tuple[Carry, Flag]:
         """If the frame `_moves`: the carry before a step of h, and whether its frame is a new one."""
         raise NotImplementedError
 
@@ -96,7 +116,7 @@ class OnLattice(Method):
             last_check=LastCheck(zero + 1, zero, zero, zero + jnp.nan, zero - 1),
             own=None,
         )
-        if system.potential is not None and not is_driven(system):
+        if system.potential is not None and not is_driven(system) and system.vector_potential is None:
             carry = carry._replace(tables=self._step(carry, system, t, zero, True).tables())
         return self._watched(carry, mass, None)[0]
 
@@ -108,7 +128,10 @@ class OnLattice(Method):
 
     def _step(self, carry: Carry, system: System, t: Scalar, dt: Scalar, controlled: bool) -> Step:
         values = partial(self._values, system) if system.potential is not None else None
-        return Step(carry, self._scheme(controlled), values, mass_of(system, carry.frame), t, dt, controlled)
+        mass = mass_of(system, carry.frame)
+        return Step(
+            carry, self._scheme(controlled), values, mass, t, dt, controlled, kinetic_in(system, carry.frame, mass, t)
+        )
 
     def _values(self, system: System, frame: Frame, t: Scalar) -> Array:
         return kicks.values_on(frame, system, t, self._samples)
@@ -119,7 +142,7 @@ class OnLattice(Method):
         mass = mass_of(system, carry.frame)
         controlled = tolerance is not None
         if self._moves:
-            carry, is_new = self._steered(carry, mass, LOOK_AHEAD * dt if controlled else dt)
+            carry, is_new = self._steered(carry, system, mass, LOOK_AHEAD * dt if controlled else dt)
             if carry.tables is not None:
                 unchecked = carry.last_check._replace(energy=jnp.where(is_new, jnp.nan, carry.last_check.energy))
                 fresh = self._step(carry, system, t, dt, controlled).tables
@@ -138,7 +161,8 @@ class OnLattice(Method):
         moved = moved._replace(age=carry.age + dt, step_errors=carry.step_errors + error)
         if carry.swarm is not None:
             absorbs = None if carry.absorbed is None else partial(absorption, system.potential_at)
-            swarm, slip = tracers.advanced(carry.swarm, way, absorbs, mass, t, dt)
+            vector = None if system.vector_potential is None else partial(vector_at_rows, system)
+            swarm, slip = tracers.advanced(carry.swarm, way, tracers.Medium(mass, absorbs, vector, system.spin), t, dt)
             moved = moved._replace(swarm=swarm)
             error = jnp.maximum(error, TRACER_WEIGHT * jnp.max(slip / moved.frame.half_width[None]))
         if carry.absorbed is not None:
@@ -148,6 +172,14 @@ class OnLattice(Method):
             far = jnp.where(health.at_far_ends(moved.frame, sides), frames.density(moved.envelope), 0).sum()
             moved = moved._replace(at_rim=jnp.maximum(moved.at_rim, lax.stop_gradient(far)))
         moved, excess = self._watched(moved, mass, tolerance)
+        if system.vector_potential is not None and carry.frame.is_open.any():
+            fixed_system, (frame, envelope, _), when, h = lax.stop_gradient((system, carry.wave, t + dt / 2, dt))
+            gauge, fixed_mass = magnetic.gauge_on(fixed_system, frame, when), lax.stop_gradient(mass)
+            travel = jnp.abs(h) / magnetic.crossing_time(gauge, frame, envelope, fixed_mass)
+            if controlled:
+                excess = jnp.maximum(excess, (travel / magnetic.LONGEST_DRIFT) ** self.error_order)
+            else:
+                moved = moved._replace(at_rim=jnp.maximum(moved.at_rim, travel > 1))
         if self._moves and system.potential is not None and (controlled or is_driven(system)):
             frame, envelope = lax.stop_gradient((moved.frame, moved.envelope))
             pushes = impulses(
@@ -169,6 +201,9 @@ class OnLattice(Method):
     def state(self, carry: Carry, system: System) -> State:
         return frames.join(carry.wave._replace(envelope=carry.envelope), mass_of(system, carry.frame), carry.log_norm)
 
+    def _state_at(self, carry: Carry, system: System, t: Scalar) -> State:
+        return flow.with_fields(self.state(carry, system), system, t, (carry.frame, carry.envelope))
+
     def fault(self, carry: Carry, system: System) -> Array:
         sound = all_finite((frames.density(carry.envelope).sum(), carry.wave.phase, carry.frame.centre, carry.swarm))
         return first_fault((~sound, Status.NOT_FINITE))
@@ -183,7 +218,7 @@ class OnLattice(Method):
 
     def health(self, carry: Carry, first: Carry, system: System, t: Array) -> Health:
         frame, mass = carry.frame, mass_of(system, carry.frame)
-        found = health.health(carry, self._values(system, frame, t), mass)
+        found = health.health(carry, self._values(system, frame, t), mass, gauge_of(system, frame, t))
         sides = enumerate(domain.open_sides(system.domain, len(mass)))
         at_rest = {axis: side for axis, side in sides if side or (frame.is_open[axis] and not self._moves)}
         if system.potential is None and at_rest:

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bohmjax._model import continuum, domain
+from bohmjax._model import continuum, domain, frames
 from bohmjax._model.frames import Wave
 from bohmjax._model.state import State, velocity_at_odds
 from bohmjax._model.system import System, mass_for
@@ -38,17 +38,19 @@ class Carried(OnLattice):
         return super().accepts(state, system) & ~velocity_at_odds(state, mass_for(system, state.x))
 
     def _first(self, state: State, system: System) -> Wave:
+        if system.vector_potential is not None:  # Its steps need a frame at rest.
+            return tails.widen(frames.at_rest(state), frames.envelope_in(frames.at_rest(state), state))
         frame, envelope, _ = continuum.smoothest_envelope(state, mass_for(system, state.x))
         return tails.widen(frame, envelope)
 
-    def _steered(self, carry: Carry, mass: PerAxis, h: Scalar) -> tuple[Carry, Flag]:
+    def _steered(self, carry: Carry, system: System, mass: PerAxis, h: Scalar) -> tuple[Carry, Flag]:
         mass, h = lax.stop_gradient((mass, h))
 
         def steered(carry: Carry, axis: int) -> tuple[Wave, Scalar]:
             outline = carry.own[axis]
             noise = lax.stop_gradient(carry.step_errors) ** 2
             room = jnp.where(outline.rims.max() < jnp.maximum(outline.level, noise), *ROOM_TO_REST)
-            room_to_rest: Any = jnp.inf if carry.tables is None else room
+            room_to_rest: Any = -1 if system.vector_potential is not None else jnp.inf if carry.tables is None else room
             wave, _, cut = steering.steered(carry.wave, outline, mass, axis, h, room_to_rest)
             return wave, cut
 

@@ -6,8 +6,9 @@ from jax import Array, lax
 
 from bohmjax._fitting import fourier
 from bohmjax._fitting.lattice import along, marginal, misread
-from bohmjax._model import frames
+from bohmjax._model import frames, magnetic
 from bohmjax._model.frames import Frame, Wave
+from bohmjax._model.magnetic import Gauge
 from bohmjax._model.system import expected
 from bohmjax._support.shapes import Envelope, PerAxis, PerPoint, Scalar
 from bohmjax._trust.health import Health, energy_and_scale
@@ -23,13 +24,14 @@ STEEPNESS = 32  # The steps are exact below the largest wave number, so only the
 CLEAR = 1e-6  # Of its strength. Where an absorber is weaker than this, the wave is meant to be right.
 
 
-def health(carry: Carry, values: Array, mass: PerAxis) -> Health:
+def health(carry: Carry, values: Array, mass: PerAxis, gauge: Gauge | None) -> Health:
     frame, envelope = carry.frame, carry.envelope
     eps, tiny, density = jnp.finfo(mass.dtype).eps, jnp.finfo(mass.dtype).tiny, frames.density(envelope).ravel()
     walls = kicks.walls(values, density, kicks.largest_kinetic(frame, mass))
     potential = expected(kicks.clipped(values, walls), probabilities(envelope)) / (density + tiny)
     phi = envelope.reshape(len(envelope), -1).T
-    momentum = frames.gradient(frame, envelope) + 1j * frame.momentum(frame.xi)[:, None] * phi[:, :, None]
+    carried = frame.momentum(frame.xi) if gauge is None else -gauge.values
+    momentum = frames.gradient(frame, envelope) + 1j * carried[:, None] * phi[:, :, None]
     p_squared = jnp.sum(momentum.real**2 + momentum.imag**2, 1) * frame.weights[:, None]
     total, energy, scale = energy_and_scale(density + tiny, jnp.sum(p_squared / (2 * mass[None]), 1), potential)
     absorbed = 0 if carry.absorbed is None else carry.absorbed
@@ -39,20 +41,24 @@ def health(carry: Carry, values: Array, mass: PerAxis) -> Health:
         energy=energy + walls.level,
         energy_scale=scale,
         energy_slack=scale * TAKEN_ENERGY * (jnp.sqrt(jnp.maximum(absorbed - eps**0.5, 0)) + carry.cut),
-        unresolved=_unresolved(frame, envelope),
+        unresolved=_unresolved(frame, envelope, gauge),
         ends=jnp.maximum(_passed(carry, values, density), jnp.sqrt(carry.cut)),
         misplaced=jnp.zeros_like(total),
         rounding=eps * jnp.sqrt(size) / 10,
     )
 
 
-def _unresolved(frame: Frame, envelope: Envelope) -> Scalar:
+def _unresolved(frame: Frame, envelope: Envelope, gauge: Gauge | None) -> Scalar:
     """The amplitude near the largest wave number, where it is about to alias or the stencils for v misread it."""
     spectrum = frames.spectrum(frame, envelope)
     share = jnp.zeros((), spectrum.dtype)
     for axis, turns in enumerate(frame.turns):
         harm = np.maximum(np.sin(turns / 2) ** (2 * STEEPNESS), misread(turns, frame.reach))
         share += jnp.sum(marginal(spectrum, axis) * (harm**2).astype(spectrum.dtype))
+    for turns, twisted in zip(
+        frame.turns, () if gauge is None else magnetic.spectra(gauge, frame, envelope), strict=False
+    ):
+        share += jnp.sum(twisted * (np.sin(turns / 2) ** (4 * STEEPNESS)).astype(share.dtype))
     return jnp.sqrt(share)
 
 

@@ -18,6 +18,7 @@ from jax import Array
 from bohmjax._fitting import fourier
 from bohmjax._jax.namespace import namespace, repeat, stacked
 from bohmjax._model.frames import Frame, Wave
+from bohmjax._model.magnetic import Kinetic
 from bohmjax._support.shapes import Envelope, Integer, PerAxis, Scalar
 from bohmjax._support.sharding import alike
 from bohmjax.methods.lattice import kicks
@@ -55,6 +56,10 @@ SCHEMES = {
     # Blanes and Moan, J. Comput. Appl. Math. 142, 313 (2002).
     4: _symmetric([0.0829844064174052, 0.396309801498368, -0.0390563049223486], [0.245298957184271, 0.604872665711080]),
 }
+# Their weights for any two operators. Those above assume p² + V.
+NON_COMMUTING = _symmetric(
+    [0.0792036964311957, 0.353172906049774, -0.0420650803577195], [0.209515106613362, -0.143851773179818]
+)
 
 
 def _spreads(frame: Frame, mass: PerAxis, begin: Array, end: Array) -> Array:
@@ -112,6 +117,33 @@ def split_step(scheme: Scheme, wave: Wave, potential: Potential, mass: PerAxis, 
         stacked(partial(_drift, frame), _spreads(frame, mass, ages[:-1], ages[1:])),
     )
     return arrived(wave, _stages(wave, phases, np.arange(len(ages)), np.arange(len(ages) - 1)), mass, h)
+
+
+def magnetic_step(
+    scheme: Scheme, wave: Wave, potential: Potential, kinetic: Callable[[Scalar], Kinetic], t: Scalar, h: Scalar
+) -> Wave:
+    """With a vector potential, in a frame at rest. The axes no longer commute, so each drifts by itself.
+
+    The step is a row of first-order maps and their adjoints (McLachlan, SIAM J. Sci. Comput. 16, 151 (1995)). Between
+    two moves of the time come the axes in reverse, a kick, and the axes in order.
+    """
+    kick_shares, drift_shares, _ = NON_COMMUTING if scheme.order == 4 else scheme
+    passed = np.cumsum([0, *drift_shares])
+    before = passed - np.cumsum([0, *kick_shares[:-1]])
+    table = np.stack([passed.clip(INSIDE, 1 - INSIDE), before, kick_shares, kick_shares - before], 1).astype(h.dtype)
+    frame, xp = wave.frame, namespace(wave.envelope)
+
+    def stage(index: Integer, envelope: Envelope) -> Envelope:
+        age, first, kicked, last = h * xp.asarray(table)[index]
+        now, axes = kinetic(t + age), range(len(frame.shape))
+        for axis in reversed(axes):
+            envelope = now.along(axis, fourier.phasor(-first * now.energies[axis]), envelope, frame.ends)
+        envelope = kicks.applied(kicks.kick(potential(frame, t + age), kicked), envelope)
+        for axis in axes:
+            envelope = now.along(axis, fourier.phasor(-last * now.energies[axis]), envelope, frame.ends)
+        return envelope
+
+    return wave._replace(envelope=repeat(len(table), stage, alike(wave.envelope, t, h)))
 
 
 def resting_phases(scheme: Scheme, frame: Frame, operator: Operator, mass: PerAxis, h: Scalar) -> Phases:

@@ -11,6 +11,7 @@ from jax import lax
 from bohmjax._fitting.lattice import marginal
 from bohmjax._model import frames
 from bohmjax._model.frames import Frame, Wave
+from bohmjax._model.magnetic import Kinetic
 from bohmjax._support.autodiff import only_if, select
 from bohmjax._support.shapes import PerAxis, Scalar
 from bohmjax._support.sharding import alike
@@ -33,6 +34,7 @@ class Step(NamedTuple):
     t: Scalar
     dt: Scalar
     controlled: bool  # Whether its error is wanted. It is then taken in halves, and again whole.
+    kinetic: Callable[[Scalar], Kinetic] | None  # With a vector potential, at any time.
 
     @property
     def _pieces(self) -> int:
@@ -75,6 +77,8 @@ class Step(NamedTuple):
         return self.carry._replace(wave=wave._replace(phase=wave.phase - self.dt * level))
 
     def _split(self, potential: splitting.Potential, wave: Wave, t: Scalar, h: Scalar) -> Wave:
+        if self.kinetic is not None:
+            return splitting.magnetic_step(self.scheme, wave, potential, self.kinetic, t, h)
         return splitting.split_step(self.scheme, wave, potential, self.mass, t, h)
 
     def moving(self) -> Outcome:

@@ -1,7 +1,7 @@
 """Bohmian trajectories in the flow of a wave on a lattice."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from bohmjax._fitting import fourier
 from bohmjax._fitting.lattice import OPEN, WALLS
 from bohmjax._jax.namespace import constant, namespace, repeat
 from bohmjax._model import frames
+from bohmjax._model.flow import spin_current
 from bohmjax._model.frames import Frame, Rows, Wave
 from bohmjax._support.shapes import Envelope, Integer, PerAxis, Scalar, Tracers
 from bohmjax._support.sharding import alike
@@ -73,7 +74,7 @@ def _stencil(index: Float[Array, "2 m"], points: int, end: str) -> tuple[Array, 
 
 
 def _flow(
-    frame: Frame, envelope: Envelope, mass: PerAxis, x: Float[Array, "2 m d"], floor: Scalar
+    frame: Frame, envelope: Envelope, mass: PerAxis, x: Float[Array, "2 m d"], floor: Scalar, spin: Any
 ) -> tuple[Array, Array]:
     """The velocities, and each component's share of the density. Below a `floor` the velocity is the frame's."""
     xp, d = namespace(x), x.shape[-1]
@@ -88,18 +89,28 @@ def _flow(
     density = fields[0].real ** 2 + fields[0].imag ** 2
     total = density.sum(0)[:, None] + floor
     current = (fields[:1].conj() * fields[:0:-1]).imag.sum(1).T / frame.spacing[None]
-    return ((frame.momentum(xi) + current / total) / mass[None]).reshape(x.shape), density.T / total
+    velocity = (frame.momentum(xi) + current / total) / mass[None]
+    if spin is not None:
+        velocity += spin_current(spin, fields[0].T, fields[:0:-1].T / frame.spacing[None, None], mass) / total
+    return velocity.reshape(x.shape), density.T / total
 
 
-def advanced(
-    swarm: Swarm, way: Wave, absorption: Callable[[Rows, Scalar], Array] | None, mass: PerAxis, t: Scalar, h: Scalar
-) -> tuple[Swarm, Rows]:
+class Medium(NamedTuple):
+    """What tracers need of a system. The functions take positions and a time."""
+
+    mass: PerAxis
+    absorption: Callable[[Rows, Scalar], Array] | None  # W, `(m, c)`.
+    vector_potential: Callable[[Rows, Scalar], Rows] | None
+    spin: Any
+
+
+def advanced(swarm: Swarm, way: Wave, medium: Medium, t: Scalar, h: Scalar) -> tuple[Swarm, Rows]:
     """The swarm at t + h and the step's error in each position.
 
     Args:
         way: the waves at t, midway and at t + h, stacked.
-        absorption: W at positions and a time, `(m, c)`.
     """
+    mass, absorption, vector_potential, spin = medium
     xp, alive = namespace(swarm.x), swarm.life[:, None] > 0
     floor = xp.finfo(mass.dtype).eps * frames.density(way.envelope[0]).max() + xp.finfo(mass.dtype).tiny
     weights = _SHARES[-1].astype(mass.dtype)
@@ -108,7 +119,10 @@ def advanced(
         (rates, life), read = sums, xp.asarray(_WAVE_READ)[index]
         frame, envelope, _ = jax.tree.map(lambda stack: stack[read], way)
         x = swarm.x + h * (xp.asarray(_SHARES, mass.dtype)[index][:, None, None, None] * rates).sum(0)
-        velocity, shares = _flow(frame, envelope, mass, x, floor)
+        velocity, shares = _flow(frame, envelope, mass, x, floor, spin)
+        if vector_potential is not None:
+            A = vector_potential(frame.wrapped(x.reshape(-1, len(mass))), t + h * read / 2)
+            velocity -= (A / mass[None]).reshape(x.shape)
         if absorption is not None:
             decay = 2 * (absorption(x[0], t + h * read / 2) * shares[: len(life)]).sum(1)
             life = life - constant(h * xp.asarray(weights)[index] * decay)
