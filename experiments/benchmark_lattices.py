@@ -179,13 +179,16 @@ SCRIPTS = {
 }
 
 
+def _fresh(text):
+    """The number that a new process prints last, if any."""
+    run = subprocess.run([sys.executable, "-c", text], cwd=Path(__file__).parent, check=True, capture_output=True)
+    return [float(word) for word in run.stdout.split()[-1:]]
+
+
 def cold():
     """Whole fresh processes, from the first import to the verdict."""
-
-    def script(text):
-        subprocess.run([sys.executable, "-c", _START + text], cwd=Path(__file__).parent, check=True)
-
-    plain, *times = np.median(race(*(partial(script, text) for text in (_PLAIN, *SCRIPTS.values())), rounds=3), 1)
+    scripts = (partial(_fresh, _START + text) for text in (_PLAIN, *SCRIPTS.values()))
+    plain, *times = np.median(race(*scripts, rounds=3), 1)
     print(f"a fresh script with the plain FFT: {plain:.2f} s; in units of that:")
     print(*(f"  {name}: {time / plain:.2f}" for name, time in zip(SCRIPTS, times, strict=True)), sep="\n")
 
@@ -239,4 +242,22 @@ def wavepacket():
     print(f"levels: wavepacket {1e3 * times[0]:.0f} ms; ours {times[1] / times[0]:.2f} times that")
 
 
-PARTS = [carried, fixed_steps, carried_2d, cold, laser, compiling, wavepacket]
+_CYCLOTRON = """import bohmjax as bj
+def start(x): return jnp.exp(-((x[0] - 1)**2 + x[1]**2) / 2 + 1j * x[1]) / np.pi**0.5
+field = bj.System(vector_potential=lambda x: jnp.array([-x[1], x[0]]) / 2)
+final = bj.solve(start, field, until=2 * np.pi, near=(1, 0), accuracy=1e-2).final
+print(bj.l2_error(final, lambda x: -start(x)))"""
+# Points, steps and extent. Each is the quickest of about ten that were tried for its error.
+_CRANK_NICOLSON = (192, 160, 16), (320, 280, 17)
+
+
+def qmsolve():
+    """A cyclotron period, in fresh processes. Its finite differences cannot reach our error, so it gets looser ones."""
+    theirs = [f"import peer_qmsolve; print(peer_qmsolve.cyclotron_error{each})" for each in _CRANK_NICOLSON]
+    scripts = [partial(_fresh, text) for text in (_START + _CYCLOTRON, *theirs)]
+    times = np.median(race(*scripts, rounds=3), 1)
+    for name, script, time in zip(("solve", "qmsolve", "qmsolve"), scripts, times, strict=True):
+        print(f"{name}: an error of {script()[0]:.1e} in {time:.1f} s, or {time / times[0]:.2f} times ours")
+
+
+PARTS = [carried, fixed_steps, carried_2d, cold, laser, compiling, wavepacket, qmsolve]
