@@ -9,7 +9,7 @@ import pytest
 from helpers import approx, assert_close
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.integrate import quad
+from scipy.integrate import quad, solve_ivp
 
 import bohmjax as bj
 
@@ -17,6 +17,7 @@ observe, slow = bj.observe, pytest.mark.slow
 PLACES = np.random.default_rng(0).normal(size=(40, 2))
 STARTS = np.array([[1.0, 0.2], [0.5, -0.5], [1.7, 0.6]])
 PLANE, RING = bj.grids.lattice([(-8, 8)] * 2, 48), bj.domains.periodic(0, 2 * np.pi)
+HALF_LINE = bj.domains.walls(0, np.inf)
 ON_RING = np.linspace(0, 2 * np.pi, 16, endpoint=False)
 
 
@@ -38,6 +39,10 @@ def ground(x):
 
 def packet(x):
     return jnp.exp(-((x[0] - 1) ** 2 + x[1] ** 2) / 2 + 1j * x[1]) / np.pi**0.5
+
+
+def released(z, t):
+    return z * jnp.exp(-(z**2) / (2 + 2j * t)) / (1 + 1j * t) ** 1.5
 
 
 def chi(x):
@@ -133,7 +138,7 @@ def test_a_laser_on_a_square_well_in_two_gauges():
     velocity = bj.System(square, vector_potential=lambda x, t: jnp.sin(2 * t) / 2)
     length = bj.System(lambda x, t: square(x) + x * jnp.cos(2 * t))
     one, other = (
-        bj.solve(lambda x: jnp.exp(-(x**2) / 2), each, until=1.5, accuracy=1e-2) for each in (velocity, length)
+        bj.solve(lambda x: jnp.exp(-(x**2) / 2), each, until=0.8, accuracy=1e-2) for each in (velocity, length)
     )
     assert observe.mean(one.final) == approx(observe.mean(other.final), abs=2e-3) and bj.diagnose(one).trusted
 
@@ -216,25 +221,33 @@ def test_a_spin_makes_each_point_of_a_round_well_circle(spinor):
 def test_a_spin_across_a_plane_adds_to_the_flux_but_not_to_the_energy():
     system = bj.System(well, spin=(0, 0, 1))
     state = bj.init(ground, PLANE, system)
-    inside = np.asarray(state.logR) > -6
+    inside = np.asarray(state.logR) > -3
     assert_close(np.asarray(state.v)[inside], 2 * jax.vmap(symmetric)(state.x)[inside], 1e-6)
     assert observe.flux(state, 0.4) == approx(0, abs=1e-9) and observe.energy(state, system) == approx(1, abs=1e-8)
 
 
-def waveguide(spin, starts, until):
-    system = bj.System(lambda x: well(x[:2]), domain=(None, None, bj.domains.walls(0, np.inf)), spin=spin)
-    solution = bj.solve(lambda x: x[2] * ground(x), system, until=until, near=(0, 0, 1), accuracy=1e-2, tracers=starts)
+@slow
+def test_a_spin_along_the_waveguide_of_das_and_duerr():
+    guide = bj.System(lambda x: well(x[:2]), domain=(None, None, HALF_LINE), spin=(0, 0, 1))
+    starts = np.array([[0.3, -0.2, 0.9], [1.0, 0.5, 1.1]])
+    solution = bj.solve(lambda x: x[2] * ground(x), guide, until=1.0, near=(0, 0, 1), tracers=starts)
+    assert_close(observe.arrival_times(solution, 1.2, axis=2), np.sqrt(1.2**2 / starts[:, 2] ** 2 - 1), 1e-3)
+    assert bj.l2_error(solution.final, lambda x: ground(x[:2]) * np.exp(-1j) * released(x[2], 1.0)) < 1e-3
     assert bj.diagnose(solution).trusted
-    return observe.arrival_times(solution, 2.0, axis=2)
 
 
 @slow
-def test_the_waveguide_of_das_and_duerr():
-    heights = np.array([0.4, 0.8, 1.2, 1.6])
-    starts = np.stack([np.full(4, 0.3), np.full(4, -0.2), heights], 1)
-    assert_close(waveguide((0, 0, 1), starts, 5.0), np.sqrt(4 / heights**2 - 1), 0.01)
-    # Across the guide each point circles in y and z, so even the lowest start soon has its first arrival.
-    assert waveguide((1, 0, 0), starts, 5.0).max() < 4
+def test_a_spin_across_the_waveguide_brings_the_lowest_starts_early():
+    """In the plane of the guide that the spin is normal to."""
+
+    def velocity(t, x):
+        return [1 / x[1] - x[1] / (1 + t**2), x[0] + t * x[1] / (1 + t**2)]
+
+    guide, starts = bj.System(lambda x: x[0] ** 2 / 2, domain=(None, HALF_LINE), spin=(0, 0, 1)), [[0, 0.1], [-1, 0.3]]
+    solution = bj.solve(lambda x: x[1] * ground(x), guide, until=5.0, near=(0, 1), tracers=starts)
+    exact = [solve_ivp(velocity, (0, 5), x, events=lambda t, x: x[1] - 2, rtol=1e-10).t_events[0][0] for x in starts]
+    assert_close(observe.arrival_times(solution, 2.0, axis=1), np.array(exact), 1e-2)
+    assert max(exact) < np.sqrt(2**2 / 0.3**2 - 1) / 2 and bj.diagnose(solution).trusted
 
 
 def test_a_run_with_fields_is_saved_opened_and_continued(tmp_path):

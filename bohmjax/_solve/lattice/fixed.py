@@ -121,5 +121,5 @@ class FixedLattice:
         self.is_spent = math.prod(wider.frame.shape) > sizes.MOST_POINTS[len(self.mass)]
         if not self.is_spent:
             before, self.tiles, self.wave = self.wave, wider, tiles.moved(self.wave, wider)
-            self.cut += max(frames.density(before.envelope).sum() - frames.density(self.wave.envelope).sum(), 0)
+            self.cut += max(float(frames.density(before.envelope).sum() - frames.density(self.wave.envelope).sum()), 0)
             self.has_travelled |= bool(slides.any())
