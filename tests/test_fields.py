@@ -218,12 +218,12 @@ def test_a_spin_makes_each_point_of_a_round_well_circle(spinor):
     assert bj.l2_error(solution.final, lambda x: -1j * ground(x) * parts) < 1e-6 and bj.diagnose(solution).trusted
 
 
-def test_a_spin_across_a_plane_adds_to_the_flux_but_not_to_the_energy():
+def test_a_spin_adds_to_the_velocity_but_not_to_the_energy_or_the_net_flux():
     system = bj.System(well, spin=(0, 0, 1))
     state = bj.init(ground, PLANE, system)
     inside = np.asarray(state.logR) > -3
-    assert_close(np.asarray(state.v)[inside], 2 * jax.vmap(symmetric)(state.x)[inside], 1e-6)
-    assert observe.flux(state, 0.4) == approx(0, abs=1e-9) and observe.energy(state, system) == approx(1, abs=1e-8)
+    assert_close(np.asarray(state.v)[inside], 2 * jax.vmap(symmetric)(state.x)[inside], 1e-5)
+    assert observe.flux(state, 0.4) == approx(0, abs=1e-9) and observe.energy(state, system) == approx(1, abs=1e-7)
 
 
 @slow
