@@ -249,7 +249,7 @@ def spectrum(
 ) -> tuple[Float[Array, " energies"], Float[Array, " energies"]]:
     """Ascending energies and the intensity at each, from ⟨ψ(0)|ψ(t)⟩ at even times.
 
-    Each level makes a peak of half width π/T, whose area is its share of the wave. The energies span ±π/dt, and a
+    Each level makes a peak of half width 1.2π/T, whose area is its share of the wave. The energies span ±π/dt, and a
     level beyond that folds back into them: record often enough.
 
     >>> t = np.linspace(0, 100, 1001)
@@ -271,7 +271,9 @@ def spectrum(
 
 @host.jit
 def _spectrum(values: Num[Array, " times"], dt: Scalar) -> tuple[Float[Array, " energies"], Float[Array, " energies"]]:
-    taper = np.cos(np.linspace(0, np.pi / 2, len(values), dtype=dt.dtype)) ** 2  # Hann's, against ringing.
+    share = np.linspace(0, 1, len(values), dtype=dt.dtype)
+    # Bohman's window is the autocorrelation of a cosine, so its transform has no negative lobes.
+    taper = (1 - share) * np.cos(np.pi * share) + np.sin(np.pi * share) / np.pi
     taper[0] /= 2
     forward = jnp.where(dt > 0, values, values.conj())
     count = PADDING * 2 ** (len(values) - 1).bit_length()
