@@ -23,7 +23,4 @@ solution = bj.solve(packet, bj.System(screen), until=3.5, near=[-6, 0], accuracy
 assert abs(bj.observe.probability_past(solution.final, 0.0) - 0.3165) < 0.005  # By finite differences.
 assert (np.sign(solution.tracers[-1, :, 1]) == np.sign(heights)).all()
 
-ax = bj.plot.trajectories(solution)
-for low, high in ((-20, -2), (-1, 1), (2, 20)):
-    ax.fill_between([-0.25, 0.25], low, high, color="white", linewidth=0, zorder=3)
-ax.figure.savefig("screen.png")
+bj.plot.trajectories(solution).figure.savefig("screen.png")

@@ -122,7 +122,7 @@ def test_plots_take_units_and_refuse_rows_that_were_not_saved(solution, tmp_path
         with pytest.raises(ValueError, match="save_every"):
             draw(ends)
     with pytest.raises(ValueError, match="GIF"):
-        bj.plot.movie(solution, tmp_path / "movie.mp4")
+        bj.plot.movie(solution, tmp_path / "movie.avi")
 
 
 @pytest.mark.slow

@@ -20,7 +20,7 @@ from bohmjax._model.state import State, check_shapes, doubts_about, is_cloud, ve
 from bohmjax._model.system import FREE, System, as_traced, check_system
 from bohmjax._run import eager, loop
 from bohmjax._run.probes import Earlier
-from bohmjax._run.solution import Solution, check_single, findings
+from bohmjax._run.solution import Solution, check_single, findings, with_system
 from bohmjax._run.stepper import Stepper, size_in_bytes
 from bohmjax._support import checks
 from bohmjax._support.shapes import PointsLike, Scalar, ScalarLike
@@ -157,7 +157,7 @@ def run_quietly(
     momentum = None if system.vector_potential is None else _usual_momentum(state)
     stepper = Stepper(method, traced, steps=steps, momentum=momentum, **numbers)
     if host.is_eager(stepper, state, tracers, before, recorder):
-        return eager.run(stepper, state, tracers, before, recorder, save_every, progress)
+        return with_system(eager.run(stepper, state, tracers, before, recorder, save_every, progress), traced)
     times, state, tracers = alike((numbers, state, tracers), stepper, before)
     run = left_to_compiler(partial(loop.run, save_every=save_every))
     return run(dataclasses.replace(stepper, **times), state, tracers, before, recorder)

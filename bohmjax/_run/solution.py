@@ -84,6 +84,10 @@ class Solution(Struct):
             raise ValueError("this Solution is a single run and has no members: for one of its states use row(i)")
         return _take(self, index, len(self.t), "members")
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A potential is code, which may not pickle."""
+        return {name: value for name, value in vars(self).items() if name != "_system"}
+
     def __setstate__(self, fields: dict[str, Any]) -> None:
         """A pickle from the first release has fewer doubts and a shorter fingerprint."""
         self._set(**fields)
@@ -127,6 +131,16 @@ def with_note(solution: Solution, note: Note) -> Solution:
 
 def note_on(solution: Solution) -> Note | None:
     return vars(solution).get("_note")
+
+
+def with_system(solution: Solution, system: System) -> Solution:
+    """For pictures. Like the note it is no leaf."""
+    solution._set(_system=system)
+    return solution
+
+
+def system_of(solution: Solution) -> System | None:
+    return vars(solution).get("_system")
 
 
 def _take(tree: Any, index: Any, size: int, things: str) -> Any:

@@ -14,7 +14,7 @@ from bohmjax import observe
 from bohmjax._jax import host
 from bohmjax._model.state import State, check_shapes
 from bohmjax._model.system import FREE, System, as_traced, check_system
-from bohmjax._run.solution import Note, Solution, findings, with_note
+from bohmjax._run.solution import Note, Solution, findings, with_note, with_system
 from bohmjax._solve.lattice.answer import solve_on_lattice
 from bohmjax._solve.question import Answer, Question, refuse_transforms
 from bohmjax._solve.solve_tensor import solve_by_train
@@ -94,7 +94,7 @@ def solve(
         tracers=_tracers(tracers),
         record=record,
     )
-    solution = _judged(_search(question), question.accuracy)
+    solution = with_system(_judged(_search(question), question.accuracy), question.system)
     if found := findings(solution):
         warnings.warn(words.summary(found, 0.0), RunWarning, stacklevel=2)
     return solution

@@ -9,7 +9,9 @@ from jaxtyping import Float
 from bohmjax import observe
 from bohmjax._jax import host
 from bohmjax._model.state import State
+from bohmjax._model.system import System
 from bohmjax._run.solution import Solution, kind_of
+from bohmjax.plot import _potential
 from bohmjax.plot._common import (
     BLUE,
     MOMENTS,
@@ -33,7 +35,9 @@ if TYPE_CHECKING:
 SHADED_POINTS = 1024  # More than a figure has pixels.
 
 
-def trajectories(solution: Solution, ax: "Axes | None" = None, *, shade: bool = True) -> "Axes":
+def trajectories(
+    solution: Solution, ax: "Axes | None" = None, *, shade: bool = True, system: System | None = None
+) -> "Axes":
     """The tracers, or else the points if they are trajectories: against time in 1D, in the plane otherwise.
 
     In 1D `shade` puts |ψ|² behind them, scaled to its peak at each time. A cross marks where a tracer was absorbed.
@@ -45,7 +49,7 @@ def trajectories(solution: Solution, ax: "Axes | None" = None, *, shade: bool = 
     need_history(solution)
     ax = axes(solution, ax)
     if solution.final.x.ndim > 1:
-        return density(solution, ax)
+        return density(solution, ax, system=system)
     rows = good_rows(solution)
     t = np.asarray(solution.t)[rows]
     states = rows_of(solution, rows)
@@ -71,6 +75,8 @@ def trajectories(solution: Solution, ax: "Axes | None" = None, *, shade: bool = 
         ax.plot(t, states.x, color=colour, linewidth=0.7)
     ax.margins(x=0)
     ax.set(xlabel="$t$", ylabel="$x$")
+    if (system := _potential.chosen(solution, system)) is not None:
+        _potential.against_time(ax, solution, system, is_dark=shade)
     return ax
 
 

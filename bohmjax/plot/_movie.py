@@ -1,6 +1,11 @@
-"""A GIF of snapshots."""
+"""Snapshots as a GIF or an MP4, in a file or in a notebook."""
 
-from collections.abc import Callable
+import base64
+import io
+import shutil
+import subprocess
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,52 +14,100 @@ import numpy as np
 from bohmjax._run.solution import Solution
 from bohmjax._support import checks, files
 from bohmjax._support.progress import progress_bar
-from bohmjax.plot._common import (
-    good_rows,
-    log_heights,
-    need_history,
-    occupied,
-    rows_of,
-)
-from bohmjax.plot._snapshots import density
+from bohmjax.plot._common import good_rows, log_heights, need_history, occupied, rows_of
+from bohmjax.plot._snapshots import density, snapshot
+
+FRAME_RATE = 12.5  # A second. A GIF counts its time in hundredths of one.
+INCHES, DPI = (6.4, 4.2), 90  # H.264 needs even numbers of pixels.
+
+
+class Movie:
+    """It plays when it is the result of a notebook's cell."""
+
+    def __init__(self, content: bytes, suffix: str) -> None:
+        self._content, self._suffix = content, suffix
+
+    def __repr__(self) -> str:
+        return f"Movie({self._suffix}, {len(self._content):,} bytes)"
+
+    def _repr_html_(self) -> str:
+        data = base64.b64encode(self._content).decode()
+        if self._suffix == ".mp4":
+            return f'<video controls autoplay loop muted src="data:video/mp4;base64,{data}"></video>'
+        return f'<img alt="A movie of the wave" src="data:image/gif;base64,{data}">'
 
 
 def movie(
     solution: Solution,
-    path: files.PathLike,
+    path: files.PathLike | None = None,
     draw: Callable[..., object] = density,
     *,
     frames: int = 80,
     progress: bool = True,
     **options: Any,
-) -> None:
-    """Write a GIF of `draw(solution, ax, t=t, **options)` at up to `frames` of the saved rows.
+) -> Movie:
+    """A movie of `draw(solution, ax, t=t, **options)` at up to `frames` of the saved rows. It plays in a notebook.
 
+    Give a `path` that ends in .gif or .mp4 to write it. An MP4 needs the program ffmpeg.
     A 2D movie keeps one view. A 1D one follows the wave as it spreads.
     """
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-    from matplotlib.figure import Figure
-    from PIL import Image
-
     need_history(solution)
-    if Path(path).suffix.lower() != ".gif":
-        raise ValueError(f"a movie is a GIF: end its name in .gif, not {Path(path).name!r}")
+    suffix = ".gif" if path is None else Path(path).suffix.lower()
+    if suffix not in (".gif", ".mp4"):
+        raise ValueError(f"a movie is a GIF or an MP4: end its name in .gif or .mp4, not {suffix!r}")
+    if suffix == ".mp4" and shutil.which("ffmpeg") is None:
+        raise ValueError("an MP4 needs the program ffmpeg, which is not on the PATH: install it, or write a GIF")
+    if path is not None:
+        files.writable_folder(Path(path).expanduser().parent)  # Before the work.
     rows = good_rows(solution)
     evenly = np.linspace(0, len(rows) - 1, checks.count("frames", frames))
     rows = rows[np.unique(evenly.round().astype(int))]
-    figure = Figure(figsize=(6.4, 4.2), dpi=90)
+    with progress_bar(len(rows), "movie", progress) as bar:
+        images = list(_drawn(solution, rows, draw, options, bar.update))
+    content = _as_gif(images) if suffix == ".gif" else _as_mp4(images)
+    if path is not None:
+        with files.replacing(path) as draft:
+            draft.write_bytes(content)
+    return Movie(content, suffix)
+
+
+def _drawn(
+    solution: Solution, rows: np.ndarray, draw: Callable[..., object], options: dict[str, Any], done: Callable[[], Any]
+) -> Iterator[np.ndarray]:
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=INCHES, dpi=DPI)
     canvas = FigureCanvasAgg(figure)
     ax = figure.add_axes((0.14, 0.13, 0.83, 0.78))  # Fixed, so that the frame does not jump as the ticks change.
-    images = []
-    states = rows_of(solution, rows)
-    with files.replacing(path) as draft, progress_bar(len(rows), Path(path).name, progress) as bar:
-        for row in rows:
-            ax.clear()
-            draw(solution, ax, t=float(np.asarray(solution.t)[row]), **options)
-            if states.x.ndim > 2:
-                logR = log_heights(states)
-                ax.set(xlim=occupied(states.x[..., 0], logR), ylim=occupied(states.x[..., 1], logR))
-            canvas.draw()
-            images.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB"))
-            bar.update()
-        images[0].save(draft, format="GIF", save_all=True, append_images=images[1:], duration=80, loop=0)
+    states, view = rows_of(solution, rows), {}
+    if states.x.ndim > 2:
+        view = {name: occupied(states.x[..., axis], log_heights(states)) for axis, name in enumerate(("xlim", "ylim"))}
+    if draw is density:  # V is drawn over the view, so that must be known first.
+        draw = partial(snapshot, view=view)
+    for row in rows:
+        ax.clear()
+        draw(solution, ax, t=float(np.asarray(solution.t)[row]), **options)
+        ax.set(**view)
+        canvas.draw()
+        yield np.array(canvas.buffer_rgba())[..., :3]
+        done()
+
+
+def _as_gif(images: list[np.ndarray]) -> bytes:
+    from PIL import Image
+
+    (first, *rest), content = map(Image.fromarray, images), io.BytesIO()
+    first.save(content, format="GIF", save_all=True, append_images=rest, duration=1000 / FRAME_RATE, loop=0)
+    return content.getvalue()
+
+
+def _as_mp4(images: list[np.ndarray]) -> bytes:
+    height, width, _ = images[0].shape
+    source = f"-f rawvideo -pix_fmt rgb24 -s {width}x{height} -r {FRAME_RATE} -i -"
+    target = "-pix_fmt yuv420p -movflags frag_keyframe+empty_moov -f mp4 -"  # Those flags let it write to a pipe.
+    command = f"ffmpeg -loglevel error {source} {target}".split()
+    run = subprocess.run(command, input=np.stack(images).tobytes(), capture_output=True, check=False)
+    if run.returncode:
+        raise OSError(f"ffmpeg could not make an MP4, so write a GIF. It said: {run.stderr.decode(errors='replace')}")
+    return run.stdout

@@ -9,9 +9,11 @@ import numpy as np
 
 from bohmjax import observe
 from bohmjax._jax import host
+from bohmjax._model.system import System
 from bohmjax._model.trains.train import TrainState
 from bohmjax._run.solution import Solution, kind_of
 from bohmjax.methods._log_form import Trajectories
+from bohmjax.plot import _potential
 from bohmjax.plot._common import (
     BLUE,
     GREY,
@@ -74,18 +76,37 @@ def density(
     t: float | None = None,
     exact: Exact | None = None,
     method: Any = None,
+    system: System | None = None,
 ) -> "Axes":
     """|ψ|² at one time. In 2D, with the tracers' paths so far; in more dimensions, its first two axes.
 
     Given the run's `method`, a 1D picture shows what that sees: each point's own fitted curve.
     """
-    row, ax = nearest_row(solution, t), axes(solution, ax)
+    return snapshot(solution, axes(solution, ax), {}, t=t, exact=exact, method=method, system=system)
+
+
+def snapshot(
+    solution: Solution, ax: "Axes", view: dict[str, Any], t: float | None, system: System | None = None, **options: Any
+) -> "Axes":
+    """`density`, with the limits of its axes in `view` if they are not to follow the wave."""
+    row, system = nearest_row(solution, t), _potential.chosen(solution, system)
     state, time = rows_of(solution, row), float(np.asarray(solution.t)[row])
     if isinstance(state, TrainState):
         return marginal(solution, ax, axis=(0, 1), t=t)
-    if state.x.ndim > 1:
-        _plane(ax, solution, row)
+    if state.x.ndim == 1:
+        _line(ax, state, time, **options)
+        if system is not None:
+            _potential.under_a_curve(ax, solution, system, time)
         return ax
+    _plane(ax, solution, row)
+    ax.set(**view)
+    if system is not None:
+        peak = state.x[np.argmax(log_heights(state))]
+        _potential.in_a_plane(ax, solution, system, time, peak, is_dark=state.lattice is not None)
+    return ax
+
+
+def _line(ax: "Axes", state: Any, time: float, exact: Exact | None = None, method: Any = None) -> None:
     fine = np.linspace(state.x[0], state.x[-1], 2000)
     if method is None:
         curve = fine, (np.abs(observe.wave(state)(fine)) ** 2).reshape(len(fine), -1).sum(1)
@@ -94,7 +115,6 @@ def density(
         curve = at, np.exp(2 * np.minimum(logR, state.logR.max() + 5))
     truth = None if exact is None else (fine, _exact_fields(Traceable(exact), fine, time)[0])
     _profile(ax, state.x, np.exp(2 * log_heights(state)), curve, truth, r"$|\psi|^2$", time)
-    return ax
 
 
 def velocity(
@@ -105,7 +125,7 @@ def velocity(
     exact: Exact | None = None,
     method: Any = None,
 ) -> "Axes":
-    """The Bohmian velocity of a 1D run at one time. The arguments are those of `density`."""
+    """The Bohmian velocity of a 1D run at one time. `exact` and `method` are as in `density`."""
     row = nearest_row(solution, t)
     if solution.final.x.ndim != 1:
         raise ValueError("the velocity is drawn for 1D runs: for more dimensions use plot.density or plot.moments")
