@@ -1,6 +1,7 @@
 """Every example runs: the manual's, the docstrings' and the gallery's. No untrusted run may pass unnoticed."""
 
 import doctest
+import json
 import re
 import runpy
 from pathlib import Path
@@ -58,6 +59,14 @@ def test_page(page, tmp_path):
     blocks = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
     (tmp_path / "example.py").write_text("\n".join(blocks), "utf-8")
     assert runpy.run_path("example.py")["bj"] is bj
+
+
+@pytest.mark.slow
+def test_the_notebook_ends_in_a_movie():
+    cells, names = json.loads((ROOT / "gallery/tutorial.ipynb").read_text("utf-8"))["cells"], {}
+    *sources, last = ("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
+    exec("\n".join(sources), names)
+    assert eval(last, names)._repr_html_().startswith("<img")
 
 
 @pytest.mark.slow
