@@ -14,19 +14,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import ArrayLike, Complex, Float, Num, Real
 
-from bohmjax._fitting import lattice
 from bohmjax._fitting.low_rank import squared
-from bohmjax._fitting.quadrature import gauss_rule
 from bohmjax._jax import host
-from bohmjax._model import continuum, passage
-from bohmjax._model.integrals import as_rows, edges_of, marginal_past, probabilities, quadrature, scaled
-from bohmjax._model.state import State, check_shapes, has_components, is_cloud
-from bohmjax._model.system import System, as_traced, check_system, expected, is_driven, mass_for, vector_potential_at
-from bohmjax._model.trains import measures, states
-from bohmjax._model.trains.train import TrainState
+from bohmjax._model import continuum, observables, passage
+from bohmjax._model.integrals import as_rows, scaled
+from bohmjax._model.state import State, check_shapes
+from bohmjax._model.system import System, as_traced, check_system, is_driven, mass_for
 from bohmjax._support import checks
 from bohmjax._support.autodiff import safe_sqrt
 from bohmjax._support.shapes import PerPoint, Scalar, ScalarLike
@@ -50,39 +46,19 @@ __all__ = [
 
 PADDING = 16  # Energies of a spectrum to each of its resolution 2π/T, so that a peak can be read off.
 
-
-def _average(probability: Float[Array, " m"], values: Float[Array, " m *d"]) -> Float[Array, " *d"]:
-    return jnp.sum(lattice.along(probability, 0, values.ndim) * values, axis=0)
+_norm = host.jit(observables.norm)
+_mean_and_width = left_to_compiler(host.jit(observables.mean_and_width))
+_populations = host.jit(observables.populations)
+_energy = host.jit(observables.energy)
+_quantum_potential = host.jit(observables.quantum_potential)
+_probability_past = host.jit(observables.probability_past, "axis")
+_overlap = host.jit(observables.overlap)
 
 
 def norm(state: State) -> Scalar:
     """∫|ψ|², a number. For scattered points it is an estimate, exact for a Gaussian."""
     check_shapes(state)
     return _norm(state)
-
-
-@host.jit
-def _norm(state: State) -> Scalar:
-    if isinstance(state, TrainState):
-        return measures.norm(state.train)
-    return squared(quadrature(state).amplitude).sum()
-
-
-@left_to_compiler
-@host.jit
-def _mean_and_width(state: State) -> tuple[Float[Array, " *d"], Float[Array, " *d"]]:
-    def moments(x: Array, probability: Array) -> tuple[Array, Array]:
-        centre = _average(probability, x)
-        return centre, jnp.sqrt(_average(probability, (x - centre[None]) ** 2))
-
-    if isinstance(state, TrainState):
-        return measures.moments(state.train)
-    if state.lattice is None or state.ends is None:
-        return moments(*probabilities(state))
-    # x is not periodic, so on a bounded axis the lattice's own sum is not exact.
-    by_axis = [moments(*marginal_past(state, axis, -jnp.inf)) for axis in range(len(state.lattice))]
-    centre, spread = (jnp.stack(values) + continuum.misread(state) for values in zip(*by_axis, strict=True))
-    return centre, spread
 
 
 def mean(state: State) -> Float[Array, " *d"]:
@@ -108,14 +84,6 @@ def populations(state: State) -> Float[Array, " c"]:
     return _populations(state)
 
 
-@host.jit
-def _populations(state: State) -> Float[Array, " c"]:
-    if isinstance(state, TrainState):
-        return measures.populations(state.train)
-    each = squared(quadrature(state).amplitude).sum(0)
-    return each / each.sum()
-
-
 def energy(state: State, system: System, t: ScalarLike | None = None) -> Scalar:
     """⟨H⟩, a number, without what absorbs. A driven potential needs the time `t`."""
     check_shapes(state)
@@ -126,50 +94,10 @@ def energy(state: State, system: System, t: ScalarLike | None = None) -> Scalar:
     return _energy(state, as_traced(system, state.x, state, time, or_in_python=True), time)
 
 
-@host.jit
-def _energy(state: State, system: System, t: ScalarLike) -> Scalar:
-    mass = mass_for(system, state.x).reshape(1, -1)
-    if isinstance(state, TrainState):
-        if system.vector_potential is not None:
-            raise ValueError("a tensor train cannot serve a vector potential: use a lattice, in up to three dimensions")
-        return measures.energy(state.train, system, jnp.asarray(t, mass.dtype))
-    x, probability = probabilities(state)
-    sample = continuum.sample(state, as_rows(x))
-    if system.vector_potential is not None:
-        A = vector_potential_at(system, x, t).reshape(len(x), *[1] * (sample.psi.ndim - 1), -1)
-        sample = sample._replace(slope=sample.slope - 1j * jnp.where(jnp.isfinite(A), A, 0) * sample.psi[..., None])
-    # Each position's part of ⟨p²⟩ = ∫|∇ψ|² / ∫|ψ|². Only a cloud, which has no nodes, may divide by ψ.
-    if is_cloud(state):
-        p_squared = probability[:, None] * squared(sample.slope / sample.psi[:, None])
-    else:
-        _, root_volume, amplitude = quadrature(state)
-        amplitude, root_volume = (values / jnp.sqrt(squared(amplitude).sum()) for values in (amplitude, root_volume))
-        p_squared = squared(root_volume[:, None, None] * sample.slope.reshape(*amplitude.shape, -1)).sum(1)
-        if has_components(state):
-            probability = amplitude.conj()[:, :, None] * amplitude[:, None]
-    kinetic = jnp.sum(p_squared / (2 * mass))
-    return kinetic + expected(system.potential_at(x, t), probability).sum()
-
-
 def quantum_potential(state: State, system: System) -> PerPoint:
     """Q = −∇²R / (2mR) at the state's points, `(n,)`. It is NaN at a node, and noise where ψ is."""
     check_shapes(state)
-    return _quantum_potential(state, mass_for(system, state.x))
-
-
-@host.jit
-def _quantum_potential(state: State, mass: Array) -> PerPoint:
-    mass = mass.reshape(1, -1)
-    if isinstance(state, TrainState):
-        return states.quantum_potential(state.train, state.x, mass[0])
-    sample = continuum.sample(state, as_rows(state.x))
-    psi = as_rows(sample.psi)[:, :, None]
-    size = lax.stop_gradient(jnp.abs(psi).max(1, keepdims=True))  # |ψ|² would underflow far sooner than ψ.
-    psi, slope, curvature = (values.reshape(*psi.shape[:2], -1) / size for values in sample)
-    density = squared(psi).sum(1)
-    growth = jnp.sum((psi.conj() * slope).real, 1) / density  # R′/R
-    bend = jnp.sum((psi.conj() * curvature).real + squared(slope), 1) / density - growth**2  # R″/R
-    return -jnp.sum(bend / (2 * mass), axis=1)
+    return _quantum_potential(state, checks.on_host(mass_for(system, state.x)).reshape(-1))
 
 
 def probability_past(state: State, position: ScalarLike, axis: int = 0) -> Scalar:
@@ -178,33 +106,10 @@ def probability_past(state: State, position: ScalarLike, axis: int = 0) -> Scala
     return _probability_past(state, _position(position, axis, state), axis)
 
 
-@partial(host.jit, static_argnames="axis")
-def _probability_past(state: State, position: Scalar, axis: int) -> Scalar:
-    if isinstance(state, TrainState):
-        return measures.share_past(state.train, position, axis)
-    if is_cloud(state):
-        return _share_positive(state.x[:, axis] - position) + continuum.misread(state)
-    if state.lattice is not None:
-        return marginal_past(state, axis, position)[1].sum() + continuum.misread(state)
-    # The gaps before the position shrink to nothing, so the shapes do not depend on it.
-    x, volume = gauss_rule(jnp.maximum(edges_of(state.x, state.ends, 0), position))
-    density = squared(as_rows(continuum.sample(state, x).psi)).sum(1)
-    return jnp.sum(volume * density) / norm(state)
-
-
 def _position(position: ScalarLike, axis: int, state: State) -> Scalar:
     if checks.count("axis", axis, minimum=0) >= math.prod(state.x.shape[1:]):
         raise ValueError(f"axis {axis} is out of range for points of shape {state.x.shape}")
     return checks.on_host(checks.scalar("position", checks.real("position", position))).astype(state.x.dtype)
-
-
-def _share_positive(values: PerPoint) -> Scalar:
-    """A count has no slope, so the derivative is that of a smoothed count."""
-    count = (values > 0).astype(values.dtype)
-    # The step rises over σ / n^(1/5), the usual bandwidth of a density estimate. A sigmoid's own slope is 1/4.
-    steepness = 4 * len(values) ** 0.2 / lax.stop_gradient(values.std())
-    smooth = jax.nn.sigmoid(values * steepness)
-    return jnp.mean(smooth - lax.stop_gradient(smooth) + count)
 
 
 def flux(state: State, position: ScalarLike, axis: int = 0) -> Scalar:
@@ -217,11 +122,7 @@ def flux(state: State, position: ScalarLike, axis: int = 0) -> Scalar:
     2.0
     """
     check_shapes(state)
-    if isinstance(state, TrainState):
-        return measures.momentum_flux(state.train, _position(position, axis, state), axis) / state.mass[axis]
-    if is_cloud(state):
-        raise ValueError("scattered points cover no plane: use a lattice, or the change in probability_past")
-    return passage.flux(state, _position(position, axis, state), axis)
+    return observables.flux(state, _position(position, axis, state), axis)
 
 
 def arrival_times(solution: Any, position: ScalarLike, axis: int = 0) -> Float[Array, " m"]:
@@ -294,17 +195,6 @@ def overlap(state: State, other: State) -> Complex[Array, ""]:
     return _overlap(state, other)
 
 
-@host.jit
-def _overlap(state: State, other: State) -> Complex[Array, ""]:
-    if isinstance(state, TrainState):
-        if isinstance(other, TrainState):
-            return measures.overlap(state.train, other.train)
-        if other.lattice is not None:  # Its sum has no sampling error.
-            return overlap(other, state).conj()
-    rule = quadrature(state)
-    return jnp.sum(rule.amplitude.conj() * rule.root_volume[:, None] * as_rows(_wave_at(other, rule.x)))
-
-
 def _check_components(state: State, values: Array) -> None:
     if values.shape[1:] != state.logR.shape[1:]:
         raise ValueError(f"the waves differ in their number of components: {state.logR[0].size} and {values[0].size}")
@@ -324,7 +214,7 @@ def _wave_at(state: State, x: Real[ArrayLike, "..."]) -> Complex[Array, "..."]:
 @host.jit
 def _values_at(state: State, positions: Array) -> Complex[Array, "..."]:
     rows = positions.astype(state.x.dtype).reshape(-1, math.prod(state.x.shape[1:]))
-    psi = states.wave_at(state.train, rows) if isinstance(state, TrainState) else continuum.sample(state, rows).psi
+    psi = observables.values_at(state, rows)
     return psi.reshape(positions.shape[: positions.ndim + 1 - state.x.ndim] + state.logR.shape[1:])
 
 

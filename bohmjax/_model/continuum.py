@@ -1,7 +1,7 @@
 """A state as a function of position: ψ between its points, and a quadrature rule to integrate it with."""
 
 import math
-from functools import partial
+from functools import partial, singledispatch
 from typing import NamedTuple
 
 import jax
@@ -19,8 +19,6 @@ from bohmjax._fitting.regression import Polynomials, basis_size, coupling_limits
 from bohmjax._jax import host
 from bohmjax._model import frames
 from bohmjax._model.state import State, has_components, is_cloud, without_fields
-from bohmjax._model.trains import states
-from bohmjax._model.trains.train import TrainState
 from bohmjax._support.autodiff import any_member, guarded, select
 from bohmjax._support.shapes import Envelope, PerAxis, PerPoint, Scalar
 
@@ -272,11 +270,9 @@ def cloud_log_norm(state: State) -> Scalar:
     return math.log(n) - jax.nn.logsumexp(log_q - 2 * state.logR)
 
 
-@host.jit
+@singledispatch
 def log_volumes(state: State) -> PerPoint:
     """The logarithm of the volume that each point stands for. In 1D it is the trapezoid rule."""
-    if isinstance(state, TrainState):
-        return states.log_volumes(state)
     if state.x.ndim == 1 and state.ends is None:
         return jnp.log(trapezoid_weights(state.x))
     if is_cloud(state):

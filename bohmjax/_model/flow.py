@@ -69,8 +69,8 @@ def _with_fields(state: State, system: System, t: Any, wave: tuple[Frame, Envelo
     return dataclasses.replace(state, v=state.v + added.reshape(state.v.shape), fields=fields)
 
 
-def density_and_current(state: State, x: Rows, axis: int) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
-    """Of a state with fields, at any positions. A is interpolated as part of Aψ, which is smooth and decays."""
+def current_with_fields(state: State, x: Rows, axis: int) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
+    """The density too, at any positions. A is interpolated as part of Aψ, which is smooth and decays."""
     _, A, spin, mass = state.fields
     frame, envelope, _ = continuum.smoothest_envelope(state)
     count = len(envelope)

@@ -1,6 +1,6 @@
 """The flow through a point or a plane: its current, and when each path first gets there."""
 
-from functools import partial
+from functools import partial, singledispatch
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,6 @@ from bohmjax._jax import host
 from bohmjax._model import continuum, flow, frames
 from bohmjax._model.frames import Rows
 from bohmjax._model.state import State, log_amplitude
-from bohmjax._model.trains.train import TrainState, flow_at
 from bohmjax._support.shapes import Scalar
 
 GAUGES = 16  # The points with the most current, at which v tells the mass.
@@ -22,11 +21,10 @@ STEEPEST = 4  # Times the nearby secants. Near a node v spikes, and a cubic with
 Paths = Float[Array, "rows m"]
 
 
-def _density_and_current(state: State, x: Rows, axis: int) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
-    if isinstance(state, TrainState):  # In units of the density, which may underflow.
-        return jnp.ones_like(x[:, 0]), flow_at(state.train, x).slope[:, axis].imag / state.mass[axis]
+@singledispatch
+def density_and_current(state: State, x: Rows, axis: int) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
     if state.fields is not None:
-        return flow.density_and_current(state, x, axis)
+        return flow.current_with_fields(state, x, axis)
     points, v = (values.reshape(len(values), -1) for values in (state.x, state.v))
     logR = log_amplitude(state)
     _, gauges = lax.top_k(
@@ -46,10 +44,10 @@ def _density_and_current(state: State, x: Rows, axis: int) -> tuple[Float[Array,
 @partial(host.jit, static_argnames="axis")
 def flux(state: State, position: Scalar, axis: int) -> Scalar:
     if state.x.ndim == 1:
-        return _density_and_current(state, position.reshape(1, 1), axis)[1][0]
+        return density_and_current(state, position.reshape(1, 1), axis)[1][0]
     frame = frames.at_rest(state)
     in_plane = np.take(np.arange(len(state.x)).reshape(frame.shape), 1, axis).ravel()
-    _, current = _density_and_current(state, state.x[in_plane].at[:, axis].set(position), axis)
+    _, current = density_and_current(state, state.x[in_plane].at[:, axis].set(position), axis)
     return jnp.sum(current) * jnp.prod(frame.spacing) / frame.spacing[axis] + continuum.misread(state)
 
 
@@ -60,7 +58,7 @@ def arrival_times(states: State, t: Float[Array, " rows"], tracers: Array, posit
     tracers = jnp.where(there[..., None], tracers, 0)
 
     def velocities(row: tuple[State, Rows]) -> Float[Array, " m"]:
-        density, current = _density_and_current(*row, axis)
+        density, current = density_and_current(*row, axis)
         return current / jnp.where(density > 0, density, 1)
 
     x, v, dt = tracers[..., axis], lax.map(velocities, (states, tracers)), jnp.diff(t)[:, None]

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from functools import singledispatch
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -132,6 +133,11 @@ class Method(Struct):
     def _samples(self) -> int:
         """The values of V that stand for one gap."""
         return 1
+
+
+@singledispatch
+def check_method(state: State, method: Method | None) -> None:
+    """A kind of state that only one method can move registers its refusal of the others here."""
 
 
 def name_of(method: Method | type[Method]) -> str:

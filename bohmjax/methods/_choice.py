@@ -4,12 +4,10 @@ from collections.abc import Iterator
 
 from bohmjax._model.state import State, has_components
 from bohmjax._model.system import System, has_fields, may_absorb
-from bohmjax._model.trains.train import TrainState
 from bohmjax._support import checks
-from bohmjax.methods._base import Method, name_of
+from bohmjax.methods._base import Method, check_method, name_of
 from bohmjax.methods._bohmian import Bohmian, bohmian
 from bohmjax.methods._scattered import scattered
-from bohmjax.methods._tensor.method import Tensor
 from bohmjax.methods.lattice.carried import carried
 from bohmjax.methods.lattice.split_operator import split_operator
 
@@ -24,18 +22,12 @@ _NEEDS = {
 def choose(method: Method | None, state: State, system: System, earlier: str | None) -> Method:
     """The method given, or the default for this problem. `earlier` names that of a run that is to go on."""
     needs = _needs(state, system)
-    if method is None and isinstance(state, TrainState):
-        raise ValueError("this state carries a tensor train: give the method= that made it")
+    check_method(state, method)
     if method is None:
         method = bohmian(form="log") if earlier == name_of(Bohmian) else _default(state, needs)
         if earlier not in (None, name_of(method)):
             raise ValueError(f"this Solution was made by the {earlier} method: to go on, give method= again")
     checks.instance("method", method, Method, "methods.carried()")
-    if isinstance(state, TrainState) and not isinstance(method, Tensor):
-        raise ValueError(
-            "this state carries a tensor train, which only methods.tensor moves: "
-            "for another method sample the wave with init(observe.wave(state), x, system)"
-        )
     for need in sorted(needs - method._serves):
         raise ValueError(
             f"the {name_of(method)} method cannot serve {_NEEDS[need]}: "

@@ -3,8 +3,9 @@
 `exact`, where it appears, is a function `psi(x, t)` such as those of `bohmjax.exact`. `t` picks the
 nearest saved row, and None the last.
 
-`density`, `trajectories` and `movie` also draw V and the walls, except for a tensor train. A run forgets its system
-when it is saved or passes through `jit` or `sweep`: then give it as `system=`. `system=System()` draws none.
+`density`, `trajectories` and `movie` also draw V and the walls, beyond 2D in the plane through the wave's peak. A run
+forgets its system when it is saved or passes through `jit` or `sweep`: then give it as `system=`.
+`system=System()` draws none.
 """
 
 from bohmjax.plot._histories import error, moments, trajectories

@@ -9,6 +9,7 @@ from bohmjax._model.trains.train import TrainState
 from bohmjax._run.solution import Solution, check_single
 from bohmjax._support import checks
 from bohmjax.plot._common import SHADES, axes, each_row, good_rows, nearest_row, need_history, occupied, rows_of
+from bohmjax.plot._snapshots import draw_plane
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,6 +44,12 @@ def marginal(
         return _in_a_plane(solution, nearest_row(solution, t), axes(solution, ax), *chosen)
     need_history(solution)
     return _against_time(solution, axes(solution, ax), *chosen)
+
+
+@draw_plane.register(TrainState)
+def _first_two_axes(state: TrainState, ax: "Axes", solution: Solution, row: int) -> bool:
+    _in_a_plane(solution, row, ax, 0, 1)
+    return True
 
 
 def _paths(solution: Solution) -> Any:

@@ -1,6 +1,6 @@
 """Pictures of one time."""
 
-from functools import partial
+from functools import partial, singledispatch
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -9,8 +9,8 @@ import numpy as np
 
 from bohmjax import observe
 from bohmjax._jax import host
+from bohmjax._model.state import State
 from bohmjax._model.system import System
-from bohmjax._model.trains.train import TrainState
 from bohmjax._run.solution import Solution, kind_of
 from bohmjax.methods._log_form import Trajectories
 from bohmjax.plot import _potential
@@ -28,7 +28,6 @@ from bohmjax.plot._common import (
     rows_of,
     tracer_paths,
 )
-from bohmjax.plot._marginals import marginal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -91,18 +90,15 @@ def snapshot(
     """`density`, with the limits of its axes in `view` if they are not to follow the wave."""
     row, system = nearest_row(solution, t), _potential.chosen(solution, system)
     state, time = rows_of(solution, row), float(np.asarray(solution.t)[row])
-    if isinstance(state, TrainState):
-        return marginal(solution, ax, axis=(0, 1), t=t)
     if state.x.ndim == 1:
         _line(ax, state, time, **options)
         if system is not None:
             _potential.under_a_curve(ax, solution, system, time)
         return ax
-    _plane(ax, solution, row)
+    is_dark = draw_plane(state, ax, solution, row)
     ax.set(**view)
     if system is not None:
-        peak = state.x[np.argmax(log_heights(state))]
-        _potential.in_a_plane(ax, solution, system, time, peak, is_dark=state.lattice is not None)
+        _potential.in_a_plane(ax, solution, system, time, state.x[np.argmax(log_heights(state))], is_dark)
     return ax
 
 
@@ -147,8 +143,9 @@ def velocity(
     return ax
 
 
-def _plane(ax: "Axes", solution: Solution, row: int) -> None:
-    state = rows_of(solution, row)
+@singledispatch
+def draw_plane(state: State, ax: "Axes", solution: Solution, row: int) -> bool:
+    """One row along its first two axes. It returns whether the picture is dark."""
     if state.lattice is None:
         ax.scatter(state.x[:, 0], state.x[:, 1], s=2, color=BLUE, alpha=0.4, linewidths=0)
     else:
@@ -170,3 +167,4 @@ def _plane(ax: "Axes", solution: Solution, row: int) -> None:
             margin = np.maximum(high - low, np.ptp(state.x, axis=0) / 10) / 6
             ax.set(xlim=(low[0] - margin[0], high[0] + margin[0]), ylim=(low[1] - margin[1], high[1] + margin[1]))
     ax.set(xlabel="$x_1$", ylabel="$x_2$", title=f"$t = {float(np.asarray(solution.t)[row]):.4g}$")
+    return state.lattice is not None

@@ -12,7 +12,12 @@ from jax import Array, lax
 from bohmjax._fitting.krylov import MOST_TERMS
 from bohmjax._model.state import State
 from bohmjax._model.system import FREE, System, check_system, is_driven, may_absorb
-from bohmjax._model.trains import derivative, hamiltonian, measures
+from bohmjax._model.trains import (
+    derivative,
+    hamiltonian,
+    measures,
+    states,  # noqa: F401
+)
 from bohmjax._model.trains.hamiltonian import Hamiltonian
 from bohmjax._model.trains.start import SPARE_RANK
 from bohmjax._model.trains.train import Cores, Train, TrainState
@@ -23,7 +28,7 @@ from bohmjax._support.sharding import alike
 from bohmjax._support.struct import static
 from bohmjax._trust.health import Health
 from bohmjax._trust.status import Status
-from bohmjax.methods._base import Method
+from bohmjax.methods._base import Method, check_method
 from bohmjax.methods._faults import all_finite, first_fault
 from bohmjax.methods._tensor import doubts, shadow, swarm
 from bohmjax.methods._tensor.begin import first_state, state_of
@@ -218,6 +223,17 @@ def working_bytes(d: int, points: int, rank: int, potential_rank: int) -> int:
     trains = COPIES * d * points * wider**2 + 4 * d * (points**2 + points * channels**2 + channels * rank**2)
     one_axis = points * (wider**2 * (MOST_TERMS + 8 * channels + 2 * d) + 3 * channels**2 * d)
     return 16 * (trains + one_axis)
+
+
+@check_method.register(TrainState)
+def _check_method(state: TrainState, method: Method | None) -> None:
+    if method is None:
+        raise ValueError("this state carries a tensor train: give the method= that made it")
+    if not isinstance(method, Tensor):
+        raise ValueError(
+            "this state carries a tensor train, which only methods.tensor moves: "
+            "for another method sample the wave with init(observe.wave(state), x, system)"
+        )
 
 
 def tensor(
