@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Complex, Float, Num
 
-from bohmjax._fitting.regression import dot
 from bohmjax._jax import host
+from bohmjax._numerics.fits.regression import dot
 from bohmjax._support import checks
 from bohmjax._support.checks import Numbers, Reals
 from bohmjax._support.shapes import Integer, PerAxis, Scalar, ScalarLike

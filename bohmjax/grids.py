@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from bohmjax._fitting.sequences import normal_quantiles
 from bohmjax._jax import host
 from bohmjax._model import search
 from bohmjax._model.search import Wave
 from bohmjax._model.state import State, check_shapes
+from bohmjax._numerics.sequences import normal_quantiles
 from bohmjax._support import checks
 from bohmjax._support.checks import Reals
 from bohmjax._support.shapes import PerAxis, Scalar

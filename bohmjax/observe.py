@@ -17,12 +17,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Complex, Float, Num, Real
 
-from bohmjax._fitting.low_rank import squared
 from bohmjax._jax import host
 from bohmjax._model import continuum, observables, passage
 from bohmjax._model.integrals import as_rows, scaled
 from bohmjax._model.state import State, check_shapes
 from bohmjax._model.system import System, as_traced, check_system, is_driven, mass_for
+from bohmjax._numerics.linalg.low_rank import squared
 from bohmjax._support import checks
 from bohmjax._support.autodiff import safe_sqrt
 from bohmjax._support.shapes import PerPoint, Scalar, ScalarLike

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from bohmjax._fitting.hermite import hermite
 from bohmjax._jax import host
 from bohmjax._model.system import Formula
+from bohmjax._numerics.hermite import hermite
 from bohmjax._support import checks
 from bohmjax._support.checks import Reals
 from bohmjax._support.shapes import Scalar

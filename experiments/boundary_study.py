@@ -11,7 +11,7 @@ from families import anharmonic, morse_slope, with_margin
 
 import bohmjax as bj
 from bohmjax import boundary, study
-from bohmjax._fitting.carrier import bell
+from bohmjax._numerics.fits.carrier import bell
 
 SEED = 500  # Training used the seeds 0 to 5.
 PLAIN = (3, 2), (4, 3), (5, 3), (5, 4), (6, 4), (6, 5), (7, 5), (7, 6)

@@ -15,8 +15,8 @@ from scipy.interpolate import BarycentricInterpolator, CubicSpline
 
 import bohmjax as bj
 from bohmjax import boundary
-from bohmjax._fitting import stencils
-from bohmjax._fitting.phasor import cos_and_sin
+from bohmjax._numerics.fits import stencils
+from bohmjax._numerics.spectral.phasor import cos_and_sin
 from bohmjax.methods import bohmian
 
 DATA = Path(__file__).parent / "data"

@@ -1,6 +1,5 @@
 """The node-safe method and the reference solver, in 1D."""
 
-import pickle
 from pathlib import Path
 
 import jax
@@ -16,7 +15,7 @@ from scipy.integrate import quad, solve_ivp
 
 import bohmjax as bj
 from bohmjax._model.frames import Frame, Wave
-from bohmjax.methods.lattice import steering
+from bohmjax.methods._lattice import steering
 
 CARRIED, FFT = bj.methods.carried(), bj.methods.split_operator()
 STEERED = jax.jit(steering.steered, static_argnums=3)
@@ -108,11 +107,6 @@ def test_a_spike_in_a_well_is_met_with_checked_steps():
     final = bj.simulate(bj.init(wave, x), system, dt=6.0, steps=1, tolerance=1e-7, method=FFT).final
     truth = reference.diagonalised(np.asarray(wave(x)), x, np.asarray(system.potential_at(x, 0)), 6.0)
     assert reference.relative_error(final, truth, x) < 1e-5
-
-
-def test_a_pickle_finds_the_methods_under_their_released_names():
-    for module, method in ((b"_carried\nCarried", CARRIED), (b"_split_operator\nSplitOperator", FFT)):
-        assert pickle.loads(b"cbohmjax.methods." + module + b"\n.") is type(method)
 
 
 def test_a_start_with_a_node_in_any_units():

@@ -8,7 +8,7 @@ import scipy.linalg
 from helpers import approx, assert_close
 
 import bohmjax as bj
-from bohmjax._fitting import krylov
+from bohmjax.methods._tensor import krylov
 
 pytestmark = pytest.mark.every_jax
 TIME = 0.2

@@ -18,7 +18,7 @@ from scipy.linalg import expm
 from scipy.special import ndtri
 
 import bohmjax as bj
-from bohmjax.methods.lattice import kicks
+from bohmjax.methods._lattice import kicks
 
 CARRIED, FFT = bj.methods.carried(), bj.methods.split_operator()
 BOX = bj.System(domain=bj.domains.walls(-1, 1))

@@ -8,9 +8,10 @@ from hypothesis import strategies as st
 from jax.test_util import check_grads
 
 import bohmjax as bj
-from bohmjax._fitting import lattice, regression
-from bohmjax._fitting.least_squares import least_squares
-from bohmjax._fitting.neighbours import nearest
+from bohmjax._numerics.fits import regression
+from bohmjax._numerics.fits.least_squares import least_squares
+from bohmjax._numerics.fits.neighbours import nearest
+from bohmjax._numerics.spectral import lattice
 
 seeds = st.integers(0, 2**32 - 1)
 derivatives, evaluate = jax.jit(bj.Fit.derivatives), jax.jit(bj.Fit.evaluate)

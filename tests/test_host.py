@@ -7,8 +7,8 @@ import pytest
 from jax import lax
 from jax.scipy import special
 
-from bohmjax._fitting.sums import sums
 from bohmjax._jax import host
+from bohmjax._numerics.sums import sums
 
 EDGES = [0.0, -0.0, 0.5, -2.5, 1.0, -1.0, 1e30, np.inf, -np.inf, np.nan]
 UNARY = """abs arccos arccosh arcsin arcsinh arctan arctanh cbrt ceil cos cosh exp exp2 expm1 floor isfinite log log1p

@@ -15,8 +15,8 @@ from scipy import special
 from scipy.interpolate import CubicSpline
 
 import bohmjax as bj
-from bohmjax._fitting import cells
-from bohmjax._solve.lattice import sizes
+from bohmjax._numerics.spectral import cells
+from bohmjax.methods._lattice.solve import sizes
 
 mean, norm, past = bj.observe.mean, bj.observe.norm, bj.observe.probability_past
 packet, walls, slow = bj.exact.free_gaussians, bj.domains.walls, pytest.mark.slow

@@ -17,7 +17,7 @@ from scipy.interpolate import CubicSpline
 from scipy.linalg import expm
 
 import bohmjax as bj
-from bohmjax._solve.lattice import march
+from bohmjax.methods._lattice.solve import march
 
 packet = bj.exact.free_gaussians
 

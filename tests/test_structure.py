@@ -1,6 +1,7 @@
 """The shape of the package, its public names, and the links in its manual."""
 
 import ast
+import pickle
 import re
 from pathlib import Path
 
@@ -10,28 +11,44 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A module may import only from those before it.
 LAYERS = """
-    _jax _support _fitting _model _trust domains exact potentials units grids observe boundary methods _run _solve study
-    plot _cli _moved __main__ __init__
+    _jax _support _numerics _model _trust domains exact potentials units grids observe boundary methods _run _storage
+    _solve study plot _cli _moved __main__ __init__
 """.split()  # noqa: SIM905
+
+
+def layer_of(module):
+    """A method's folder also holds its parts of the higher layers."""
+    top, *rest = module.split(".")[1:]
+    return {"solve": "_solve", "plot": "plot"}.get(rest[1], top) if top == "methods" and len(rest) > 1 else top
 
 
 def sources():
     for path in (ROOT / "bohmjax").rglob("*.py"):
-        yield path.relative_to(ROOT / "bohmjax").parts[0].removesuffix(".py"), ast.parse(path.read_text("utf-8"))
+        yield ".".join(path.relative_to(ROOT).with_suffix("").parts), ast.parse(path.read_text("utf-8"))
+
+
+def imports():
+    for module, tree in sources():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("bohmjax"):
+                yield from ((module, f"{node.module}.{alias.name}") for alias in node.names)
 
 
 def test_imports_point_one_way():
-    for layer, tree in sources():
-        for node in ast.walk(tree):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("bohmjax"):
-                for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
-                    assert LAYERS.index(name) <= LAYERS.index(layer), f"{layer} imports {name}"
+    for module, imported in imports():
+        assert LAYERS.index(layer_of(imported)) <= LAYERS.index(layer_of(module)), f"{module} imports {imported}"
+
+
+def test_the_tensor_train_is_known_only_where_it_is_registered():
+    users = {module for module, imported in imports() if "._tensor" in imported and "._tensor" not in module}
+    registers = ("methods.__init__", "plot.__init__", "_solve.solve", "_storage.solutions")
+    assert users == {f"bohmjax.{module}" for module in registers}
 
 
 def test_only_the_command_prints_or_changes_settings():
-    for layer, tree in sources():
+    for module, tree in sources():
         calls = {ast.unparse(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
-        assert layer == "_cli" or not calls & {"print", "open", "jax.config.update"}
+        assert layer_of(module) == "_cli" or not calls & {"print", "open", "jax.config.update"}
 
 
 def test_public_names_and_signatures_are_pinned():
@@ -43,3 +60,13 @@ def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text("utf-8")):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_a_pickle_finds_each_class_under_its_released_name():
+    released = """
+        methods._carried:Carried methods._split_operator:SplitOperator methods._paper:Paper methods._paper:PaperEdge
+        methods._bohmian:Bohmian methods._amplitude:Amplitude _fitting.edge:Window _fitting.local:Fit
+        _fitting.amplitude:AmplitudeFit _model.trains.train:Train _model.trains.train:TrainState
+    """
+    for module, name in (entry.split(":") for entry in released.split()):
+        assert pickle.loads(f"cbohmjax.{module}\n{name}\n.".encode()).__name__ == name

@@ -13,11 +13,11 @@ from scipy.stats import norm
 
 import bohmjax as bj
 from bohmjax import observe
-from bohmjax._fitting import krylov, low_rank, sinc
 from bohmjax._model.system import as_traced
-from bohmjax._model.trains import derivative
-from bohmjax._model.trains.hamiltonian import captured_at
-from bohmjax._model.trains.train import Train
+from bohmjax._numerics.linalg import low_rank
+from bohmjax.methods._tensor import derivative, krylov, sinc
+from bohmjax.methods._tensor.hamiltonian import captured_at
+from bohmjax.methods._tensor.train import Train
 
 MASS, CENTRE, MOMENTUM = np.array([1, 1.3, 0.8, 1]), np.array([0.8, 0, -0.3, 0]), np.array([0, 0.5, 0, 0])
 NEIGHBOURS = np.eye(4, k=1) + np.eye(4, k=-1)
@@ -161,10 +161,10 @@ def test_solve_chooses_a_train_and_meets_its_estimate(capsys):
 )
 def test_solve_names_what_is_too_hard(rough, quartic, until, cause, monkeypatch):
     """With a small budget and one number of channels, both make one attempt and share its program."""
-    monkeypatch.setattr("bohmjax._solve.solve_tensor.BUDGET", 2e10)
-    monkeypatch.setattr("bohmjax._solve.trains.plan.CHANNELS", (1,))
-    monkeypatch.setattr("bohmjax._solve.trains.plan.SPARE_RANKS", ())
-    monkeypatch.setattr("bohmjax._solve.trains.plan.MOST_POINTS", 24)
+    monkeypatch.setattr("bohmjax.methods._tensor.solve.answer.BUDGET", 2e10)
+    monkeypatch.setattr("bohmjax.methods._tensor.solve.plan.CHANNELS", (1,))
+    monkeypatch.setattr("bohmjax.methods._tensor.solve.plan.SPARE_RANKS", ())
+    monkeypatch.setattr("bohmjax.methods._tensor.solve.plan.MOST_POINTS", 24)
     waves, weights = np.random.default_rng(0).normal(size=(80, 6)), np.array([rough, quartic])
     system = bj.System(lambda x: x @ x / 2 + weights @ jnp.array([jnp.cos(waves @ x).sum(), x[1:] ** 2 @ x[:-1] ** 2]))
 

@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 
 from bohmjax import boundary, methods, study
 from bohmjax._cli.output import figure, table
-from bohmjax._fitting.edge import Edge
 from bohmjax._model.state import State
+from bohmjax._numerics.fits.edge import Edge
 from bohmjax._run.init import init
 from bohmjax._support import files
 from bohmjax.boundary._mixes import ByForm

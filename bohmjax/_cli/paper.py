@@ -9,7 +9,7 @@ import numpy as np
 
 from bohmjax import exact, methods, plot
 from bohmjax._cli.output import figure, table
-from bohmjax._fitting.edge import Window
+from bohmjax._numerics.fits.edge import Window
 from bohmjax._run.diagnose import diagnose
 from bohmjax._run.init import init
 from bohmjax._run.simulate import run_quietly

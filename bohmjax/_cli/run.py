@@ -15,7 +15,7 @@ from bohmjax._run.diagnose import diagnose
 from bohmjax._run.init import init
 from bohmjax._run.simulate import run_quietly as simulate  # The command reports trust in its own output.
 from bohmjax._run.solution import Solution
-from bohmjax._run.store import save
+from bohmjax._storage.solutions import save
 from bohmjax._support import checks, files
 from bohmjax._support.progress import progress_bar
 

@@ -11,14 +11,14 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Complex, Float
 
-from bohmjax._fitting import lattice
-from bohmjax._fitting.amplitude import amplitudes
-from bohmjax._fitting.newton import divided_differences, interpolate_at
-from bohmjax._fitting.quadrature import trapezoid_weights
-from bohmjax._fitting.regression import Polynomials, basis_size, coupling_limits, dot, regress
 from bohmjax._jax import host
 from bohmjax._model import frames
 from bohmjax._model.state import State, has_components, is_cloud, without_fields
+from bohmjax._numerics.fits.amplitude import amplitudes
+from bohmjax._numerics.fits.newton import divided_differences, interpolate_at
+from bohmjax._numerics.fits.regression import Polynomials, basis_size, coupling_limits, dot, regress
+from bohmjax._numerics.quadrature import trapezoid_weights
+from bohmjax._numerics.spectral import lattice
 from bohmjax._support.autodiff import any_member, guarded, select
 from bohmjax._support.shapes import Envelope, PerAxis, PerPoint, Scalar
 

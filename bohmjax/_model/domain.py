@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bohmjax._fitting.lattice import OPEN, PERIODIC, WALLS
+from bohmjax._numerics.spectral.lattice import OPEN, PERIODIC, WALLS
 from bohmjax._support import checks
 from bohmjax._support.struct import Struct, static
 

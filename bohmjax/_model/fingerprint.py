@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from bohmjax._fitting.sequences import evenly_mixed
 from bohmjax._model.magnetic import as_potential
 from bohmjax._model.system import System, mass_for
+from bohmjax._numerics.sequences import evenly_mixed
 from bohmjax._support.shapes import Flag, Points
 
 PLACES = 1024  # Where V is read, over the space and time that a run covered.

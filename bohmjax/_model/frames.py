@@ -16,11 +16,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Complex, Float
 
-from bohmjax._fitting import fourier, lattice
-from bohmjax._fitting.lattice import OPEN, PERIODIC, WALLS
 from bohmjax._jax.namespace import namespace
 from bohmjax._model.domain import Ends
 from bohmjax._model.state import State, log_amplitude, polar
+from bohmjax._numerics.spectral import fourier, lattice
+from bohmjax._numerics.spectral.lattice import OPEN, PERIODIC, WALLS
 from bohmjax._support.shapes import Envelope, PerAxis, Points, Scalar
 from bohmjax._support.struct import Struct, static
 

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Complex, Float, Num
 
-from bohmjax._fitting import lattice
-from bohmjax._fitting.low_rank import squared
-from bohmjax._fitting.quadrature import gauss_rule
 from bohmjax._model import continuum
 from bohmjax._model.state import State, check_shapes, is_cloud
+from bohmjax._numerics.linalg.low_rank import squared
+from bohmjax._numerics.quadrature import gauss_rule
+from bohmjax._numerics.spectral import lattice
 from bohmjax._support.shapes import PerPoint, ScalarLike
 
 

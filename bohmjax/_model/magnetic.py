@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from bohmjax._fitting import fourier
-from bohmjax._fitting.lattice import PERIODIC, WALLS, along, marginal
 from bohmjax._jax.namespace import namespace
 from bohmjax._model import frames
 from bohmjax._model.frames import Frame, Rows
 from bohmjax._model.system import System, as_points, vector_potential_at
+from bohmjax._numerics.spectral import fourier
+from bohmjax._numerics.spectral.lattice import PERIODIC, WALLS, along, marginal
 from bohmjax._support.shapes import Envelope, PerAxis, Scalar
 from bohmjax._support.struct import Struct
 

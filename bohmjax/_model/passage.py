@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from bohmjax._fitting.lattice import PERIODIC
 from bohmjax._jax import host
 from bohmjax._model import continuum, flow, frames
 from bohmjax._model.frames import Rows
 from bohmjax._model.state import State, log_amplitude
+from bohmjax._numerics.spectral.lattice import PERIODIC
 from bohmjax._support.shapes import Scalar
 
 GAUGES = 16  # The points with the most current, at which v tells the mass.

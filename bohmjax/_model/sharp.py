@@ -13,12 +13,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Inexact
 
-from bohmjax._fitting import cells
-from bohmjax._fitting.lattice import PERIODIC, WALLS
-from bohmjax._fitting.sequences import evenly_mixed
 from bohmjax._jax.namespace import constant, namespace
 from bohmjax._model.frames import Frame, Rows
 from bohmjax._model.system import diagonal
+from bohmjax._numerics.sequences import evenly_mixed
+from bohmjax._numerics.spectral import cells
+from bohmjax._numerics.spectral.lattice import PERIODIC, WALLS
 from bohmjax._support.shapes import PerAxis, PerPoint, Scalar
 
 Values = Inexact[Array, " n *matrix"]

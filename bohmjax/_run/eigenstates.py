@@ -11,9 +11,6 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from bohmjax._fitting import cells, fourier
-from bohmjax._fitting.eigenpairs import Operator, lowest_eigenpairs, workspace
-from bohmjax._fitting.lattice import along, marginal
 from bohmjax._jax import host
 from bohmjax._jax.namespace import constant, namespace
 from bohmjax._model import domain, flow, frames, magnetic
@@ -32,16 +29,19 @@ from bohmjax._model.system import (
     value_type,
     values_anywhere,
 )
+from bohmjax._numerics.linalg.eigenpairs import Operator, lowest_eigenpairs, workspace
+from bohmjax._numerics.spectral import cells, fourier
+from bohmjax._numerics.spectral.lattice import along, marginal
 from bohmjax._run.init import as_rows
 from bohmjax._support import checks
 from bohmjax._support.shapes import Flag, PerAxis, PerPoint, PointsLike
 from bohmjax._support.struct import Struct, static
 from bohmjax._trust.status import RunWarning
 from bohmjax._trust.verdict import LIMITS
-from bohmjax.methods.lattice import kicks, steering
-from bohmjax.methods.lattice.base import gauge_of
-from bohmjax.methods.lattice.carry import check_lattice
-from bohmjax.methods.lattice.health import at_ends, at_far_ends
+from bohmjax.methods._lattice import kicks, steering
+from bohmjax.methods._lattice.base import gauge_of
+from bohmjax.methods._lattice.carry import check_lattice
+from bohmjax.methods._lattice.health import at_ends, at_far_ends
 
 AT_ENDS = 1e-3  # In amplitude. A level's error goes as its square.
 UNCONVERGED = 6e-3  # In a sharp V: the estimated error of a level, over its kinetic energy.

@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bohmjax._fitting.sequences import GOLDEN
 from bohmjax._model.frames import shape_of
 from bohmjax._model.state import State, is_cloud, without_fields
 from bohmjax._model.system import System, total
+from bohmjax._numerics.sequences import GOLDEN
 from bohmjax._run.stepper import SHRINK, Progress, Stepper
 from bohmjax._support.shapes import Flag, Integer, Scalar
 from bohmjax._trust import verdict
 from bohmjax._trust.between_points import missed_between_points
 from bohmjax._trust.health import Health
+from bohmjax._trust.samples import Witnesses, witnesses
 from bohmjax._trust.status import Status
-from bohmjax._trust.witnesses import Witnesses, witnesses
 from bohmjax.methods._faults import first_fault
 
 WITNESSES = 256, 4096  # At each probe: one for every other point of an axis, within these bounds.

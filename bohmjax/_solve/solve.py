@@ -15,14 +15,14 @@ from bohmjax._jax import host
 from bohmjax._model.state import State, check_shapes
 from bohmjax._model.system import FREE, System, as_traced, check_system
 from bohmjax._run.solution import Note, Solution, findings, with_note, with_system
-from bohmjax._solve.lattice.answer import solve_on_lattice
 from bohmjax._solve.question import Answer, Question, refuse_transforms
-from bohmjax._solve.solve_tensor import solve_by_train
 from bohmjax._support import checks
 from bohmjax._support.checks import Reals
 from bohmjax._support.shapes import PointsLike, Scalar, ScalarLike
 from bohmjax._trust import verdict, words
 from bohmjax._trust.status import RunWarning
+from bohmjax.methods._lattice.solve.answer import solve_on_lattice
+from bohmjax.methods._tensor.solve.answer import solve_by_train
 
 ACCURACIES = {1: 1e-6, 2: 1e-4, 3: 1e-3}  # By dimension: what a usual problem reaches in a minute or so.
 MANY_DIMENSIONS = 1e-2

@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from bohmjax._fitting.detail import REACH, STRIDES, fine_detail
-from bohmjax._fitting.sequences import evenly_mixed
 from bohmjax._model.system import System, mass_for
+from bohmjax._numerics.detail import REACH, STRIDES, fine_detail
+from bohmjax._numerics.sequences import evenly_mixed
 from bohmjax._support.autodiff import any_member
 from bohmjax._support.shapes import Scalar
+from bohmjax._trust.samples import Witnesses, pick
 from bohmjax._trust.verdict import LIMITS
-from bohmjax._trust.witnesses import Witnesses, pick
 
 HIGHEST = 100  # In units of the lattice's largest kinetic energy. Higher detail is no more opaque.
 REFINEMENTS = 2 ** np.arange(11)  # Of the gap, to find how many points V needs,

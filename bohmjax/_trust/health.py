@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bohmjax._fitting.sums import sums
 from bohmjax._model.state import State
 from bohmjax._model.system import System, mass_for
+from bohmjax._numerics.sums import sums
 
 
 class Health(NamedTuple):

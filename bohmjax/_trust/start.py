@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from bohmjax._fitting.detail import REACH, STRIDES, fine_detail
-from bohmjax._fitting.sequences import evenly_mixed
+from bohmjax._numerics.detail import REACH, STRIDES, fine_detail
+from bohmjax._numerics.sequences import evenly_mixed
 from bohmjax._support.shapes import PerAxis, Points, Scalar
-from bohmjax._trust.witnesses import gaps_at
+from bohmjax._trust.samples import gaps_at
 
 MOST_LOOKS = 4096
 HEADROOM = 2  # Stencils are true to about half of a lattice's largest wave number.

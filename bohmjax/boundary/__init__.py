@@ -1,6 +1,6 @@
 """Treatments of the ends of a 1D grid, for `boundary=` of `methods.paper`, `methods.bohmian` and `Fit`."""
 
-from bohmjax._fitting.edge import Edge
+from bohmjax._numerics.fits.edge import Edge
 from bohmjax.boundary._continuation import continuation
 from bohmjax.boundary._edges import gaussian_tail, kernel, weighted, window
 from bohmjax.boundary._mixes import blend, switch

@@ -7,12 +7,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import ArrayLike, Complex, Float
 
-from bohmjax._fitting.carrier import bell, check_carrier, end_carrier
-from bohmjax._fitting.edge import Curves, Derivatives, Edge, PerRow
-from bohmjax._fitting.least_squares import usable
-from bohmjax._fitting.newton import newton_series, newton_terms
-from bohmjax._fitting.phasor import cos_and_sin
 from bohmjax._jax.barrier import barrier
+from bohmjax._numerics.fits.carrier import bell, check_carrier, end_carrier
+from bohmjax._numerics.fits.edge import Curves, Derivatives, Edge, PerRow
+from bohmjax._numerics.fits.least_squares import usable
+from bohmjax._numerics.fits.newton import newton_series, newton_terms
+from bohmjax._numerics.spectral.phasor import cos_and_sin
 from bohmjax._support import checks
 from bohmjax._support.shapes import PerPoint, Scalar, ScalarLike
 from bohmjax.boundary._edges import not_negative

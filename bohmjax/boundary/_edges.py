@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from bohmjax._fitting.edge import Curves, Edge, PerRow, Window, check_degree, check_weights
-from bohmjax._fitting.least_squares import fit_polynomial, usable
+from bohmjax._numerics.fits.edge import Curves, Edge, PerRow, Window, check_degree, check_weights
+from bohmjax._numerics.fits.least_squares import fit_polynomial, usable
 from bohmjax._support import checks
 from bohmjax._support.checks import Reals
 from bohmjax._support.shapes import PerPoint, ScalarLike

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from bohmjax._fitting.edge import Edge, Window
+from bohmjax._numerics.fits.edge import Edge, Window
 from bohmjax._support import checks, files
 from bohmjax._support.files import PathLike
 from bohmjax.boundary import _edges, _mixes

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bohmjax._fitting.hermite import hermite
-from bohmjax._fitting.quadrature import trapezoid_weights
 from bohmjax._model.state import State, phase_slips
 from bohmjax._model.system import System, mass_for
+from bohmjax._numerics.hermite import hermite
+from bohmjax._numerics.quadrature import trapezoid_weights
 from bohmjax._support import checks
 from bohmjax._support.shapes import Scalar
 from bohmjax._support.struct import Struct

@@ -6,10 +6,10 @@ from bohmjax._model.state import State, has_components
 from bohmjax._model.system import System, has_fields, may_absorb
 from bohmjax._support import checks
 from bohmjax.methods._base import Method, check_method, name_of
-from bohmjax.methods._bohmian import Bohmian, bohmian
+from bohmjax.methods._lattice.carried import carried
+from bohmjax.methods._lattice.split_operator import split_operator
 from bohmjax.methods._scattered import scattered
-from bohmjax.methods.lattice.carried import carried
-from bohmjax.methods.lattice.split_operator import split_operator
+from bohmjax.methods._trajectories.bohmian import Bohmian, bohmian
 
 _NEEDS = {
     "domain": "a domain",

@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float, Int, Real
 
-from bohmjax._fitting.edge import check_weights
-from bohmjax._fitting.least_squares import usable
-from bohmjax._fitting.neighbours import nearest
-from bohmjax._fitting.regression import basis_size, coupling_limits, dot, regress, whiten
 from bohmjax._model.state import State
 from bohmjax._model.system import System, mass_for
+from bohmjax._numerics.fits.edge import check_weights
+from bohmjax._numerics.fits.least_squares import usable
+from bohmjax._numerics.fits.neighbours import nearest
+from bohmjax._numerics.fits.regression import basis_size, coupling_limits, dot, regress, whiten
 from bohmjax._support import checks
 from bohmjax._support.autodiff import safe_sqrt
 from bohmjax._support.shapes import Flag, Integer, PerAxis, PerPoint, Scalar, ScalarLike

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int, Num
 
-from bohmjax._fitting.lattice import OPEN, PERIODIC
 from bohmjax._jax import host
 from bohmjax._model.state import State
+from bohmjax._numerics.spectral.lattice import OPEN, PERIODIC
 from bohmjax._run.solution import Solution, check_single
 from bohmjax._support.shapes import Scalar
 from bohmjax._support.struct import Struct

@@ -12,7 +12,7 @@ from bohmjax._jax import host
 from bohmjax._model.state import State
 from bohmjax._model.system import System
 from bohmjax._run.solution import Solution, kind_of
-from bohmjax.methods._log_form import Trajectories
+from bohmjax.methods._trajectories.log_form import Trajectories
 from bohmjax.plot import _potential
 from bohmjax.plot._common import (
     BLUE,

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from bohmjax import methods
-from bohmjax._fitting.edge import Edge
+from bohmjax._numerics.fits.edge import Edge
 from bohmjax._support import files
 from bohmjax.methods._base import name_of
 from bohmjax.study._family import Problem

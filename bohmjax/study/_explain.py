@@ -10,9 +10,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from bohmjax import methods
-from bohmjax._fitting.edge import Edge
 from bohmjax._model.state import State, check_shapes
 from bohmjax._model.system import FREE, System, mass_for
+from bohmjax._numerics.fits.edge import Edge
 from bohmjax._run.simulate import simulate
 from bohmjax._run.solution import Solution
 from bohmjax._support import checks
@@ -21,7 +21,7 @@ from bohmjax._support.struct import Struct
 from bohmjax.boundary._continuation import Continuation
 from bohmjax.boundary._edges import Weighted
 from bohmjax.boundary._mixes import ByForm
-from bohmjax.methods._log_form import LogForm, Trajectories
+from bohmjax.methods._trajectories.log_form import LogForm, Trajectories
 from bohmjax.study._family import Family, Problem, log_error, over_family, with_edge
 
 

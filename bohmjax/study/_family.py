@@ -13,10 +13,10 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, PyTree
 
 from bohmjax import methods
-from bohmjax._fitting.edge import Edge
-from bohmjax._fitting.local import Fit
 from bohmjax._model.state import State, check_shapes
 from bohmjax._model.system import FREE, System
+from bohmjax._numerics.fits.edge import Edge
+from bohmjax._numerics.fits.local import Fit
 from bohmjax._run.simulate import simulate
 from bohmjax._run.sweep import sweep
 from bohmjax._support import checks

@@ -14,13 +14,13 @@ from jax.experimental import multihost_utils
 from jaxtyping import PyTree
 
 from bohmjax import methods
-from bohmjax._fitting.edge import Edge
+from bohmjax._numerics.fits.edge import Edge
 from bohmjax._support import checks, files
 from bohmjax._support.progress import progress_bar
 from bohmjax._support.shapes import Scalar
 from bohmjax._support.struct import Struct, static
 from bohmjax._trust.status import RunWarning
-from bohmjax.methods._log_form import LogForm
+from bohmjax.methods._trajectories.log_form import LogForm
 from bohmjax.study import _checkpoint
 from bohmjax.study._family import (
     Family,

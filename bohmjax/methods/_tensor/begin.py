@@ -13,12 +13,12 @@ from jax import Array
 from bohmjax._jax import host
 from bohmjax._model.state import State, with_doubts
 from bohmjax._model.system import System, as_traced, mass_for, may_absorb, value_type
-from bohmjax._model.trains import hamiltonian, start
-from bohmjax._model.trains.train import Cloud, Flow, Train, TrainState, Windows, draw, even_shares, flow_at
 from bohmjax._support import checks
 from bohmjax._support.shapes import PerPoint, Scalar
 from bohmjax._support.sharding import alike
 from bohmjax._support.tracing import Traced, trace_alike
+from bohmjax.methods._tensor import hamiltonian, start
+from bohmjax.methods._tensor.train import Cloud, Flow, Train, TrainState, Windows, draw, even_shares, flow_at
 
 FINENESS = 8  # Cells in each gap when trajectories are drawn. They widen a resolved wave by under a thousandth.
 CHECKS = 256  # Fresh points at which the train is compared with the start.

@@ -7,15 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from bohmjax._fitting.low_rank import squared
 from bohmjax._model.system import System, is_driven
-from bohmjax._model.trains import measures
-from bohmjax._model.trains.hamiltonian import Hamiltonian
-from bohmjax._model.trains.train import Cores, Train, TrainState
+from bohmjax._numerics.linalg.low_rank import squared
 from bohmjax._support.shapes import Integer, Scalar
-from bohmjax.methods._tensor import doubts, shadow
+from bohmjax.methods._tensor import doubts, measures, shadow
+from bohmjax.methods._tensor.hamiltonian import Hamiltonian
 from bohmjax.methods._tensor.swarm import Swarm
 from bohmjax.methods._tensor.sweep import Blocks
+from bohmjax.methods._tensor.train import Cores, Train, TrainState
 
 
 class Tally(NamedTuple):

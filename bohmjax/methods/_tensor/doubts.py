@@ -6,16 +6,15 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from bohmjax._fitting import sinc
-from bohmjax._fitting.low_rank import contract, squared
-from bohmjax._fitting.sequences import GOLDEN, evenly_mixed
 from bohmjax._model.system import System, mass_for
-from bohmjax._model.trains import measures
-from bohmjax._model.trains.hamiltonian import Hamiltonian, along_lines, captured_at, matrices_at
-from bohmjax._model.trains.measures import Densities
-from bohmjax._model.trains.train import Cloud, Train, draw, even_shares, full_ranks
+from bohmjax._numerics.linalg.low_rank import contract, squared
+from bohmjax._numerics.sequences import GOLDEN, evenly_mixed
 from bohmjax._support.shapes import PerPoint, Scalar
+from bohmjax.methods._tensor import measures, sinc
+from bohmjax.methods._tensor.hamiltonian import Hamiltonian, along_lines, captured_at, matrices_at
+from bohmjax.methods._tensor.measures import Densities
 from bohmjax.methods._tensor.swarm import Swarm
+from bohmjax.methods._tensor.train import Cloud, Train, draw, even_shares, full_ranks
 
 DRAWS = 32  # Fresh points at each step, so a run of a hundred steps sees a part that holds a thousandth.
 FINENESS = 4  # Places in each gap at which V is read.

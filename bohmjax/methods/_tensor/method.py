@@ -9,18 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bohmjax._fitting.krylov import MOST_TERMS
 from bohmjax._model.state import State
 from bohmjax._model.system import FREE, System, check_system, is_driven, may_absorb
-from bohmjax._model.trains import (
-    derivative,
-    hamiltonian,
-    measures,
-    states,  # noqa: F401
-)
-from bohmjax._model.trains.hamiltonian import Hamiltonian
-from bohmjax._model.trains.start import SPARE_RANK
-from bohmjax._model.trains.train import Cores, Train, TrainState
 from bohmjax._support import checks
 from bohmjax._support.checks import Reals
 from bohmjax._support.shapes import Flag, Scalar, ScalarLike
@@ -30,10 +20,14 @@ from bohmjax._trust.health import Health
 from bohmjax._trust.status import Status
 from bohmjax.methods._base import Method, check_method
 from bohmjax.methods._faults import all_finite, first_fault
-from bohmjax.methods._tensor import doubts, shadow, swarm
+from bohmjax.methods._tensor import derivative, doubts, hamiltonian, measures, shadow, swarm
 from bohmjax.methods._tensor.begin import first_state, state_of
 from bohmjax.methods._tensor.carry import Carry, Tally, Wave, kept, misfit, rims, tallied
+from bohmjax.methods._tensor.hamiltonian import Hamiltonian
+from bohmjax.methods._tensor.krylov import MOST_TERMS
+from bohmjax.methods._tensor.start import SPARE_RANK
 from bohmjax.methods._tensor.sweep import Swept, sweep
+from bohmjax.methods._tensor.train import Cores, Train, TrainState
 
 TRAJECTORIES = 256  # Their means are then within about 6% of a width of the wave's.
 COPIES = 16  # Of the train that a step holds at once, as measured.

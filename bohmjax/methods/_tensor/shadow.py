@@ -10,10 +10,10 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from bohmjax._model.system import System, diagonal
-from bohmjax._model.trains import measures
-from bohmjax._model.trains.hamiltonian import Hamiltonian, along_lines
-from bohmjax._model.trains.train import Cores, Train
 from bohmjax._support.shapes import Scalar
+from bohmjax.methods._tensor import measures
+from bohmjax.methods._tensor.hamiltonian import Hamiltonian, along_lines
+from bohmjax.methods._tensor.train import Cores, Train
 
 CLEAR = 1e-6  # Of its strength. Where an absorber is weaker than this, the wave is meant to be right.
 

@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
-from bohmjax._fitting.low_rank import contract, unit
 from bohmjax._model.system import System, mass_for
-from bohmjax._model.trains.hamiltonian import matrices_at
-from bohmjax._model.trains.train import Cloud, Flow, Train, flow_at
+from bohmjax._numerics.linalg.low_rank import contract, unit
 from bohmjax._support.shapes import PerPoint, Scalar
 from bohmjax._support.sharding import alike
+from bohmjax.methods._tensor.hamiltonian import matrices_at
+from bohmjax.methods._tensor.train import Cloud, Flow, Train, flow_at
 
 # The classical Runge-Kutta rule, from its second stage on: each row mixes the velocities found so far.
 STAGES = np.array([[1 / 2, 0, 0, 0], [0, 1 / 2, 0, 0], [0, 0, 1, 0], [1 / 6, 1 / 3, 1 / 3, 1 / 6]])

@@ -13,12 +13,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float
 
-from bohmjax._fitting.krylov import Vector, as_real, exponential, joined, split
-from bohmjax._fitting.low_rank import contract, orthonormal
-from bohmjax._model.trains.hamiltonian import Block, Core, Hamiltonian, Site, along_axis, grown
-from bohmjax._model.trains.train import Cores, Train
+from bohmjax._numerics.linalg.low_rank import contract, orthonormal
 from bohmjax._support.shapes import Scalar
 from bohmjax._support.sharding import alike
+from bohmjax.methods._tensor.hamiltonian import Block, Core, Hamiltonian, Site, along_axis, grown
+from bohmjax.methods._tensor.krylov import Vector, as_real, exponential, joined, split
+from bohmjax.methods._tensor.train import Cores, Train
 
 Blocks = Complex[Array, "d k r r"]
 

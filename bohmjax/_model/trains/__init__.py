@@ -1,1 +1,0 @@
-"""A wave and a Hamiltonian in many dimensions, as tensor trains."""

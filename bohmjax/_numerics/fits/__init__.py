@@ -1,0 +1,1 @@
+"""Polynomial fits to a wave on uneven points."""

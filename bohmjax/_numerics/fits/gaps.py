@@ -1,0 +1,90 @@
+"""ψ at the Gauss points of every gap of a 1D grid, and how the probability is spread within a gap."""
+
+from functools import partial
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Complex, Float, Int
+from numpy.polynomial import legendre
+
+from bohmjax._numerics.fits.amplitude import AmplitudeFit
+from bohmjax._support.autodiff import with_slope
+from bohmjax._support.shapes import PerPoint, Scalar
+from bohmjax._support.sharding import alike
+
+HALVINGS, NEWTON_STEPS = 16, 2  # They find a place to rounding. Derivatives pass through the last two alone.
+
+PerNode: TypeAlias = Float[Array, "gaps nodes"]
+PerPlace: TypeAlias = Float[Array, " m"]
+
+
+class Gaps(NamedTuple):
+    x: PerNode
+    volume: PerNode
+    logR: PerNode
+    slope: Complex[Array, "gaps nodes"]  # Of logR + iS.
+    misfit: PerPoint  # By what share of ψ its neighbours fail to predict each point.
+
+    def probability(self, peak: Scalar) -> PerNode:
+        """At each node, in units in which logR = `peak` is a density of one."""
+        return self.volume * jnp.exp(2 * (self.logR - peak))
+
+    def share_before(self, gap: Int[Array, " m"], place: PerPlace) -> PerPlace:
+        """The share of each gap's probability that lies before a place in it, which goes from 0 to 1."""
+        return _polynomial(self._cumulative()[gap], place)
+
+    def place_of_share(self, gap: Int[Array, " m"], share: PerPlace) -> PerPlace:
+        """The inverse of `share_before`."""
+        coefficients = self._cumulative()[gap]
+
+        def halve(place: PerPlace, stride: Scalar) -> tuple[PerPlace, None]:
+            short = _polynomial(coefficients, place) < share
+            return lax.stop_gradient(place + jnp.where(short, stride, -stride)), None
+
+        strides = jnp.asarray(0.25 * 0.5 ** np.arange(HALVINGS), share.dtype)
+        place, _ = lax.scan(halve, alike(jnp.full_like(share, 0.5), share, coefficients), strides)
+        for _ in range(NEWTON_STEPS):
+            reached, density = with_slope(partial(_polynomial, coefficients), place)
+            # In an unresolved gap the polynomial need not rise, and the halvings' answer stands.
+            rises = (density > 0) & (jnp.abs(share - reached) <= 2 * strides[-3] * density)
+            place += jnp.where(rises, share - reached, 0) / jnp.where(rises, density, 1)
+        return place
+
+    def _cumulative(self) -> Float[Array, "gaps nodes+1"]:
+        """In each gap, the integral of the polynomial through the density. It ends at one. Highest power first."""
+        nodes, weights = legendre.leggauss(self.x.shape[1])
+        integral = np.polynomial.polynomial.polyint(np.linalg.inv(np.vander(nodes, increasing=True)), lbnd=-1)[::-1]
+        density = jnp.exp(2 * (self.logR - self.logR[:, :1]))
+        density /= jnp.sum(density * weights.astype(density.dtype)[None], 1, keepdims=True)
+        # Its mean goes in apart, so that the large entries of `integral` magnify only the rounding of the rest.
+        even = np.pad([0.5, 0.5], (len(nodes) - 1, 0)).astype(density.dtype)
+        return even[None] + jnp.sum(integral.astype(density.dtype)[None] * (density - 0.5)[:, None], 2)
+
+
+def _polynomial(coefficients: Float[Array, "m powers"], place: PerPlace) -> PerPlace:
+    value = jnp.zeros_like(place)
+    for coefficient in coefficients.T:
+        value = value * (2 * place - 1) + coefficient
+    return value
+
+
+def sample(fit: AmplitudeFit, x: PerPoint, logR: PerPoint, S: PerPoint, nodes: int) -> Gaps:
+    places, weights = (array.astype(x.dtype)[None] for array in legendre.leggauss(nodes))  # On [−1, 1].
+    half_gap = jnp.diff(x)[:, None] / 2
+    at = x[:-1, None] + half_gap * (1 + places)
+    nearest = np.arange(len(x) - 1, dtype=np.int32)[:, None] + (places > 0)
+
+    u = fit.amplitudes(x, logR, S)
+    centre = u.centres(jnp.asarray(nearest.ravel()))
+    value, slope = with_slope(partial(u.log_at, centre), at.ravel() - x[centre])
+    logR_at = logR[centre] + value.real
+    return Gaps(at, half_gap * weights, logR_at.reshape(at.shape), slope.reshape(at.shape), u.misfit())
+
+
+def sample_each(fit: AmplitudeFit, waves: tuple[Float[Array, "3 n"], ...], nodes: int) -> list[Gaps]:
+    """`sample` for each (x, logR, S), in one batch, which compiles once."""
+    batch = jax.vmap(partial(sample, fit, nodes=nodes))(*jnp.stack(waves, 1))
+    return [Gaps(*parts) for parts in zip(*batch, strict=True)]

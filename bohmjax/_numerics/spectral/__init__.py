@@ -1,0 +1,1 @@
+"""Fourier series, stencils and quadrature on an even lattice."""

@@ -1,0 +1,1 @@
+"""`solve` in one to three dimensions: passes on a lattice, with every decision made on the host."""

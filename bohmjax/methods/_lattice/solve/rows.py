@@ -1,0 +1,102 @@
+"""The waves that a run keeps, and the rows of a `Solution` from them, all on one shape of lattice."""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from bohmjax._jax import host
+from bohmjax._jax.namespace import tree_stack
+from bohmjax._model import flow, frames
+from bohmjax._model.frames import Wave
+from bohmjax._model.state import State
+from bohmjax._model.system import System, has_fields
+from bohmjax._run.simulate import traced_record
+from bohmjax._solve.question import Question
+from bohmjax._support import checks
+from bohmjax.methods._lattice.solve import sizes
+from bohmjax.methods._lattice.tracers import follow_quantiles
+
+PLOT_POINTS = {1: 1024, 2: 128, 3: 48}  # An axis, by dimension: the fewest in a row.
+ROWS, HISTORY_BYTES = 200, 2**28  # The most that are saved unasked.
+MISREAD_SHARE = 0.03  # Of the accuracy, for the stencils by which v and the observables read ψ between the points.
+
+_recorded = host.jit(lambda record, state, t: record(state, t), numpy=True, calls=ROWS / 2)
+
+
+@partial(host.jit, numpy=True, calls=ROWS / 2)
+def _join(wave: Wave, mass: Any, log_norm: Any, fields: tuple[System, Any] | None) -> State:
+    state = frames.join(wave, mass, log_norm)
+    return state if fields is None else flow.with_fields(state, *fields, wave[:2])
+
+
+class Stop(NamedTuple):
+    t: float
+    wave: Wave
+    tracers: np.ndarray | None  # None if they keep their quantiles.
+
+
+class Rows:
+    def __init__(self, question: Question, first: Wave, mass: np.ndarray, log_norm: float, starts: Any) -> None:
+        self.question, self.mass, self.log_norm, self.starts = question, mass, log_norm, starts
+        self.stops = {0: Stop(0.0, first, starts)}  # By step.
+        self.shape = sizes.at_least([PLOT_POINTS[len(mass)]] * len(mass), first.frame)
+        self.save_every = question.save_every or 1
+        self._fit_in_memory()
+        if question.record is not None:  # A fault in it must show before the run.
+            self._record()
+        if has_fields(question.system):  # The same goes for those.
+            self._state(self.stops[0])
+
+    def steps(self, every: int) -> list[int]:
+        return [*range(0, self.question.steps, every), self.question.steps]
+
+    @property
+    def stops_ahead(self) -> list[int]:
+        return self.steps(1 if self.question.record else self.save_every)[1:]
+
+    def add(self, step: int, stop: Stop) -> None:
+        self.stops[step], count = stop, len(self.stops)
+        cure = "take fewer steps, or raise save_every"
+        checks.fits_in_memory(f"{count:,} waves", count * stop.wave.envelope.nbytes, cure, host=True)
+
+    def _fit_in_memory(self) -> None:
+        steps = self.question.steps
+        row_bytes = 16 * math.prod(self.shape) * (len(self.shape) + len(self.stops[0].wave.envelope))
+        row_bytes *= 1 + has_fields(self.question.system)
+        if self.question.save_every is None:
+            self.save_every *= math.ceil(steps / np.clip(HISTORY_BYTES // row_bytes, 2, ROWS) / self.save_every)
+        count = 1 + math.ceil(steps / self.save_every)
+        checks.fits_in_memory(f"a history of {count:,} rows", 2 * count * row_bytes, "raise save_every")
+
+    def _state(self, stop: Stop) -> State:
+        wave, system = sizes.refined(stop.wave, self.shape), self.question.system
+        fields = (system, np.float64(stop.t)) if has_fields(system) else None
+        state = _join(wave, self.mass, np.float64(self.log_norm), fields)
+        return jax.tree.map(lambda array: array.astype(self.question.near.dtype, copy=False), state)
+
+    def _record(self) -> Any:
+        zero = self.question.near.dtype.type(0)
+        return traced_record(self.question.record, self._state(self.stops[0]), zero, self.question.steps)
+
+    def _tracers(self, stop: Stop) -> np.ndarray:
+        if stop.tracers is not None:
+            return stop.tracers.reshape(self.starts.shape)
+        now, then = (sizes.refined(each.wave, self.shape) for each in (stop, self.stops[0]))
+        return follow_quantiles(now, then, self.starts)
+
+    def fields(self, accuracy: float) -> dict[str, Any]:
+        """Of a `Solution`, once every stop is added."""
+        last, dtype = self.stops[self.question.steps].wave, self.question.near.dtype
+        self.shape = sizes.for_stencils(last, self.shape, last.frame.reach, MISREAD_SHARE * accuracy)
+        self._fit_in_memory()
+        saved = [self.stops[step] for step in self.steps(self.save_every)]
+        states = [self._state(stop) for stop in saved]
+        fields = {"final": states[-1], "states": tree_stack(states), "t": np.array([stop.t for stop in saved], dtype)}
+        fields["tracers"] = None if self.starts is None else np.array([self._tracers(stop) for stop in saved], dtype)
+        if self.question.record is not None:
+            record, stops = self._record(), self.stops.values()
+            fields["records"] = tree_stack([_recorded(record, self._state(stop), dtype.type(stop.t)) for stop in stops])
+        return fields

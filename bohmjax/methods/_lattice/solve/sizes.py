@@ -1,0 +1,68 @@
+"""The sizes that a lattice may have, and a wave on a larger one."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from bohmjax._model import frames
+from bohmjax._model.frames import Frame, Wave
+from bohmjax._numerics.spectral import fourier
+from bohmjax._numerics.spectral.lattice import WALLS, marginal, misread
+
+Shape = tuple[int, ...]
+MOST_POINTS = {1: 2**19, 2: 2**20, 3: 2**22}  # By dimension.
+
+
+def fast_size(points: float, end: str) -> int:
+    """The least size from these points on whose FFT is fast: a power of two, or three times one."""
+    walled = end == WALLS
+    power = 2 ** math.ceil(math.log2(points - walled))
+    return (power * 3 // 4 if power * 3 // 4 >= points - walled else power) + walled
+
+
+def at_least(points: Iterable[float], frame: Frame) -> Shape:
+    """A fast shape with these points an axis, and no fewer than the frame has."""
+    return tuple(map(fast_size, map(max, points, frame.shape), frame.ends))
+
+
+def larger(shape: Shape, ends: tuple[str, ...], axis: int) -> Shape:
+    """A line doubles, since there a new size costs more to compile than its points cost to run."""
+    points = shape[axis] + 1 if len(shape) > 1 else 2 * shape[axis] - 1
+    return (*shape[:axis], fast_size(points, ends[axis]), *shape[axis + 1 :])
+
+
+def refined(wave: Wave, shape: Shape) -> Wave:
+    """The same wave on more points, from the same first one."""
+    frame = wave.frame
+    if shape == frame.shape:
+        return wave
+    walled = np.array(frame.ends) == WALLS
+    finer = (np.array(shape) - walled) / (np.array(frame.shape) - walled)
+    half_width = frame.spacing / finer * (np.array(shape) - 1) / 2
+    shift = (half_width / frame.half_width - 1)[None]
+    wider = frame.replace(
+        centre=frame.points(shift)[0],
+        half_width=half_width,
+        drift=frame.momentum(shift)[0],
+        chirp=frame.chirp * half_width / frame.half_width,
+        shape=shape,
+    )
+    envelope = fourier.refined(wave.envelope, frame.ends, shape) / np.sqrt(finer.prod())
+    return Wave(wider, envelope, wave.phase + frame.phase(shift)[0])
+
+
+def spectra(wave: Wave) -> list[tuple[np.ndarray, Any]]:
+    """For each axis, how far each term turns in a gap, and its probability."""
+    spectrum = frames.spectrum(wave.frame, wave.envelope)
+    return [(turns, marginal(spectrum, axis)) for axis, turns in enumerate(wave.frame.turns)]
+
+
+def for_stencils(wave: Wave, shape: Shape, reach: int, allowed: float) -> Shape:
+    """The least shape from this one on at which stencils of this reach read the wave with the allowed error."""
+    shape = at_least(shape, wave.frame)
+    for axis, (turns, spectrum) in enumerate(spectra(wave)):
+        while spectrum @ misread(turns * wave.frame.shape[axis] / shape[axis], reach) ** 2 > allowed**2:
+            shape = larger(shape, wave.frame.ends, axis)
+    return shape

@@ -1,0 +1,183 @@
+"""A first guess of where a wave in many dimensions will go, from points in it that move classically."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from bohmjax._model.system import System, mass_for
+from bohmjax._numerics.linalg.low_rank import contract, squared
+from bohmjax._support.tracing import Traced
+from bohmjax.methods._tensor.hamiltonian import matrices_at
+from bohmjax.methods._tensor.start import Start
+
+Table = Float[np.ndarray, "..."]
+
+WALKERS, CHOICES, SWEEPS = 512, 48, 4  # Of the Gibbs sampler. Every call has this shape, so that ψ compiles once.
+NEAREST, FARTHEST = 1e-9, 1e9  # Distances of the first search: enough decades for any units.
+INSIDE = 4.0  # log |ψ| below its peak, at four widths of a Gaussian.
+SCATTER = 20  # The farthest walkers start this many widths away, and may find another part of the wave there.
+APART = 6  # In widths. Two peaks that are further apart are two parts.
+FAINT = 14  # A part whose log density is this much lower, beyond chance, is left out.
+LOOKS, MOST_STEPS = 64, 128  # At the classical points, and the steps between two looks.
+TURN = 0.25  # Radians of the fastest motion in a classical step.
+RUNAWAY = 6  # A point that goes this many times as far as most do cannot be followed by any lattice.
+
+
+class Survey(NamedTuple):
+    windows: Float[np.ndarray, "d 2"]
+    fastest: Float[np.ndarray, " d"]  # The largest momentum.
+    frequency: float  # Of the fastest motion, in radians.
+    peaks: Float[np.ndarray, "k d"]  # Of the wave's parts.
+
+
+@partial(jax.jit, static_argnames="log")
+def _levels(psi0: Traced, log: bool, x: Float[Array, "m d"], axis: int, lines: Float[Array, "m k"]) -> Array:
+    """log |ψ| with each point moved to each place on its line. Far from the wave a formula may give NaN."""
+    moved = jnp.where(np.arange(x.shape[1])[None, None] == axis, lines[..., None], x[:, None])
+    levels = Start(psi0, log)(moved)[1].max(-1)
+    return jnp.where(jnp.isnan(levels), -jnp.inf, levels)
+
+
+def _peak_and_widths(levels: Any, near: Table, generator: np.random.RandomState) -> tuple[Table, Table]:
+    """A high point of |ψ|, and the rough width of the wave along each axis through it."""
+    tried = near[None] + np.geomspace(NEAREST, FARTHEST, WALKERS)[:, None] * generator.randn(WALKERS, len(near))
+    heights = levels(tried, 0, np.tile(tried[:, :1], CHOICES))[:, 0]  # `near` itself may lie on a node.
+    if not heights.max() > -np.inf:
+        raise ValueError(
+            "ψ is zero wherever it was tried: give near= a position inside the wave, and log ψ with log=True"
+        )
+    peak, widths = tried[np.argmax(heights)], np.zeros(len(near))
+    distances = np.geomspace(NEAREST, FARTHEST, WALKERS * CHOICES // 2)
+    for axis in range(len(near)):
+        line = peak[axis] + np.concatenate([-distances[::-1], distances])
+        heights = levels(np.tile(peak, (WALKERS, 1)), axis, line.reshape(WALKERS, -1)).ravel()
+        inside = np.flatnonzero(heights >= heights.max() - INSIDE)
+        if not np.isfinite(heights.max()) or inside[0] == 0 or inside[-1] == len(line) - 1:
+            raise ValueError(f"ψ cannot be normalised, since it does not decay along axis {axis}: give one that does")
+        peak[axis], widths[axis] = line[np.argmax(heights)], (line[inside[-1] + 1] - line[inside[0] - 1]) / 8
+    return peak, widths
+
+
+def _peaks(levels: Any, parts: Table, generator: np.random.RandomState) -> tuple[Table, Table]:
+    """Those of the parts that were given, of their mirror images and of two particles exchanged; and the widths."""
+    peaks, widths = map(np.array, zip(*(_peak_and_widths(levels, near, generator) for near in parts), strict=True))
+    tried = np.concatenate([parts, peaks, -peaks, *(np.roll(peaks, shift, 1) for shift in range(1, len(peaks.T)))])
+    rows = np.resize(tried, (WALKERS, tried.shape[1]))
+    heights = levels(rows, 0, np.tile(rows[:, :1], CHOICES))[: len(tried), 0]
+    for place in rows[: len(heights)][2 * heights > 2 * heights.max() - FAINT]:
+        if (abs(place - peaks) > APART * widths[0]).any(1).all():
+            peaks = np.vstack([peaks, place])
+    return peaks, widths[0]
+
+
+def _walkers(psi0: Traced, log: bool, parts: Table, generator: np.random.RandomState) -> tuple[Table, Table]:
+    """Points that are roughly distributed as |ψ|² within each part of the wave that they find; and the peaks."""
+    near = parts[0]
+
+    def levels(x: Table, axis: int, lines: Table) -> Table:
+        return np.asarray(_levels(psi0, log, x.astype(near.dtype), axis, lines.astype(near.dtype)), float)
+
+    peaks, widths = _peaks(levels, parts, generator)
+    scatter = np.maximum(np.geomspace(1 / SCATTER, SCATTER, WALKERS), 1) / 2
+    centres = np.resize(peaks, (WALKERS, len(near)))
+    x = centres + scatter[:, None] * widths[None] * generator.randn(WALKERS, len(near))
+    for axis in np.tile(np.arange(len(near)), SWEEPS).tolist():
+        # Choices are close together near each walker and far apart away from it.
+        angles = np.arcsinh(2 * SCATTER) * (2 * (np.arange(CHOICES)[None] + generator.rand(WALKERS, 1)) / CHOICES - 1)
+        lines = x[:, axis, None] + widths[axis] * np.sinh(angles)
+        heights = levels(x, axis, lines)
+        chosen = np.argmax(2 * heights + np.log(np.cosh(angles)) + generator.gumbel(size=lines.shape), 1)
+        height = heights[np.arange(WALKERS), chosen]
+        x[:, axis] = np.where(height > -np.inf, lines[np.arange(WALKERS), chosen], x[:, axis])
+    found = np.flatnonzero(2 * height > 2 * np.sort(height)[-WALKERS // 4] - FAINT - 2 * len(near) ** 0.5)
+    return (x[np.resize(found, WALKERS)] if len(found) else centres).astype(near.dtype), peaks
+
+
+@partial(jax.jit, static_argnames="log")
+def _local(psi0: Traced, log: bool, system: System, x: Array, times: Array) -> tuple[Array, Array, Array]:
+    """At each point: ψ over its size, ψ†∇ψ / ψ†ψ, and the force at one time."""
+
+    def spinor(point: Array) -> tuple[Array, Array]:
+        turn, level = Start(psi0, log)(point)
+        psi = turn * jnp.exp(level - level.max())
+        return (psi * lax.stop_gradient(lax.rsqrt(squared(psi).sum())),) * 2
+
+    slopes, psi = jax.vmap(jax.jacfwd(spinor, has_aux=True))(x)
+    force = jax.vmap(partial(_force, system))(x[:, None], psi[:, None], times)[0][:, 0]
+    return psi, jnp.sum(psi.conj()[..., None] * slopes, 1), force
+
+
+def _force(system: System, x: Array, psi: Array, t: Array) -> tuple[Array, Array]:
+    """Ehrenfest's force, and V."""
+
+    def energy(x: Array) -> tuple[Array, Array]:
+        potential = matrices_at(system, x, t, psi.shape[1])
+        return -jnp.sum(psi.conj()[:, :, None] * potential * psi[:, None]).real, potential
+
+    return jax.grad(energy, has_aux=True)(x)
+
+
+@jax.jit
+def _flown(system: System, x: Array, p: Array, psi: Array, dt: Array, steps: int) -> tuple[Array, Array, Array]:
+    """Positions, momenta and the log of what no absorber has taken, at each look."""
+    mass = mass_for(system, x)[None]
+
+    def leapfrog(_: int, now: Any) -> Any:
+        x, p, psi, left, t = now
+        x = x + dt / 2 * p / mass
+        force, potential = _force(system, x, psi, t + dt / 2)
+        left += 2 * dt * jnp.sum(squared(psi) * potential.diagonal(axis1=1, axis2=2).imag, 1)
+        if psi.shape[1] > 1:
+            levels, states = jnp.linalg.eigh(jnp.nan_to_num(potential))
+            states = states.astype(psi.dtype)
+            psi = contract(
+                "mab,mb->ma", states, jnp.exp(-1j * dt * levels) * contract("mab,ma->mb", states.conj(), psi)
+            )
+        p = p + dt * force
+        return x + dt / 2 * p / mass, p, psi, left, t + dt
+
+    def look(now: Any, _: None) -> Any:
+        return lax.fori_loop(0, steps, leapfrog, now), (now[0], now[1], now[3])
+
+    return lax.scan(look, (x, p, psi, jnp.zeros_like(x[:, 0]), jnp.zeros_like(dt)), length=LOOKS + 1)[1]
+
+
+def _reach(values: Float[np.ndarray, "looks m d"], there: Table, sigmas: float) -> Float[np.ndarray, "d 2"]:
+    """How far the values go on either side, if their tails go on as a Gaussian's to so many widths."""
+    bounds = []
+    for look, alive in zip(values, there, strict=True):
+        if alive.sum() >= WALKERS // 16:
+            far_low, low, high, far_high = np.quantile(look[alive], [0.023, 0.159, 0.841, 0.977], axis=0)
+            bounds.append([far_low, low - far_low, far_high, far_high - high])
+    far_low, low_tail, far_high, high_tail = np.swapaxes(bounds, 0, 1)
+    least = np.minimum(low_tail[:1], high_tail[:1])  # A classical tail ends at a turning point, and a wave's does not.
+    low = far_low - (sigmas - 2) * np.maximum(low_tail, least)
+    return np.stack([low.min(0), np.max(far_high + (sigmas - 2) * np.maximum(high_tail, least), 0)], 1)
+
+
+def survey(psi0: Traced, log: bool, system: System, parts: Table, until: float, amplitude: float) -> Survey:
+    """Windows and momenta beyond which the wave should have less than this amplitude."""
+    generator = np.random.RandomState(0)
+    x, peaks = _walkers(psi0, log, parts, generator)
+    times = (until * generator.rand(WALKERS)).astype(x.dtype)
+    psi, slope, force = (np.nan_to_num(values) for values in jax.device_get(_local(psi0, log, system, x, times)))
+    # The slope of log |ψ| stands for the spread of momentum. Beside a node it has no bound.
+    spread = np.sqrt(np.mean(np.minimum(slope.real**2, np.quantile(slope.real**2, 0.99, axis=0)[None]), 0))
+    spread = np.maximum(spread, 1 / (2 * x.std(0)))
+    p = (slope.imag + spread[None] * generator.randn(*x.shape)).astype(x.dtype)
+    mass = np.broadcast_to(np.asarray(system.mass, float), parts.shape[1:])
+    frequency = float(np.sqrt(np.max(force.std(0) / (mass * x.std(0)))))
+    steps = int(np.clip(np.ceil(abs(until) * frequency / (TURN * LOOKS)), 2, MOST_STEPS))
+    x, p, left = jax.device_get(_flown(system, x, p, psi, x.dtype.type(until / (LOOKS * steps)), steps))
+
+    sigmas = np.sqrt(-4 * np.log(amplitude))
+    there = left > np.log(amplitude)
+    with np.errstate(all="ignore"):
+        travel = np.nan_to_num(np.where(there[..., None], abs(p - p[:1]) / spread, 0).max((0, 2)), nan=np.inf)
+    there[1:] &= (travel < RUNAWAY * max(np.sort(travel)[WALKERS // 2], 1))[None] & np.isfinite(x[1:]).all(2)
+    return Survey(_reach(x, there, sigmas), np.abs(_reach(p, there, sigmas)).max(1), frequency, peaks)

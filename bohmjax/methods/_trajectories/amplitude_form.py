@@ -1,0 +1,102 @@
+"""The paper's points and equations, with derivatives from the amplitude over a Gaussian carrier."""
+
+from dataclasses import replace
+from typing import ClassVar, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from bohmjax._model.state import State
+from bohmjax._model.system import System, mass_for
+from bohmjax._numerics.fits import gaps
+from bohmjax._numerics.fits.amplitude import AmplitudeFit
+from bohmjax._numerics.fits.edge import Curves
+from bohmjax._numerics.quadrature import trapezoid_weights
+from bohmjax._numerics.sums import sums
+from bohmjax._support.shapes import PerPoint, Scalar, Tracers
+from bohmjax._trust.health import Health, energy_and_scale
+from bohmjax.methods._runge_kutta import RK4_REACH, RungeKutta
+from bohmjax.methods._trajectories.log_form import Derivatives, Trajectories, error_size, flow, phase_rate
+
+HEALTH_NODES, TRACER_NODES = 4, 10  # Gauss points in each gap. The first sees 1e-4 in a fringe, the second 1e-8.
+
+
+Variables: TypeAlias = Float[Array, "3 n"]  # x, logR and S. As one array they take a third of the kernels.
+Carry = tuple[Variables, Variables]  # And their rate.
+
+
+@jax.jit  # So the start and the step trace it once between them.
+def _wave_derivatives(fit: AmplitudeFit, x: PerPoint, logR: PerPoint, S: PerPoint) -> tuple[Array, Array]:
+    return fit.wave_derivatives(x, logR, S)
+
+
+class Amplitude(Trajectories, RungeKutta):
+    amplitude: AmplitudeFit
+    arrow: Scalar | None = None  # The sign of dt, within a step.
+
+    _tiny_steps: ClassVar[bool] = False
+
+    def derivatives(self, x: PerPoint, logR: PerPoint, S: PerPoint) -> tuple[Derivatives, Derivatives]:
+        # The fit damps ripples and lets them out at the ends. To do so backward in time, it is given conj(ψ).
+        arrow = 1 if self.arrow is None else self.arrow
+        slope, curvature = _wave_derivatives(self.amplitude, x, logR, arrow * S)
+        return (slope.real, curvature.real), (arrow * slope.imag, arrow * curvature.imag)
+
+    def curves(self, x: PerPoint, logR: PerPoint, S: PerPoint, at: Float[Array, " *at"]) -> Curves:
+        return self.amplitude.amplitudes(x, logR, S).curves(x, logR, S, at)
+
+    def variables(self, state: State, system: System, t: Scalar, tracers: Tracers | None) -> Variables:
+        return jnp.stack([state.x, state.logR, state.S])
+
+    def rate(self, variables: Variables, system: System, t: Scalar) -> Variables:
+        x, logR, S = variables
+        of_logR, of_S = self.derivatives(x, logR, S)
+        v, logR_rate = flow(x, of_S, system)
+        return jnp.stack([v, logR_rate, phase_rate(x, v, of_logR, system, t)])
+
+    def step(self, carry: Carry, system: System, t: Scalar, dt: Scalar) -> tuple[Carry, Scalar]:
+        return RungeKutta.step(replace(self, arrow=jnp.sign(lax.stop_gradient(dt))), carry, system, t, dt)
+
+    def state(self, carry: Carry, system: System) -> State:
+        (x, logR, S), (v, _, _) = carry
+        return State(x, v, logR, S)
+
+    def error_size(self, variables: Variables, error: Variables) -> Scalar:
+        return error_size(variables[0], *error)
+
+    def stable_dt(self, carry: Carry, system: System, t: Scalar) -> Scalar:
+        x, logR, _ = carry[0]
+        return RK4_REACH / self.fastest_frequency(x, logR, system)
+
+    def health(self, carry: Carry, first: Carry, system: System, t: Scalar) -> Health:
+        """The usual measures, with ψ between the points taken from the amplitude."""
+        (x, logR, _), peak = carry[0], self.state(first, system).logR.max()
+        now, initial = gaps.sample_each(self.amplitude, (carry[0], first[0]), HEALTH_NODES)
+        probability, initial_probability = (each.probability(peak) for each in (now, initial))
+        kinetic = probability * jnp.abs(now.slope) ** 2 / (2 * mass_for(system, x))
+        potential = system.potential_at(now.x.ravel(), t).reshape(now.x.shape)
+        norm, energy, scale = energy_and_scale(probability, kinetic, potential)
+
+        (moved,) = sums(jnp.abs(probability.sum(1) - initial_probability.sum(1)))
+        (unresolved,) = sums(now.misfit**2 * jnp.exp(2 * (logR - peak)) * trapezoid_weights(x))
+        usual = super().health(carry, first, system, t)
+        return usual._replace(
+            norm=norm * jnp.exp(2 * peak),
+            energy=energy,
+            energy_scale=scale,
+            unresolved=jnp.sqrt(unresolved / norm),
+            misplaced=moved / norm,
+        )
+
+    def tracers(self, carry: Carry, first: Carry, system: System, starts: Tracers) -> Tracers:
+        """A trajectory stays between the same two points, and keeps its share of the probability between them."""
+        now, initial = gaps.sample_each(self.amplitude, (carry[0], first[0]), TRACER_NODES)
+        x, x0 = self.state(carry, system).x, self.state(first, system).x
+        inside = (x0[0] <= starts) & (starts <= x0[-1])
+        start = jnp.where(inside, starts, x0[0])
+        gap = jnp.clip(jnp.searchsorted(x0, start) - 1, 0, len(x) - 2)
+        share = initial.share_before(gap, (start - x0[gap]) / jnp.diff(x0)[gap])
+        position = x[gap] + jnp.diff(x)[gap] * now.place_of_share(gap, share)
+        return jnp.where(inside, position, super().tracers(carry, first, system, starts))
