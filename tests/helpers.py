@@ -1,7 +1,11 @@
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
 
+ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests" / "data"
 ignore_trust = pytest.mark.filterwarnings("ignore::bohmjax.RunWarning")
 
 

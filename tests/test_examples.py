@@ -4,7 +4,6 @@ import doctest
 import json
 import re
 import runpy
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +11,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 import public_names
 import pytest
+from helpers import ROOT
 
 import bohmjax as bj
 
-ROOT = Path(__file__).parents[1]
 PAGES = [
     page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in page.read_text("utf-8")
 ]

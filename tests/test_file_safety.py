@@ -5,11 +5,10 @@ import os
 import stat
 import tracemalloc
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import assert_close
+from helpers import DATA, assert_close
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -17,8 +16,6 @@ import bohmjax as bj
 from bohmjax import boundary
 from bohmjax._cli.output import figure
 from bohmjax._support import checks, files, memory
-
-DATA = Path(__file__).parent / "data"
 
 
 def write_figure(path):

@@ -3,22 +3,19 @@
 import dataclasses
 import shutil
 from functools import partial
-from pathlib import Path
 
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import optax
 import pytest
-from helpers import approx, assert_close, row
+from helpers import DATA, approx, assert_close, row
 from PIL import Image
 
 import bohmjax as bj
 from bohmjax import boundary
 from bohmjax._cli import main, run
 from bohmjax._cli.problems import PROBLEMS
-
-DATA = Path(__file__).parent / "data"
 
 
 @pytest.fixture(scope="module")

@@ -3,17 +3,14 @@
 import multiprocessing
 import pickle
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
-from helpers import assert_close
+from helpers import DATA, assert_close
 
 import bohmjax as bj
 from bohmjax import boundary, exact, methods, potentials
-
-DATA = Path(__file__).parent / "data"
 
 
 @pytest.fixture(scope="module")

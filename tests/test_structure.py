@@ -3,11 +3,10 @@
 import ast
 import pickle
 import re
-from pathlib import Path
 
 import public_names
+from helpers import ROOT
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A module may import only from those before it.
 LAYERS = """

@@ -1,14 +1,13 @@
 """The tensor method. The quick tests share one compiled program, in which only numbers change."""
 
 import dataclasses
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-from helpers import approx, assert_close, ignore_trust, orders
+from helpers import DATA, approx, assert_close, ignore_trust, orders
 from scipy.stats import norm
 
 import bohmjax as bj
@@ -128,7 +127,7 @@ def test_a_start_of_too_high_a_rank_and_misplaced_trajectories_are_doubted(solut
 
 def test_a_stored_train_opens_and_means_what_the_manual_says():
     """The file holds `stored_wave` after it has been free for t = 0.2."""
-    path, x = Path(__file__).parent / "data" / "solution_v2_train.npz", np.array([0.3, -0.4])
+    path, x = DATA / "solution_v2_train.npz", np.array([0.3, -0.4])
     with np.load(path) as arrays:
         cores, windows, log_scale = (arrays[f"train_{name}"][-1] for name in ("cores", "windows", "log_scale"))
     gaps = np.diff(windows)[:, 0] / (cores.shape[2] - 1)

@@ -4,7 +4,6 @@ import os
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ import numpy as np
 import peer_wavepacket
 import pytest
 import solving
-from helpers import approx, assert_close
+from helpers import ROOT, approx, assert_close
 from scipy.interpolate import CubicSpline
 from scipy.linalg import expm
 
@@ -57,7 +56,7 @@ def test_the_summary_gives_a_call_that_meets_the_accuracy():
 
 def test_the_first_example_compiles_few_kernels(tmp_path):
     """One known kernel is compiled too, to show that they are counted."""
-    example = re.search(r"```python\n(.*?)```", (Path(__file__).parents[1] / "README.md").read_text("utf-8"), re.DOTALL)
+    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
     script = example[1] + "jax.jit(lambda x: 2 * jax.numpy.sin(x))(1.0)"
     flags = {"XLA_FLAGS": f"--xla_dump_to={tmp_path}", "JAX_ENABLE_COMPILATION_CACHE": "false", "MPLBACKEND": "Agg"}
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=os.environ | flags, check=True)

@@ -1,12 +1,10 @@
 """Vector potentials and the spin's own current, against exact results."""
 
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import approx, assert_close
+from helpers import DATA, approx, assert_close
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import quad, solve_ivp
@@ -265,7 +263,7 @@ def test_a_run_with_fields_is_saved_opened_and_continued(tmp_path):
 
 
 def test_a_solution_of_the_third_version_opens():
-    old = bj.load(Path(__file__).parent / "data" / "solution_v3.npz")
+    old = bj.load(DATA / "solution_v3.npz")
     x, inside = old.final.x, old.final.logR > -3
     assert_close(old.final.v[inside], np.zeros_like(x[inside]), 1e-3)  # The spin's current cancels the field's.
     assert_close(old.final.fields.vector_potential, x[:, ::-1] * np.array([-1, 1]), 1e-12)

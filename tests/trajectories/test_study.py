@@ -1,12 +1,11 @@
 import dataclasses
 import shutil
-from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import approx, assert_close, ignore_trust
+from helpers import DATA, approx, assert_close, ignore_trust
 
 import bohmjax as bj
 from bohmjax import boundary, study
@@ -88,7 +87,7 @@ def test_stored_checkpoints_go_on_in_their_own_form(tmp_path):
     problem = study.Problem(bj.State(*np.array([np.arange(16.0), *np.zeros((3, 16))])), lambda x: 1.0, 0.5, 1)
 
     def train(name, **options):
-        path = shutil.copy(Path(__file__).parent / "data" / name, tmp_path)
+        path = shutil.copy(DATA / name, tmp_path)
         training = study.train(problem, boundary.kernel, 2.0, optax.adam(0.1), steps=2, checkpoint=path, **options)
         assert training.loss.tolist() == np.load(path)["loss"].tolist()
 

@@ -1,12 +1,10 @@
 """True trajectories in the amplitude form, and the edge that continues their tails."""
 
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import approx, assert_close, ignore_trust
+from helpers import DATA, approx, assert_close, ignore_trust
 from hypothesis import given
 from hypothesis import strategies as st
 from jax.test_util import check_grads
@@ -19,7 +17,6 @@ from bohmjax._numerics.fits import stencils
 from bohmjax._numerics.spectral.phasor import cos_and_sin
 from bohmjax.methods import bohmian
 
-DATA = Path(__file__).parent / "data"
 STARTS = np.linspace(-7.5, 7.5, 31)
 seeds = st.integers(0, 2**32 - 1)
 

@@ -1,14 +1,12 @@
 """The node-safe method and the reference solver, in 1D."""
 
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
 from accuracy import PROBLEMS, carried_error
-from helpers import approx, assert_close, ignore_trust, orders
+from helpers import ROOT, approx, assert_close, ignore_trust, orders
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import quad, solve_ivp
@@ -51,7 +49,7 @@ def test_no_dt_is_unstable(wave):
 
 def allowed(name):
     """By the number of points, a few times the error that the manual states."""
-    manual = (Path(__file__).parents[1] / "docs/carried.md").read_text("utf-8")
+    manual = (ROOT / "docs/carried.md").read_text("utf-8")
     row = next(line for line in manual.splitlines() if line.lower().startswith(f"| {name.lower()} |"))
     return {n: 4 * float(figure) for n, figure in zip((64, 256, 512), row.split("|")[2:5], strict=True)}
 

@@ -1,10 +1,8 @@
 """The paper's two runs against its own program, and the command that draws them."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
-from helpers import approx, assert_close, ignore_trust, row
+from helpers import DATA, approx, assert_close, ignore_trust, row
 from PIL import Image
 
 import bohmjax as bj
@@ -12,7 +10,7 @@ from bohmjax._cli import main
 
 
 def published(name):
-    table = np.loadtxt(Path(__file__).parent / "data" / f"paper_{name}.csv", delimiter=",", skiprows=1)
+    table = np.loadtxt(DATA / f"paper_{name}.csv", delimiter=",", skiprows=1)
     return {int(step): bj.State(*table[table[:, 0] == step, 2:].T) for step in np.unique(table[:, 0])}
 
 
