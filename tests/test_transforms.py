@@ -125,4 +125,4 @@ def test_the_innermost_step_makes_no_accelerator_wait(tolerance):
     found = list(operations(functions["main"], functions))
     branches = [loops for name, loops in found if name in ("stablehlo.case", "stablehlo.if")]
     assert max(loops for name, loops in found if name == "stablehlo.fft") > 2
-    assert max(branches, default=0) <= 1  # Only the loop over legs, of which a run has a few.
+    assert max(branches, default=0) <= 1  # Only the loop over segments, of which a run has a few.

@@ -36,8 +36,8 @@ class Position(NamedTuple):
     """Where a run has paused."""
 
     progress: Progress
-    origin: Any  # Where its leg began.
-    leg: Any
+    origin: Any  # Where its segment began.
+    segment: Any
 
 
 def run(
@@ -66,9 +66,9 @@ def run(
             batch.rehearse(start)
 
     with time_bar(float(stepper.t0), float(stepper.t0 + stepper.steps * stepper.dt), shown) as reach:
-        for end, legs, stack in _stretches(stepper, start, plan, rehearse):
+        for end, segments, stack in _stretches(stepper, start, plan, rehearse):
             for batch in batches:
-                batch.add(legs, stack)
+                batch.add(segments, stack)
             reach(float(stepper.time(end)))
     return jax.device_put(this.solution(end, Kept(*(batch.results for batch in batches)), _summary))
 
@@ -103,9 +103,9 @@ class _Batches:
         self.waiting, self.structure = jax.tree.flatten(jax.tree.map(partial(_blank, self.size), like))
         self.results: Any = None
 
-    def add(self, legs: slice, stack: list[np.ndarray]) -> None:
-        """`stack` has the leaves of the progress at the ends of these legs."""
-        chosen = np.flatnonzero(self.chosen[legs])
+    def add(self, segments: slice, stack: list[np.ndarray]) -> None:
+        """`stack` has the leaves of the progress at the ends of these segments."""
+        chosen = np.flatnonzero(self.chosen[segments])
         while len(chosen):
             place = self.seen % self.size
             now, chosen = np.split(chosen, [self.size - place])
@@ -142,41 +142,41 @@ def _room_for(progress: Progress) -> int:
 def _stretches(
     stepper: Stepper, start: Progress, plan: Plan, meanwhile: Callable[[], None]
 ) -> Iterator[tuple[Progress, slice, list[np.ndarray]]]:
-    """After each call of the compiled steps: the progress, the legs that ended, and the leaves at their ends."""
+    """After each call of the compiled steps: the progress, the segments that ended, and the leaves at their ends."""
     at, turns, longest = Position(start, stepper.origin(start), np.zeros((), np.int32)), 1.0, plan.longest
     stops = jax.device_put(plan.stop)
-    while at.leg < len(plan.row):
+    while at.segment < len(plan.row):
         before, began = at, time.perf_counter()
         with host.while_compiling(meanwhile):
             at, packed = _advance(stepper, at, stops, np.int32(turns), longest)
         taken = int(stepper.turns(at.progress) - stepper.turns(before.progress))
         turns = np.clip(max(taken, 1) * SECONDS_A_CALL / (time.perf_counter() - began), 1, 2**30)
-        yield at.progress, slice(before.leg, at.leg), _unpacked(packed, start)
+        yield at.progress, slice(before.segment, at.segment), _unpacked(packed, start)
 
 
 @partial(host.compiled, static_argnames="longest", numpy=True)
 def _advance(stepper: Stepper, at: Position, stops: Stop, turns: Any, longest: float) -> tuple[Position, Any]:
     """Go on for so many turns, or until the stack of the progress at each stop is full."""
-    first, legs, done = at.leg, len(stops.steps), stepper.turns(at.progress)
-    room = min(legs, _room_for(at.progress))
+    first, segments, done = at.segment, len(stops.steps), stepper.turns(at.progress)
+    room = min(segments, _room_for(at.progress))
 
     def turns_left(at: Position) -> Integer:
         return turns - (stepper.turns(at.progress) - done)
 
     def going(sofar: tuple[Position, Any]) -> Flag:
-        return (sofar[0].leg < jnp.minimum(first + room, legs)) & (turns_left(sofar[0]) > 0)
+        return (sofar[0].segment < jnp.minimum(first + room, segments)) & (turns_left(sofar[0]) > 0)
 
-    def leg(sofar: tuple[Position, Any]) -> tuple[Position, Any]:
+    def segment(sofar: tuple[Position, Any]) -> tuple[Position, Any]:
         at, stack = sofar
-        stop = jax.tree.map(lambda values: values[at.leg], stops)
+        stop = jax.tree.map(lambda values: values[at.segment], stops)
         progress = stepper.resume(at.origin, at.progress, stop, longest, turns_left(at))
-        store = partial(lax.dynamic_update_index_in_dim, index=at.leg - first, axis=0)
-        stack = jax.tree.map(store, stack, _packed(progress))  # A leg that pauses writes its row again.
+        store = partial(lax.dynamic_update_index_in_dim, index=at.segment - first, axis=0)
+        stack = jax.tree.map(store, stack, _packed(progress))  # A segment that pauses writes its row again.
         paused = is_short_of(stop, progress)
-        return Position(progress, select(paused, at.origin, stepper.origin(progress)), at.leg + ~paused), stack
+        return Position(progress, select(paused, at.origin, stepper.origin(progress)), at.segment + ~paused), stack
 
     blank = jax.tree.map(lambda row: jnp.zeros((room, len(row)), row.dtype), _packed(at.progress))
-    return lax.while_loop(going, leg, (at, blank))
+    return lax.while_loop(going, segment, (at, blank))
 
 
 def _packed(progress: Progress) -> dict[str, Array]:

@@ -1,4 +1,4 @@
-"""The time loop under a transform: a scan over legs of the run, which pauses to save a row, to record or to probe."""
+"""The time loop under a transform: a scan over segments, between which it saves a row, records or probes."""
 
 import math
 from collections.abc import Callable
@@ -38,7 +38,7 @@ class Kept(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """One entry a leg. Its index among the rows, the probes and the records is −1 where it makes none."""
+    """One entry a segment. Its index among the rows, the probes and the records is −1 where it makes none."""
 
     stop: Stop
     row: np.ndarray
@@ -47,7 +47,7 @@ class Plan(NamedTuple):
 
     @property
     def longest(self) -> float:
-        """The most steps in a leg."""
+        """The most steps in a segment."""
         return float(np.diff(self.stop.steps + self.stop.share.astype(float)).max())
 
 
@@ -161,9 +161,9 @@ def run(
 
     advance: Any = partial(stepper.advance, longest=plan.longest)
     if len(plan.row) * stepper.reverse_bytes(start, plan.longest) > REVERSE_BYTES / 2:
-        advance = recomputed(advance)  # Reverse mode then holds one leg at a time.
+        advance = recomputed(advance)  # Reverse mode then holds one segment at a time.
 
-    def leg(loop: tuple[Progress, Kept], now: Any) -> tuple[tuple[Progress, Kept], None]:
+    def segment(loop: tuple[Progress, Kept], now: Any) -> tuple[tuple[Progress, Kept], None]:
         progress, (rows, probed, records) = loop
         progress = advance(progress, now.stop)
         if rows is not None:
@@ -181,7 +181,7 @@ def run(
         probes=_stack_for(plan.probe.max() + 1, one_probe),
         records=record and _stack_for(stepper.steps + 1, record.shapes),
     )
-    (end, (rows, probed, records)), _ = lax.scan(leg, alike((start, blank)), plan)
+    (end, (rows, probed, records)), _ = lax.scan(segment, alike((start, blank)), plan)
     if rows is None:  # Only the two ends are saved, and the loop need not know.
         rows = jax.tree.map(lambda *both: jnp.stack(both), *alike((first_row, snapshot(end))))
     return this.solution(end, Kept(rows, jax.vmap(unravel)(probed), records), Run.summary)

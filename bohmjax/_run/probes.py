@@ -16,11 +16,11 @@ from bohmjax._support.shapes import Flag, Integer, Scalar
 from bohmjax._trust import verdict
 from bohmjax._trust.between_points import missed_between_points
 from bohmjax._trust.health import Health
-from bohmjax._trust.samples import Witnesses, witnesses
+from bohmjax._trust.samples import SamplePoints, sample_points
 from bohmjax._trust.status import Status
 from bohmjax.methods._faults import first_fault
 
-WITNESSES = 256, 4096  # At each probe: one for every other point of an axis, within these bounds.
+SAMPLE_POINTS = 256, 4096  # At each probe: one for every other point of an axis, within these bounds.
 
 
 class Earlier(NamedTuple):
@@ -36,7 +36,7 @@ class Probe(NamedTuple):
     stable_dt: Scalar
     health: Health
     columns: dict[str, Scalar]  # Of the log, that need no further work.
-    seen: Witnesses | None
+    seen: SamplePoints | None
 
 
 def probe(stepper: Stepper, start: State, progress: Progress, first: Any, index: Integer) -> Probe:
@@ -46,9 +46,9 @@ def probe(stepper: Stepper, start: State, progress: Progress, first: Any, index:
     seen = None
     if system.potential is not None and not is_cloud(start):  # A cloud has no gaps: its points fall anywhere.
         shape = shape_of(start)
-        count = int(np.clip(max(shape) // 2, *WITNESSES))
+        count = int(np.clip(max(shape) // 2, *SAMPLE_POINTS))
         x, probability = method.probabilities(carry, system)
-        seen = witnesses(x, total(probability), shape, count, (index + 1).astype(t.dtype) * GOLDEN % 1)
+        seen = sample_points(x, total(probability), shape, count, (index + 1).astype(t.dtype) * GOLDEN % 1)
     found = Probe(
         t=t,
         work=progress.work,

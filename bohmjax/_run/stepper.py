@@ -32,7 +32,7 @@ from bohmjax.methods._base import Method
 from bohmjax.methods._faults import all_finite, first_fault
 
 REVERSE_BYTES = 2**25  # Past this, reverse mode computes steps again in place of storing them.
-SUBSTEPS_PER_LEG, SUBSTEPS_PER_STEP = 2**18, 2**10  # Their sum bounds the work of `tolerance`.
+SUBSTEPS_PER_SEGMENT, SUBSTEPS_PER_STEP = 2**18, 2**10  # Their sum bounds the work of `tolerance`.
 SAFETY = 0.9  # Aim below the tolerance, since a refused substep is wasted.
 SHRINK, GROW = 0.2, 3  # The most that one substep's error may change the next.
 
@@ -49,7 +49,7 @@ class Progress(NamedTuple):
 
 
 class Stop(NamedTuple):
-    """Where a leg ends: after whole steps and, with a tolerance, a share of the next."""
+    """Where a segment ends: after whole steps and, with a tolerance, a share of the next."""
 
     steps: Integer
     share: Scalar
@@ -122,11 +122,11 @@ class Stepper(Struct):
         return [math.ceil(count ** (1 / depth))] * depth
 
     def origin(self, progress: Progress) -> Any:
-        """What `resume` must know of the start of a leg."""
+        """What `resume` must know of the start of a segment."""
         return progress if is_driven(self.system) else None, None if self.tolerance is None else progress.tries
 
     def resume(self, origin: Any, progress: Progress, stop: Stop, longest: float, turns: Integer) -> Progress:
-        """As `advance`, in a leg that has come from `origin` as far as `progress`, but only for so many `turns`."""
+        """As `advance`, in a segment that has come from `origin` as far as `progress`, but only for so many `turns`."""
         start, tries = origin
         wanted, (turn, missed) = partial(is_short_of, stop), self._way_to(start or progress, stop, longest)
         progress = progress._replace(missed=missed)
@@ -146,14 +146,14 @@ class Stepper(Struct):
     def _way_to(self, origin: Progress, stop: Stop, longest: float) -> tuple[Callable[[Progress], Progress], Scalar]:
         """One turn of the loop from `origin` to `stop`, and what `missed` will be there."""
         system, missed, clock = self.probed_system, origin.missed, None
-        leg = self._leg(origin, stop) if is_driven(system) else None
+        segment = self._segment(origin, stop) if is_driven(system) else None
         if self.tolerance is None:
-            if leg is not None:
-                in_leg = between_steps.missed_between_steps(system, leg, int(longest), self.steps)
-                missed += jnp.where(is_short_of(stop, origin), in_leg, 0)
+            if segment is not None:
+                in_segment = between_steps.missed_between_steps(system, segment, int(longest), self.steps)
+                missed += jnp.where(is_short_of(stop, origin), in_segment, 0)
             return lambda p: self._whole_step(p, (p.status == Status.OK) & (p.steps < stop.steps)), missed
-        if leg is not None:
-            clock = between_steps.clock_for(system, leg, longest / self.steps, lax.stop_gradient(self.tolerance))
+        if segment is not None:
+            clock = between_steps.clock_for(system, segment, longest / self.steps, lax.stop_gradient(self.tolerance))
         return lambda p: self._substep(p, is_short_of(stop, p), stop, clock), missed
 
     @property
@@ -167,13 +167,13 @@ class Stepper(Struct):
             return self._unmoved_system
         return as_potential(self._unmoved_system, lax.stop_gradient(self.momentum))
 
-    def _leg(self, progress: Progress, stop: Stop) -> between_steps.Leg:
+    def _segment(self, progress: Progress, stop: Stop) -> between_steps.Segment:
         carry, system = lax.stop_gradient(progress.carry), self._unmoved_system
         begin = self.time(progress)
         end = self.time(progress._replace(steps=stop.steps, elapsed=stop.share))
         _, probability = self.method.probabilities(carry, system)
         return lax.stop_gradient(
-            between_steps.leg_of(self.method.state(carry, system), total(probability), begin, end - begin)
+            between_steps.segment_of(self.method.state(carry, system), total(probability), begin, end - begin)
         )
 
     def _attempt(self, progress: Progress, h: Scalar, wanted: Flag) -> Attempt:
@@ -268,7 +268,7 @@ def _stalled_if(stalled: Flag, progress: Progress) -> Progress:
 
 
 def _most_tries(longest: float) -> int:
-    return min(SUBSTEPS_PER_LEG + SUBSTEPS_PER_STEP * math.ceil(longest), 2**30)
+    return min(SUBSTEPS_PER_SEGMENT + SUBSTEPS_PER_STEP * math.ceil(longest), 2**30)
 
 
 def size_in_bytes(tree: Any) -> int:

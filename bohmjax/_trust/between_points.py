@@ -13,7 +13,7 @@ from bohmjax._numerics.detail import REACH, STRIDES, fine_detail
 from bohmjax._numerics.sequences import evenly_mixed
 from bohmjax._support.autodiff import any_member
 from bohmjax._support.shapes import Scalar
-from bohmjax._trust.samples import Witnesses, pick
+from bohmjax._trust.samples import SamplePoints, pick
 from bohmjax._trust.verdict import LIMITS
 
 HIGHEST = 100  # In units of the lattice's largest kinetic energy. Higher detail is no more opaque.
@@ -33,7 +33,7 @@ class Looks(NamedTuple):
 
 
 def missed_between_points(
-    system: System, seen: Witnesses, t: Float[Array, " probes"], samples: int
+    system: System, seen: SamplePoints, t: Float[Array, " probes"], samples: int
 ) -> tuple[Float[Array, " probes"], Scalar]:
     """The error in ψ by each probe, and the factor by which the points of an axis must grow to mend it.
 
@@ -49,13 +49,13 @@ def missed_between_points(
     return jnp.pad(by_probe, (1, 0)), jnp.where(harmed, needed, same)
 
 
-def _along_the_path(seen: Witnesses, t: Float[Array, " probes"]) -> Looks:
-    """Between two probes, witnesses of each in turn move and stretch evenly from the one to the other."""
+def _along_the_path(seen: SamplePoints, t: Float[Array, " probes"]) -> Looks:
+    """Between two probes, sample_points of each in turn move and stretch evenly from the one to the other."""
     _, count, d = seen.offsets.shape
     fraction = evenly_mixed(count, 3)[:, 2].astype(t.dtype)
     later, axis = fraction > 0.5, np.eye(d, dtype=t.dtype)[np.arange(count) % d]
 
-    def between(first: Witnesses, second: Witnesses, begin: Scalar, end: Scalar) -> Looks:
+    def between(first: SamplePoints, second: SamplePoints, begin: Scalar, end: Scalar) -> Looks:
         def moved(before: Array, after: Array) -> Array:
             return before[None] + fraction[:, None] * (after - before)[None]
 

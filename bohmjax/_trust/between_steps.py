@@ -21,7 +21,7 @@ SIMPSON = 1000  # A step h of Simpson's rule is off by h⁵ V⁗ / 2880, so this
 FAINTEST = 1e-8  # The clock ignores a tighter tolerance. Once a step sees a pulse, its own control takes over.
 
 
-class Leg(NamedTuple):
+class Segment(NamedTuple):
     """A stretch of a run, and where the wave will be in it."""
 
     begin: Scalar
@@ -47,52 +47,52 @@ class Clock(NamedTuple):
         return jnp.where(allowed >= self.ticks[-1], jnp.inf, (then - now) * jnp.abs(self.spacing))
 
 
-def leg_of(state: State, probability: PerPoint, begin: Scalar, duration: Scalar) -> Leg:
+def segment_of(state: State, probability: PerPoint, begin: Scalar, duration: Scalar) -> Segment:
     """Places along the way that the wave takes if it keeps its velocity."""
     index, weights = pick(probability, PLACES, 0.5)
     flight = duration * evenly_mixed(PLACES, 1).astype(weights.dtype)
-    return Leg(
+    return Segment(
         begin, duration, state.x[index] + flight.reshape(-1, *[1] * (state.x.ndim - 1)) * state.v[index], weights
     )
 
 
-def _table(system: System, leg: Leg, looks: int) -> tuple[Array, Array]:
+def _table(system: System, segment: Segment, looks: int) -> tuple[Array, Array]:
     """V at `looks` + 1 even times and each place, and the size of its rounding."""
-    times = leg.begin + leg.duration * np.linspace(0, 1, looks + 1, dtype=leg.begin.dtype)
-    values = jax.vmap(system.potential_at, (None, 0))(leg.places, times).reshape(looks + 1, PLACES, -1)
+    times = segment.begin + segment.duration * np.linspace(0, 1, looks + 1, dtype=segment.begin.dtype)
+    values = jax.vmap(system.potential_at, (None, 0))(segment.places, times).reshape(looks + 1, PLACES, -1)
     values = jnp.where(jnp.isfinite(values), values, 0)  # The run itself reports that, if it gets there.
-    looks_from_origin = jnp.abs(times).max() * looks / jnp.abs(leg.duration)
+    looks_from_origin = jnp.abs(times).max() * looks / jnp.abs(segment.duration)
     size = jnp.abs(values).max(0) + looks_from_origin * jnp.abs(jnp.diff(values, axis=0)).max(0)
     return values, jnp.finfo(times.dtype).eps * size[None]
 
 
-def clock_for(system: System, leg: Leg, share: float, tolerance: Scalar) -> Clock:
-    """For a leg that is at most this share of the run."""
+def clock_for(system: System, segment: Segment, share: float, tolerance: Scalar) -> Clock:
+    """For a segment that is at most this share of the run."""
     looks = max(math.ceil(LOOKS * share), 8)
-    values, rounding = _table(system, leg, looks)
+    values, rounding = _table(system, segment, looks)
     fourth = jnp.maximum(jnp.abs(jnp.diff(values, 4, axis=0)) - 16 * rounding, 0).max((1, 2))
     # Each difference spans four spacings and stands for the middle two. The outer ones repeat their neighbours.
     fourth = jnp.pad(fourth, 2, mode="edge")
     fourth = jnp.maximum(fourth[1:], fourth[:-1])
-    spacing = leg.duration / looks
+    spacing = segment.duration / looks
     ticks = (fourth * jnp.abs(spacing) / (SIMPSON * jnp.maximum(tolerance, FAINTEST))) ** (1 / 5)
-    return Clock(leg.begin, spacing, jnp.nan_to_num(jnp.pad(jnp.cumsum(ticks), (1, 0))))
+    return Clock(segment.begin, spacing, jnp.nan_to_num(jnp.pad(jnp.cumsum(ticks), (1, 0))))
 
 
-def missed_between_steps(system: System, leg: Leg, steps: int, all_steps: int) -> Scalar:
+def missed_between_steps(system: System, segment: Segment, steps: int, all_steps: int) -> Scalar:
     """The error in ψ from the part of V that fixed steps, which see it at each half step, cannot follow."""
     if all_steps > LOOKS:
-        return jnp.zeros_like(leg.begin)
+        return jnp.zeros_like(segment.begin)
     together = min(steps, 3)  # Steps that share one polynomial. More would ring, and fewer would raise false alarms.
     blocks, finer = math.ceil(steps / together), max(math.ceil(LOOKS / (2 * all_steps)), 2)
     per_block = 2 * together * finer
-    values, rounding = _table(system, leg, blocks * per_block)
+    values, rounding = _table(system, segment, blocks * per_block)
     rows = per_block * np.arange(blocks)[:, None] + np.arange(per_block + 1)[None]
     seen = values[rows[:, ::finer]]
     weights = _lagrange(2 * together, per_block).astype(rounding.dtype)
     followed = jnp.einsum("fs,bspc->bfpc", weights, seen, precision="highest")
     missed = jnp.maximum(jnp.abs(values[rows] - followed) - 16 * rounding[None], 0).max(-1).mean((0, 1))
-    return jnp.nan_to_num(jnp.abs(leg.duration) * jnp.sum(leg.weights * missed))
+    return jnp.nan_to_num(jnp.abs(segment.duration) * jnp.sum(segment.weights * missed))
 
 
 def _lagrange(degree: int, pieces: int) -> np.ndarray:

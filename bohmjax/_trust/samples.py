@@ -11,7 +11,7 @@ from bohmjax._numerics.sequences import evenly_mixed
 from bohmjax._support.shapes import PerAxis, PerPoint, Points, Scalar
 
 
-class Witnesses(NamedTuple):
+class SamplePoints(NamedTuple):
     """m places in a wave, in units of its own mean and width so that they can follow it between two probes."""
 
     offsets: Float[Array, "m d"]
@@ -24,7 +24,7 @@ class Witnesses(NamedTuple):
 
 
 def pick(probability: PerPoint, count: int, shift: Scalar | float) -> tuple[Int[Array, " m"], Float[Array, " m"]]:
-    """Indices of points and their weights. They are spread as |ψ| and not |ψ|², since an L² error hears the tails."""
+    """Indices of points and their weights. They are spread as |ψ|, since the L² error is sensitive to the tails."""
     amplitude = jnp.sqrt(probability)
     running = jnp.cumsum(amplitude)
     shares = (np.arange(count, dtype=running.dtype) + shift) / count
@@ -38,7 +38,7 @@ def gaps_at(x: Float[Array, "n d"], shape: tuple[int, ...], index: Int[ArrayLike
     return jnp.gradient(x, axis=0)[index]  # type: ignore[index]
 
 
-def witnesses(x: Points, probability: PerPoint, shape: tuple[int, ...], count: int, shift: Scalar) -> Witnesses:
+def sample_points(x: Points, probability: PerPoint, shape: tuple[int, ...], count: int, shift: Scalar) -> SamplePoints:
     """For ascending 1D points or a lattice of this shape. `shift`, between 0 and 1, picks other places."""
     x = x.reshape(len(x), -1)
     index, weights = pick(probability, count, shift)
@@ -46,4 +46,4 @@ def witnesses(x: Points, probability: PerPoint, shape: tuple[int, ...], count: i
     places = x[index] + gaps * ((evenly_mixed(count, len(shape)).astype(x.dtype) + shift) % 1 - 0.5)
     mean = jnp.sum(weights[:, None] * places, 0)
     width = jnp.sqrt(jnp.sum(weights[:, None] * (places - mean[None]) ** 2, 0))
-    return Witnesses((places - mean[None]) / width[None], weights, gaps, mean, width, x[0], x[-1])
+    return SamplePoints((places - mean[None]) / width[None], weights, gaps, mean, width, x[0], x[-1])

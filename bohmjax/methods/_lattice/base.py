@@ -106,7 +106,7 @@ class OnLattice(Method):
         carry = Carry(
             wave=Wave(frame, jnp.concatenate([envelope] * (1 + absorbing)) * lax.rsqrt(total), phase),
             log_norm=2 * peak + jnp.log(total) + jnp.log(frame.spacing).sum(),
-            swarm=tracers.released(starts, frame, t, absorbing) if starts is not None and integrates else None,
+            ensemble=tracers.released(starts, frame, t, absorbing) if starts is not None and integrates else None,
             age=zero,
             absorbed=zero if absorbing else None,
             cut=zero,
@@ -159,11 +159,13 @@ class OnLattice(Method):
             moved, way, error = step.resting()
 
         moved = moved._replace(age=carry.age + dt, step_errors=carry.step_errors + error)
-        if carry.swarm is not None:
+        if carry.ensemble is not None:
             absorbs = None if carry.absorbed is None else partial(absorption, system.potential_at)
             vector = None if system.vector_potential is None else partial(vector_at_rows, system)
-            swarm, slip = tracers.advanced(carry.swarm, way, tracers.Medium(mass, absorbs, vector, system.spin), t, dt)
-            moved = moved._replace(swarm=swarm)
+            ensemble, slip = tracers.advanced(
+                carry.ensemble, way, tracers.Medium(mass, absorbs, vector, system.spin), t, dt
+            )
+            moved = moved._replace(ensemble=ensemble)
             error = jnp.maximum(error, TRACER_WEIGHT * jnp.max(slip / moved.frame.half_width[None]))
         if carry.absorbed is not None:
             loss = lax.stop_gradient(jnp.sum(frames.density(carry.envelope) - frames.density(moved.envelope)))
@@ -205,16 +207,16 @@ class OnLattice(Method):
         return flow.with_fields(self.state(carry, system), system, t, (carry.frame, carry.envelope))
 
     def fault(self, carry: Carry, system: System) -> Array:
-        sound = all_finite((frames.density(carry.envelope).sum(), carry.wave.phase, carry.frame.centre, carry.swarm))
+        sound = all_finite((frames.density(carry.envelope).sum(), carry.wave.phase, carry.frame.centre, carry.ensemble))
         return first_fault((~sound, Status.NOT_FINITE))
 
     def probabilities(self, carry: Carry, system: System) -> tuple[Array, Array]:
         return carry.frame.x, probabilities(carry.envelope)
 
     def tracers(self, carry: Carry, first: Carry, system: System, starts: Tracers) -> Tracers:
-        if carry.swarm is None:
+        if carry.ensemble is None:
             return tracers.follow_quantiles(carry.wave, first.wave, starts)
-        return tracers.positions(carry.swarm, carry.frame).reshape(starts.shape)
+        return tracers.positions(carry.ensemble, carry.frame).reshape(starts.shape)
 
     def health(self, carry: Carry, first: Carry, system: System, t: Array) -> Health:
         frame, mass = carry.frame, mass_of(system, carry.frame)

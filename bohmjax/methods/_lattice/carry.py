@@ -14,7 +14,7 @@ from bohmjax._support import checks
 from bohmjax._support.shapes import Envelope, Scalar
 from bohmjax.methods._lattice.kicks import Operator
 from bohmjax.methods._lattice.splitting import Phases
-from bohmjax.methods._lattice.tracers import Swarm
+from bohmjax.methods._lattice.tracers import Ensemble
 
 FEWEST_POINTS = 16
 COPIES = 40  # Numbers that a step holds at once, for each value of the wave.
@@ -42,7 +42,7 @@ class LastCheck(NamedTuple):
 class Carry(NamedTuple):
     wave: Wave  # With an absorber, a copy under a second one follows its components. The two differ by what reflects.
     log_norm: Scalar  # Constant: what scaling φ took out.
-    swarm: Swarm | None
+    ensemble: Ensemble | None
     age: Scalar  # The time since the start.
     absorbed: Scalar | None  # By V, if it is complex,
     cut: Scalar  # and by steering.

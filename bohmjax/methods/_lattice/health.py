@@ -108,8 +108,8 @@ def widths(frame: Frame, envelope: Envelope) -> PerAxis:
 
 def doubts(carry: Carry, values: Array) -> dict[str, Scalar]:
     found = {"step": carry.step_errors}
-    if carry.swarm is not None:
-        found["tracers"] = tracers.parted(carry.swarm, widths(carry.frame, carry.envelope))
+    if carry.ensemble is not None:
+        found["tracers"] = tracers.parted(carry.ensemble, widths(carry.frame, carry.envelope))
     if carry.absorbed is not None:
         found["absorber"] = reflected(carry.wave, kicks.second_absorber(values, carry.frame))
     return found

@@ -38,7 +38,7 @@ class Step(NamedTuple):
 
     @property
     def _pieces(self) -> int:
-        return 2 if self.controlled or self.carry.swarm is not None else 1
+        return 2 if self.controlled or self.carry.ensemble is not None else 1
 
     def _potential(self, steady: bool) -> tuple[Callable[[Frame, Scalar], Operator], Scalar]:
         """V with its walls cut down, and the level that it leaves out."""
@@ -62,7 +62,7 @@ class Step(NamedTuple):
 
         first = alike(self.carry.wave, self.t, self.dt, self.carry)
         wave, way = lax.scan(piece, first, jnp.arange(pieces, dtype=self.dt.dtype))
-        if self.carry.swarm is None:
+        if self.carry.ensemble is None:
             return wave, None
         way = jax.tree.map(lambda one, rest: jnp.concatenate([one[None], rest]), first, way)
         return wave, way._replace(envelope=way.envelope[:, : len(self.carry.envelope)])

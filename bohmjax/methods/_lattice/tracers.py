@@ -31,31 +31,31 @@ _SLOPES = _INVERSE_GAPS * _BARYCENTRIC[None] / _BARYCENTRIC[:, None]  # At the n
 _SLOPES -= np.diag(_SLOPES.sum(1))
 
 
-class Swarm(NamedTuple):
+class Ensemble(NamedTuple):
     """Tracers that are integrated. Each has a twin with other errors, and how far the two part estimates those."""
 
     x: Float[Array, "2 m d"]
     life: Float[Array, " m"]  # The ∫2W dt that each has left before it is absorbed.
 
 
-def released(starts: Tracers, frame: Frame, t: Scalar, absorbing: bool) -> Swarm:
+def released(starts: Tracers, frame: Frame, t: Scalar, absorbing: bool) -> Ensemble:
     x = starts.reshape(len(starts), -1)
     life = jnp.ones_like(x[:, 0])
     if absorbing:  # Each run that goes on draws anew: absorption has no memory.
         key = jax.random.fold_in(jax.random.key(0), lax.bitcast_convert_type(t.astype(np.float32), np.uint32))
         life = jnp.where(jnp.isnan(x[:, 0]), 0, jax.random.exponential(key, life.shape, life.dtype))
         x = jnp.where(jnp.isnan(x), frame.centre[None], x)
-    return Swarm(jnp.stack([x, x]), life)
+    return Ensemble(jnp.stack([x, x]), life)
 
 
-def positions(swarm: Swarm, frame: Frame) -> Rows:
+def positions(ensemble: Ensemble, frame: Frame) -> Rows:
     """NaN marks those that were absorbed."""
-    return namespace(swarm.x).where(swarm.life[:, None] > 0, frame.wrapped(swarm.x[0]), np.nan)
+    return namespace(ensemble.x).where(ensemble.life[:, None] > 0, frame.wrapped(ensemble.x[0]), np.nan)
 
 
-def parted(swarm: Swarm, width: PerAxis) -> Scalar:
+def parted(ensemble: Ensemble, width: PerAxis) -> Scalar:
     """The furthest that any twins have parted, in widths of the wave."""
-    return ((swarm.life[:, None] > 0) * abs(swarm.x[1] - swarm.x[0]) / width[None]).max()
+    return ((ensemble.life[:, None] > 0) * abs(ensemble.x[1] - ensemble.x[0]) / width[None]).max()
 
 
 def _stencil(index: Float[Array, "2 m"], points: int, end: str) -> tuple[Array, Array]:
@@ -104,21 +104,21 @@ class Medium(NamedTuple):
     spin: Any
 
 
-def advanced(swarm: Swarm, way: Wave, medium: Medium, t: Scalar, h: Scalar) -> tuple[Swarm, Rows]:
-    """The swarm at t + h and the step's error in each position.
+def advanced(ensemble: Ensemble, way: Wave, medium: Medium, t: Scalar, h: Scalar) -> tuple[Ensemble, Rows]:
+    """The ensemble at t + h and the step's error in each position.
 
     Args:
         way: the waves at t, midway and at t + h, stacked.
     """
     mass, absorption, vector_potential, spin = medium
-    xp, alive = namespace(swarm.x), swarm.life[:, None] > 0
+    xp, alive = namespace(ensemble.x), ensemble.life[:, None] > 0
     floor = xp.finfo(mass.dtype).eps * frames.density(way.envelope[0]).max() + xp.finfo(mass.dtype).tiny
     weights = _SHARES[-1].astype(mass.dtype)
 
     def stage(index: Integer, sums: tuple[Array, Array]) -> tuple[Array, Array]:
         (rates, life), read = sums, xp.asarray(_WAVE_READ)[index]
         frame, envelope, _ = jax.tree.map(lambda stack: stack[read], way)
-        x = swarm.x + h * (xp.asarray(_SHARES, mass.dtype)[index][:, None, None, None] * rates).sum(0)
+        x = ensemble.x + h * (xp.asarray(_SHARES, mass.dtype)[index][:, None, None, None] * rates).sum(0)
         velocity, shares = _flow(frame, envelope, mass, x, floor, spin)
         if vector_potential is not None:
             A = vector_potential(frame.wrapped(x.reshape(-1, len(mass))), t + h * read / 2)
@@ -128,13 +128,13 @@ def advanced(swarm: Swarm, way: Wave, medium: Medium, t: Scalar, h: Scalar) -> t
             life = life - constant(h * xp.asarray(weights)[index] * decay)
         return xp.where((np.arange(5) == index)[:, None, None, None], velocity[None], rates), life
 
-    rates, life = repeat(5, stage, alike((xp.zeros((5, *swarm.x.shape), mass.dtype), swarm.life), swarm, way))
+    rates, life = repeat(5, stage, alike((xp.zeros((5, *ensemble.x.shape), mass.dtype), ensemble.life), ensemble, way))
     slip = constant(h / 6 * (rates[4] - rates[3]))
-    x = swarm.x + h * (weights[:, None, None, None] * rates).sum(0) + xp.stack([0 * slip[0], slip[1]])
+    x = ensemble.x + h * (weights[:, None, None, None] * rates).sum(0) + xp.stack([0 * slip[0], slip[1]])
     if WALLS in way.frame.ends:
         low, high = ((way.frame.centre + side * way.frame.half_width)[None, :1] for side in (-1, 1))
         x = xp.where((np.array(way.frame.ends) == WALLS)[None, None], xp.clip(x, low, high), x)
-    return Swarm(xp.where(alive[None], x, swarm.x), alive[:, 0] * life), alive * abs(slip[0])
+    return Ensemble(xp.where(alive[None], x, ensemble.x), alive[:, 0] * life), alive * abs(slip[0])
 
 
 def follow_quantiles(now: Wave, then: Wave, starts: Tracers) -> Tracers:

@@ -10,9 +10,9 @@ from jax import lax
 from bohmjax._model.system import System, is_driven
 from bohmjax._numerics.linalg.low_rank import squared
 from bohmjax._support.shapes import Integer, Scalar
-from bohmjax.methods._tensor import doubts, measures, shadow
+from bohmjax.methods._tensor import doubts, measures, reflection
 from bohmjax.methods._tensor.hamiltonian import Hamiltonian
-from bohmjax.methods._tensor.swarm import Swarm
+from bohmjax.methods._tensor.paths import Ensemble
 from bohmjax.methods._tensor.sweep import Blocks
 from bohmjax.methods._tensor.train import Cores, Train, TrainState
 
@@ -37,7 +37,7 @@ class Wave(NamedTuple):
 class Carry(NamedTuple):
     given: TrainState  # The state that the run began with, less its large arrays.
     waves: Wave  # With a leading axis: the wave, and under an absorber its shadow.
-    swarm: Swarm  # The state's points, and then the tracers.
+    ensemble: Ensemble  # The state's points, and then the tracers.
     tally: Tally
 
     @property
@@ -49,8 +49,8 @@ class Carry(NamedTuple):
         return jax.tree.map(lambda both: both[0], self.waves.hamiltonian)
 
     @property
-    def points(self) -> Swarm:
-        return jax.tree.map(lambda rows: rows[: len(self.given.survival)], self.swarm)
+    def points(self) -> Ensemble:
+        return jax.tree.map(lambda rows: rows[: len(self.given.survival)], self.ensemble)
 
 
 def kept(carry: Carry) -> Scalar:
@@ -67,7 +67,7 @@ def rims(carry: Carry, system: System, t: Scalar) -> tuple[Scalar, Scalar]:
     """The most probability that an axis has had at an end, and in its fastest waves."""
     at_ends, fastest = (kept(carry) * part for part in measures.rims(measures.densities(carry.train)))
     if len(carry.waves.cores) > 1:  # What came through an absorber must pass it again before it is back.
-        at_ends = jnp.where(shadow.edges_of(system, carry.train, t).ends, at_ends**2, at_ends)
+        at_ends = jnp.where(reflection.outer_absorber(system, carry.train, t).ends, at_ends**2, at_ends)
     return jnp.maximum(carry.tally.at_ends, at_ends.max()), jnp.maximum(carry.tally.fastest, fastest.max())
 
 
@@ -76,7 +76,7 @@ def tallied(carry: Carry, system: System, t: Scalar, dt: Scalar, error: Scalar) 
     train, tally = carry.train, carry.tally
     missed = doubts.uncaptured(carry.hamiltonian, train, system, doubts.fresh_points(train, tally.steps), t + dt / 2)
     if is_driven(system):
-        error += doubts.missed_in_time(carry.swarm, system, t, dt)
+        error += doubts.missed_in_time(carry.ensemble, system, t, dt)
     uncaptured = tally.uncaptured + jnp.abs(dt) * kept(carry) * missed
     return Tally(
         tally.steps + 1, tally.age + jnp.abs(dt), uncaptured, tally.step_error + error, *rims(carry, system, t)

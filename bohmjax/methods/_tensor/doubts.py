@@ -13,7 +13,7 @@ from bohmjax._support.shapes import PerPoint, Scalar
 from bohmjax.methods._tensor import measures, sinc
 from bohmjax.methods._tensor.hamiltonian import Hamiltonian, along_lines, captured_at, matrices_at
 from bohmjax.methods._tensor.measures import Densities
-from bohmjax.methods._tensor.swarm import Swarm
+from bohmjax.methods._tensor.paths import Ensemble
 from bohmjax.methods._tensor.train import Cloud, Train, draw, even_shares, full_ranks
 
 DRAWS = 32  # Fresh points at each step, so a run of a hundred steps sees a part that holds a thousandth.
@@ -63,21 +63,23 @@ def between_points(train: Train, found: Densities, system: System, t: Scalar, co
     return jnp.abs(jnp.sum(difference[..., None] * taper * (potential - level), 1)).max()
 
 
-def missed_in_time(swarm: Swarm, system: System, t: Scalar, dt: Scalar) -> Scalar:
+def missed_in_time(ensemble: Ensemble, system: System, t: Scalar, dt: Scalar) -> Scalar:
     """The error in ψ from holding a driven V at its value in the middle of a step: dt V″dt²/24 and [H, V′] dt³/12."""
-    c, slope = swarm.flow.logR.shape[1], swarm.flow.slope
+    c, slope = ensemble.flow.logR.shape[1], ensemble.flow.slope
     times = t + dt * np.array([0, 0.5, 1], dt.dtype)
 
     def potentials(x: Cloud) -> Array:
         return jax.vmap(lambda t: matrices_at(system, x, t, c))(times)
 
-    values, rates = jax.jvp(potentials, (swarm.x,), ((slope.real + slope.imag) / mass_for(system, swarm.x)[None],))
+    values, rates = jax.jvp(
+        potentials, (ensemble.x,), ((slope.real + slope.imag) / mass_for(system, ensemble.x)[None],)
+    )
     change = values[2] - values[0]
     turning = (
         rates[2] - rates[0] + contract("mab,mbc->mac", values[1], change) - contract("mab,mbc->mac", change, values[1])
     )
     errors = jnp.abs(dt * (values[0] - 2 * values[1] + values[2]) / 6) + jnp.abs(dt**2 * turning / 12)
-    return jnp.mean(swarm.survival * errors.max((1, 2)))
+    return jnp.mean(ensemble.survival * errors.max((1, 2)))
 
 
 def misplaced(train: Train, found: Densities, x: Cloud, survival: PerPoint) -> Scalar:

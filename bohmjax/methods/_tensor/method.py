@@ -20,7 +20,7 @@ from bohmjax._trust.health import Health
 from bohmjax._trust.status import Status
 from bohmjax.methods._base import Method, check_method
 from bohmjax.methods._faults import all_finite, first_fault
-from bohmjax.methods._tensor import derivative, doubts, hamiltonian, measures, shadow, swarm
+from bohmjax.methods._tensor import derivative, doubts, hamiltonian, measures, paths, reflection
 from bohmjax.methods._tensor.begin import first_state, state_of
 from bohmjax.methods._tensor.carry import Carry, Tally, Wave, kept, misfit, rims, tallied
 from bohmjax.methods._tensor.hamiltonian import Hamiltonian
@@ -115,12 +115,12 @@ class Tensor(Method):
         given = dataclasses.replace(state, x=None, v=None, logR=None, S=None, **emptied)
         zero = jnp.zeros_like(t)
         tally = Tally(jnp.int32(0), zero, zero, zero, zero, zero)
-        return Carry(given, self._waves(train, cores, system, t), swarm.released(train, x, survival), tally)
+        return Carry(given, self._waves(train, cores, system, t), paths.released(train, x, survival), tally)
 
     def _waves(self, train: Train, cores: Cores, system: System, t: Scalar) -> Wave:
         captured = [derivative.capture(system, train, t, self.potential_rank)]
         if len(cores) > 1:
-            captured.append(shadow.under_rival(captured[0], shadow.edges_of(system, train, t)))
+            captured.append(reflection.under_stronger(captured[0], reflection.outer_absorber(system, train, t)))
 
         def wave(cores: Cores, captured: Hamiltonian) -> Wave:
             return Wave(cores, captured, hamiltonian.right_blocks(captured, dataclasses.replace(train, cores=cores))[1])
@@ -147,10 +147,10 @@ class Tensor(Method):
 
         swept = lax.map(moved, waves)
         halfway, end = (dataclasses.replace(train, cores=cores[0]) for cores in (swept.halfway, swept.cores))
-        followed = swarm.advanced(carry.swarm, halfway, end, system, t, dt)
+        followed = paths.advanced(carry.ensemble, halfway, end, system, t, dt)
         if len(waves.cores) > 1 and len(followed.x) > len(carry.given.survival):
-            followed = swarm.culled(followed, len(carry.given.survival), t, dt)
-        carry = carry._replace(waves=waves._replace(cores=swept.cores, blocks=swept.blocks), swarm=followed)
+            followed = paths.culled(followed, len(carry.given.survival), t, dt)
+        carry = carry._replace(waves=waves._replace(cores=swept.cores, blocks=swept.blocks), ensemble=followed)
         return carry._replace(tally=tallied(*lax.stop_gradient((carry, system, t, dt, swept.error[0]))))
 
     def _step_within(
@@ -166,18 +166,18 @@ class Tensor(Method):
         return state_of(train, points.x, points.flow, points.survival, system, second)
 
     def tracers(self, carry: Carry, first: Carry, system: System, starts: Array) -> Array:
-        return jnp.where(carry.swarm.survival[:, None] > 0, carry.swarm.x, jnp.nan)[-len(starts) :]
+        return jnp.where(carry.ensemble.survival[:, None] > 0, carry.ensemble.x, jnp.nan)[-len(starts) :]
 
     def fault(self, carry: Carry, system: System) -> Array:
         return first_fault(
             (~all_finite(carry.hamiltonian), Status.BAD_POTENTIAL),
-            (~all_finite((carry.waves.cores, carry.train.log_scale, carry.swarm.x)), Status.NOT_FINITE),
+            (~all_finite((carry.waves.cores, carry.train.log_scale, carry.ensemble.x)), Status.NOT_FINITE),
         )
 
     def probabilities(self, carry: Carry, system: System) -> tuple[Array, Array]:
         points = carry.points
-        psi = swarm.directions(points.flow)
-        matrices = (points.survival + swarm.GONE)[:, None, None] * psi.conj()[:, :, None] * psi[:, None]
+        psi = paths.directions(points.flow)
+        matrices = (points.survival + paths.GONE)[:, None, None] * psi.conj()[:, :, None] * psi[:, None]
         return points.x, matrices if carry.train.components else matrices[:, 0, 0].real
 
     def health(self, carry: Carry, first: Carry, system: System, t: Scalar) -> Health:
@@ -204,10 +204,12 @@ class Tensor(Method):
             "capture": misfit(carry),
             "step": tally.step_error,
             "potential": left * tally.age * doubts.between_points(train, found, system, t, tally.steps),
-            "tracers": jnp.median(carry.swarm.strays),  # The median, since a few near nodes always stray.
+            "tracers": jnp.median(carry.ensemble.strays),  # The median, since a few near nodes always stray.
         }
         if len(carry.waves.cores) > 1:
-            measured["absorber"] = shadow.reflected(train, carry.waves.cores[1], shadow.edges_of(system, train, t))
+            measured["absorber"] = reflection.reflected(
+                train, carry.waves.cores[1], reflection.outer_absorber(system, train, t)
+            )
         return measured
 
 

@@ -48,8 +48,10 @@ class ShortPulseError(Exception):
 
 
 class March:
-    def __init__(self, lattice: Lattice, swarm: tracers.Swarm | None, propagators: Propagators, until: float) -> None:
-        self.lattice, self.swarm, self.propagators, self.until = lattice, swarm, propagators, until
+    def __init__(
+        self, lattice: Lattice, ensemble: tracers.Ensemble | None, propagators: Propagators, until: float
+    ) -> None:
+        self.lattice, self.ensemble, self.propagators, self.until = lattice, ensemble, propagators, until
         self.potential, self.mass = propagators.potential, propagators.mass
         self.driven = is_driven(self.potential.system)
         self.free = self.potential.system.potential is None and not propagators.is_magnetic
@@ -94,8 +96,8 @@ class March:
         frame, envelope, _ = self.wave
         gain = frames.density(envelope).sum() + self.lattice.cut - 1
         row = {"t": self.t, "stable_dt": math.inf, "norm": abs(gain), **self.errors()}
-        if self.swarm is not None:
-            row["tracers"] = tracers.parted(self.swarm, health.widths(frame, envelope))
+        if self.ensemble is not None:
+            row["tracers"] = tracers.parted(self.ensemble, health.widths(frame, envelope))
         if self.propagators.absorbing:
             absorber = self.propagators.absorber(self.potential.at(frame.x, self.t), frame)
             row |= {"norm": max(gain, 0), "absorber": health.reflected(self.lattice.wave, absorber)}
@@ -156,8 +158,8 @@ class March:
             return 0.0
         self.stretch = min(1.2 * self.stretch, abs(self.until))
         self.step_error, self.detail_error = self.step_error + error, self.detail_error + detail
-        if self.swarm is not None:
-            self.swarm = self._followed(self.swarm, first, last, advance, time)
+        if self.ensemble is not None:
+            self.ensemble = self._followed(self.ensemble, first, last, advance, time)
         return time
 
     def _resolves_gauge(self, wave: Wave, time: float) -> bool:
@@ -205,7 +207,7 @@ class March:
     def _stepper(self, first: Wave, values: np.ndarray, step: float) -> Split:
         return self.propagators.splitter(first, values, step, self.order)
 
-    def _kept_out(self, swarm: tracers.Swarm, moved: tracers.Swarm, t: float) -> tracers.Swarm:
+    def _kept_out(self, ensemble: tracers.Ensemble, moved: tracers.Ensemble, t: float) -> tracers.Ensemble:
         return moved
 
     def _series(self, wave: Wave, values: np.ndarray, time: float) -> tuple[float, Advance, Wave, float | None]:
@@ -275,7 +277,9 @@ class March:
         lattice.least_band *= np.where((errors < allowed / 1e3) & (not self.propagators.is_magnetic), 0.8, 1)
         return errors.sum()
 
-    def _followed(self, swarm: tracers.Swarm, wave: Wave, last: Wave, advance: Advance, time: float) -> tracers.Swarm:
+    def _followed(
+        self, ensemble: tracers.Ensemble, wave: Wave, last: Wave, advance: Advance, time: float
+    ) -> tracers.Ensemble:
         """The tracers after a stretch from one wave to the other, by steps of their own."""
         frame, done, allowed = wave.frame, 0.0, self.slip
         shape = sizes.for_stencils(last, frame.shape, tracers.REACH, self.misread)
@@ -288,9 +292,9 @@ class March:
             middle = advance(wave, t, h / 2)
             end = last if h == time - done else advance(middle, t + h / 2, h / 2)
             way = tree_stack([sizes.refined(self.without_copy(each), shape) for each in (wave, middle, end)])
-            moved, slips = tracers.advanced(swarm, way, medium, t, h)
+            moved, slips = tracers.advanced(ensemble, way, medium, t, h)
             slip = (slips / widths).max()
             self.tracer_step = max(_scaled(h, slip, allowed), self.tracer_step * (slip < allowed / 16))
             if slip < 2 * allowed or abs(h) < 1e-9 * abs(self.until):
-                swarm, wave, done = self._kept_out(swarm, moved, t + h), end, done + h
-        return swarm
+                ensemble, wave, done = self._kept_out(ensemble, moved, t + h), end, done + h
+        return ensemble

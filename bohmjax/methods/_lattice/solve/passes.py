@@ -79,16 +79,16 @@ class Problem(NamedTuple):
         """`march_of` takes the wave, the tracers and the propagators."""
         question, wave = self.question, first.wave
         point = as_points(question.near[None])
-        absorbing, starts, swarm = may_absorb(question.system, point), None if is_trial else question.tracers, None
+        absorbing, starts, ensemble = may_absorb(question.system, point), None if is_trial else question.tracers, None
         if starts is not None:
             starts = start.spread_as_density(self.found, wave.frame, starts) if isinstance(starts, int) else starts
             starts = checked_tracers(starts, point).astype(float)
             if not keeps_quantiles(wave.frame, absorbing):
                 lives = np.random.default_rng(0).exponential(size=len(starts))
-                swarm = tracers.Swarm(np.stack([starts.reshape(len(starts), -1)] * 2), lives)
+                ensemble = tracers.Ensemble(np.stack([starts.reshape(len(starts), -1)] * 2), lives)
         rows = None if is_trial else Rows(question, wave, self.mass, first.log_norm, starts)
         with_copy = wave._replace(envelope=np.concatenate([wave.envelope] * (1 + absorbing)))
-        march = march_of(with_copy, swarm, Propagators(self.potential, self.mass, absorbing))
+        march = march_of(with_copy, ensemble, Propagators(self.potential, self.mass, absorbing))
         march.longest_stretch = min(march.longest_stretch, longest_stretch)
         try:
             log = _marched(question, march, rows)
@@ -109,7 +109,7 @@ def _marched(question: Question, march: March, rows: Rows | None) -> list[dict[s
                 if rows is not None and t / question.until * (MOST_PROBES - 2) >= len(log):
                     log.append(march.doubts())
             if rows is not None:
-                followed = march.swarm and tracers.positions(march.swarm, march.lattice.wave.frame)
+                followed = march.ensemble and tracers.positions(march.ensemble, march.lattice.wave.frame)
                 rows.add(step, Stop(march.t, march.wave, followed))
     return [*log, march.doubts()]
 
@@ -145,8 +145,8 @@ def _steered_passes(problem: Problem) -> Iterator[Pass]:
     most = min(sizes.MOST_POINTS[d], 32 * found.looks)
 
     def run(first: Start, accuracy: float, is_trial: bool) -> Pass:
-        def march_of(wave: Wave, swarm: Any, propagators: Propagators) -> March:
-            return March(Lattice(wave, problem.mass, accuracy, problem.eps), swarm, propagators, question.until)
+        def march_of(wave: Wave, ensemble: Any, propagators: Propagators) -> March:
+            return March(Lattice(wave, problem.mass, accuracy, problem.eps), ensemble, propagators, question.until)
 
         return problem.run(first, march_of, is_trial)
 
@@ -229,10 +229,10 @@ def _fixed_passes(problem: Problem, place: np.ndarray | None) -> Iterator[Pass]:
         start.check(first, question)
 
         def march_of(
-            wave: Wave, swarm: Any, propagators: Propagators, tiles: Tiles = tiles, accuracy: float = lenient
+            wave: Wave, ensemble: Any, propagators: Propagators, tiles: Tiles = tiles, accuracy: float = lenient
         ) -> March:
             lattice = FixedLattice(tiles, wave, problem.mass, accuracy, problem.eps)
-            march = SharpMarch(lattice, swarm, propagators, question.until, place, crosses)
+            march = SharpMarch(lattice, ensemble, propagators, question.until, place, crosses)
             if accuracy > problem.accuracy:  # The errors of a coarse pass may go anywhere.
                 march.undefined_limit = 10 * accuracy**2
             return march

@@ -31,13 +31,13 @@ class SharpMarch(March):
     def __init__(
         self,
         lattice: Any,
-        swarm: tracers.Swarm | None,
+        ensemble: tracers.Ensemble | None,
         propagators: Propagators,
         until: float,
         place: Any,
         crosses: Crosses,
     ) -> None:
-        super().__init__(lattice, swarm, propagators, until)
+        super().__init__(lattice, ensemble, propagators, until)
         self.place, self.crosses, self.order = place, crosses, 4
         self.slip = max(self.slip, SLIP_SHARE * lattice.accuracy)
         self.misread = max(self.misread, MISREAD_SHARE * lattice.accuracy)
@@ -81,8 +81,8 @@ class SharpMarch(March):
         shift = max(float(density @ self._shift), 0.0) / 3  # A jump or a cusp causes a third of the bound.
         self.detail_error += shift * abs(time)
         self.in_walls = max(self.in_walls, float(density @ self._wall) ** 0.5)
-        if self.swarm is not None:
-            self.swarm = self._followed(self.swarm, first, last, advance, time)
+        if self.ensemble is not None:
+            self.ensemble = self._followed(self.ensemble, first, last, advance, time)
         self.lattice.takes(last)
         return time
 
@@ -100,7 +100,7 @@ class SharpMarch(March):
         """Split steps lose their order at a jump."""
         return self.propagators.magnus(lambda t: self._projected(first, t)[0], self._absorber, self.series_error)
 
-    def _kept_out(self, swarm: tracers.Swarm, moved: tracers.Swarm, t: float) -> tracers.Swarm:
+    def _kept_out(self, ensemble: tracers.Ensemble, moved: tracers.Ensemble, t: float) -> tracers.Ensemble:
         """A tracer waits at a hard wall, into which the wave on the lattice reaches by a gap or so."""
-        start, end = (each.x.reshape(-1, len(self.mass)) for each in (swarm, moved))
-        return moved._replace(x=np.where(self.crosses(start, end, t)[:, None], start, end).reshape(swarm.x.shape))
+        start, end = (each.x.reshape(-1, len(self.mass)) for each in (ensemble, moved))
+        return moved._replace(x=np.where(self.crosses(start, end, t)[:, None], start, end).reshape(ensemble.x.shape))

@@ -1,4 +1,4 @@
-"""A run on a train in short legs, so that one compiled program serves any number of steps and shows its progress."""
+"""A run on a train in short segments, so that one program serves any number of steps and shows its progress."""
 
 import dataclasses
 from collections.abc import Callable, Iterator
@@ -20,7 +20,7 @@ from bohmjax.methods._tensor import measures
 from bohmjax.methods._tensor.method import Tensor
 from bohmjax.methods._tensor.train import Train, TrainState
 
-LEG = 10  # Steps in one call.
+SEGMENT = 10  # Steps in one call.
 
 
 class Seen(NamedTuple):
@@ -67,32 +67,34 @@ class Runner(NamedTuple):
     state: TrainState
     tracers: Any
 
-    def _legs(self, steps: int) -> Iterator[Solution]:
+    def _segments(self, steps: int) -> Iterator[Solution]:
         question, first = self.question, self.state.train
 
         def record(state: Any, t: Any) -> tuple[Seen, Any]:
             return _seen(state.train, first), question.record and question.record(state, t)
 
-        advance = partial(run_quietly, dt=question.until / steps, steps=LEG, save_every=1, method=self.method)
-        leg: Any = self.state
+        advance = partial(run_quietly, dt=question.until / steps, steps=SEGMENT, save_every=1, method=self.method)
+        segment: Any = self.state
         tracers = self.tracers
         while True:
-            leg, tracers = advance(leg, question.system, tracers=tracers, record=record), None
-            yield jax.device_get(leg)
+            segment, tracers = advance(segment, question.system, tracers=tracers, record=record), None
+            yield jax.device_get(segment)
 
     def run(self, steps: int, save_every: int, title: str, hopeless: Callable[[Any, float], bool]) -> Attempt:
         """`steps` steps to the end, unless it fails or `hopeless(doubts, share of the time)` stops it sooner."""
         rows, each_step, done = [], [], 0
         with progress_bar(steps, title, shown=True) as bar:
             bar.leave = False
-            for leg in self._legs(steps):
-                good = min(int(leg.steps_taken), steps - done)
-                failed = good < LEG and done + good < steps
-                last = failed or done + good == steps or hopeless(leg._log[good], (done + good) / steps)
+            for segment in self._segments(steps):
+                good = min(int(segment.steps_taken), steps - done)
+                failed = good < SEGMENT and done + good < steps
+                last = failed or done + good == steps or hopeless(segment._log[good], (done + good) / steps)
                 new = np.arange(bool(done) and bool(good), good + 1)
                 saved = new[((done + new) % save_every == 0) | (last & (new == good))]
-                rows.append(jax.tree.map(lambda values, i=saved: values[i], (leg.states, leg.t, leg.tracers)))
-                each_step.append(jax.tree.map(lambda values, i=new: values[i], (leg._log, leg.records)))
+                rows.append(
+                    jax.tree.map(lambda values, i=saved: values[i], (segment.states, segment.t, segment.tracers))
+                )
+                each_step.append(jax.tree.map(lambda values, i=new: values[i], (segment._log, segment.records)))
                 done += good
                 bar.update(good)
                 if last:
@@ -101,14 +103,14 @@ class Runner(NamedTuple):
         per_record, final = max(steps // self.question.steps, 1), jax.tree.map(lambda values: values[-1], states)
         recorded = np.minimum(per_record * np.arange(self.question.steps + 1), done)
         solution = dataclasses.replace(
-            leg,
+            segment,
             final=final,
             states=states,
             t=t,
             tracers=tracers,
             steps_taken=jnp.int32(done // per_record),
             records=jax.tree.map(lambda values: values[recorded], records),
-            _status=leg._status if failed else jnp.int32(Status.OK),
+            _status=segment._status if failed else jnp.int32(Status.OK),
             _log=log[np.unique(np.linspace(0, len(log) - 1, MOST_PROBES).round().astype(int))],
         )
         return Attempt(solution, seen, done / steps)
@@ -119,6 +121,6 @@ def _joined(*parts: np.ndarray) -> np.ndarray:
 
 
 def finished(solution: Solution, system: Any) -> Solution:
-    """On the device, with the fingerprint of the whole run in place of its last leg's."""
+    """On the device, with the fingerprint of the whole run in place of its last segment's."""
     marked = jax.jit(fingerprint)(system, solution.states.x[0], solution.final.x, solution.t)
     return jax.device_put(dataclasses.replace(solution, _fingerprint=marked))

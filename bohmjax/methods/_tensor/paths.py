@@ -20,15 +20,15 @@ STAGES = np.array([[1 / 2, 0, 0, 0], [0, 1 / 2, 0, 0], [0, 0, 1, 0], [1 / 6, 1 /
 GONE = 1e-6  # A trajectory stops once an absorber has left this little of it, since the flow there is noise.
 
 
-class Swarm(NamedTuple):
+class Ensemble(NamedTuple):
     x: Cloud
     flow: Flow
     survival: PerPoint
     strays: PerPoint  # An estimate of each one's error so far, in half lengths of the window.
 
 
-def released(train: Train, x: Cloud, survival: PerPoint) -> Swarm:
-    return Swarm(x, flow_at(train, x), survival, jnp.zeros_like(survival))
+def released(train: Train, x: Cloud, survival: PerPoint) -> Ensemble:
+    return Ensemble(x, flow_at(train, x), survival, jnp.zeros_like(survival))
 
 
 def directions(flow: Flow) -> Complex[Array, "m c"]:
@@ -46,11 +46,11 @@ def _losses(system: System, x: Cloud, flow: Flow, t: Scalar) -> PerPoint | None:
     return -2 * contract("ma,mab,mb->m", psi.conj(), potential, psi).imag
 
 
-def advanced(swarm: Swarm, halfway: Train, end: Train, system: System, t: Scalar, dt: Scalar) -> Swarm:
+def advanced(ensemble: Ensemble, halfway: Train, end: Train, system: System, t: Scalar, dt: Scalar) -> Ensemble:
     """After a step in which the wave became `halfway` and then `end`."""
-    mass, fastest = mass_for(system, swarm.x)[None], np.pi / end.gaps[None]
+    mass, fastest = mass_for(system, ensemble.x)[None], np.pi / end.gaps[None]
     low, high = end.windows.T[:, None]
-    moving = (swarm.survival > GONE)[:, None]
+    moving = (ensemble.survival > GONE)[:, None]
 
     def velocity(flow: Flow) -> Cloud:
         # Beside a node the flow is faster than any wave on the lattice, but only for a moment.
@@ -58,29 +58,29 @@ def advanced(swarm: Swarm, halfway: Train, end: Train, system: System, t: Scalar
 
     def stage(known: tuple[Array, Cloud, Flow], row: Any) -> tuple[tuple[Array, Cloud, Flow], None]:
         (speeds, *_), (index, mix) = known, row
-        x = swarm.x + dt * contract("s,smd->md", mix, speeds[:-1])
-        x = jnp.clip(x, jnp.minimum(low, swarm.x), jnp.maximum(high, swarm.x))
+        x = ensemble.x + dt * contract("s,smd->md", mix, speeds[:-1])
+        x = jnp.clip(x, jnp.minimum(low, ensemble.x), jnp.maximum(high, ensemble.x))
         flow = flow_at(jax.tree.map(lambda a, b: jnp.where(index < 3, a, b), halfway, end), x)
         return (speeds.at[index].set(velocity(flow)), x, flow), None
 
-    speeds = jnp.zeros((5, *swarm.x.shape), dt.dtype).at[0].set(velocity(swarm.flow))
+    speeds = jnp.zeros((5, *ensemble.x.shape), dt.dtype).at[0].set(velocity(ensemble.flow))
     rows = np.arange(1, 5), STAGES.astype(dt.dtype)
-    (speeds, x, flow), _ = lax.scan(stage, alike((speeds, swarm.x, swarm.flow), end), rows)
+    (speeds, x, flow), _ = lax.scan(stage, alike((speeds, ensemble.x, ensemble.flow), end), rows)
 
-    survival = swarm.survival
-    before, after = _losses(system, swarm.x, swarm.flow, t), _losses(system, x, flow, t + dt)
+    survival = ensemble.survival
+    before, after = _losses(system, ensemble.x, ensemble.flow, t), _losses(system, x, flow, t + dt)
     if before is not None and after is not None:
         survival *= jnp.exp(-dt * jnp.where(moving[:, 0], before + after, 0) / 2)
     stray = _stray(lax.stop_gradient(dt * speeds / ((high - low)[None] / 2)))
-    return Swarm(x, flow, survival, swarm.strays + lax.stop_gradient(survival) * stray)
+    return Ensemble(x, flow, survival, ensemble.strays + lax.stop_gradient(survival) * stray)
 
 
-def culled(swarm: Swarm, first: int, t: Scalar, dt: Scalar) -> Swarm:
+def culled(ensemble: Ensemble, first: int, t: Scalar, dt: Scalar) -> Ensemble:
     """From the `first` on, trajectories are tracers: each is absorbed whole, by chance, or not at all."""
-    chances = swarm.survival[first:]
+    chances = ensemble.survival[first:]
     key = jax.random.fold_in(jax.random.key(0), jnp.round(t / dt).astype(jnp.int32))
     spared = jax.random.uniform(key, chances.shape, chances.dtype) < chances
-    return swarm._replace(survival=swarm.survival.at[first:].set(spared.astype(chances.dtype)))
+    return ensemble._replace(survival=ensemble.survival.at[first:].set(spared.astype(chances.dtype)))
 
 
 def _stray(moves: Float[Array, "5 m d"]) -> PerPoint:

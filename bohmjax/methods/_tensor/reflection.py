@@ -1,4 +1,4 @@
-"""Whether an absorber reflects. A shadow of the wave runs under another absorber, and the two are compared."""
+"""Whether an absorber reflects. A copy of the wave, its shadow, runs under a stronger one, and the two are compared."""
 
 import dataclasses
 from typing import NamedTuple
@@ -18,13 +18,13 @@ from bohmjax.methods._tensor.train import Cores, Train
 CLEAR = 1e-6  # Of its strength. Where an absorber is weaker than this, the wave is meant to be right.
 
 
-class Edges(NamedTuple):
+class OuterAbsorber(NamedTuple):
     """The part of an absorber that only grows toward an end: it stands for empty space, where any other is physics."""
 
     strength: Float[Array, "d n"]
 
     @property
-    def rival(self) -> Float[Array, "d n"]:
+    def stronger(self) -> Float[Array, "d n"]:
         """Twice as strong, and one point wider."""
         return 2 * lax.reduce_window(self.strength, -np.inf, lax.max, (1, 3), (1, 1), "SAME")
 
@@ -33,22 +33,22 @@ class Edges(NamedTuple):
         return self.strength[:, np.array([0, -1])] > 0
 
 
-def edges_of(system: System, train: Train, t: Scalar) -> Edges:
+def outer_absorber(system: System, train: Train, t: Scalar) -> OuterAbsorber:
     potential = along_lines(system, train.axes, train.windows.mean(1), t, train.components or 1)
     strength = lax.stop_gradient(-jax.vmap(diagonal)(potential).imag.min(2))
     rising = jnp.maximum(lax.cummin(strength, 1), lax.cummin(strength, 1, reverse=True))
-    return Edges(rising - strength.min(1, keepdims=True))
+    return OuterAbsorber(rising - strength.min(1, keepdims=True))
 
 
-def under_rival(hamiltonian: Hamiltonian, edges: Edges) -> Hamiltonian:
+def under_stronger(hamiltonian: Hamiltonian, absorber: OuterAbsorber) -> Hamiltonian:
     potential = hamiltonian.sites.potential.astype(hamiltonian.first.dtype)
-    potential = potential.at[:, 0, :, 0].add(-1j * (edges.rival - edges.strength))
+    potential = potential.at[:, 0, :, 0].add(-1j * (absorber.stronger - absorber.strength))
     return hamiltonian._replace(sites=hamiltonian.sites._replace(potential=potential))
 
 
-def reflected(train: Train, shadow: Cores, edges: Edges) -> Scalar:
+def reflected(train: Train, shadow: Cores, absorber: OuterAbsorber) -> Scalar:
     """The distance between the wave and its shadow where neither is absorbed, relative to the start."""
-    clear = (edges.rival <= CLEAR * edges.rival.max())[:, None, :, None]
+    clear = (absorber.stronger <= CLEAR * absorber.stronger.max())[:, None, :, None]
     own, other = jnp.where(clear, train.cores, 0), jnp.where(clear, shadow, 0)
 
     def overlap(pair: Array) -> Scalar:
