@@ -5,20 +5,20 @@ import io
 import shutil
 import subprocess
 from collections.abc import Callable, Iterator
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bohmjax._run.solution import Solution
+from bohmjax._run.solution import Solution, kind_of
 from bohmjax._support import checks, files
 from bohmjax._support.progress import progress_bar
 from bohmjax.plot._common import good_rows, log_heights, need_history, occupied, rows_of
-from bohmjax.plot._snapshots import density, snapshot
+from bohmjax.plot._snapshots import density
 
 FRAME_RATE = 12.5  # A second. A GIF counts its time in hundredths of one.
 INCHES, DPI = (6.4, 4.2), 90  # H.264 needs even numbers of pixels.
+WIDEST_VIEW = 15  # Over the wave at its narrowest. In a wider view it would be a spike.
 
 
 class Movie:
@@ -49,7 +49,7 @@ def movie(
     """A movie of `draw(solution, ax, t=t, **options)` at up to `frames` of the saved rows. It plays in a notebook.
 
     Give a `path` that ends in .gif or .mp4 to write it. An MP4 needs the program ffmpeg.
-    A 2D movie keeps one view. A 1D one follows the wave as it spreads.
+    A movie keeps one view, except that in 1D it follows trajectories, and a wave that goes far.
     """
     need_history(solution)
     suffix = ".gif" if path is None else Path(path).suffix.lower()
@@ -80,18 +80,25 @@ def _drawn(
     figure = Figure(figsize=INCHES, dpi=DPI)
     canvas = FigureCanvasAgg(figure)
     ax = figure.add_axes((0.14, 0.13, 0.83, 0.78))  # Fixed, so that the frame does not jump as the ticks change.
-    states, view = rows_of(solution, rows), {}
-    if states.x.ndim > 2:
-        view = {name: occupied(states.x[..., axis], log_heights(states)) for axis, name in enumerate(("xlim", "ylim"))}
-    if draw is density:  # V is drawn over the view, so that must be known first.
-        draw = partial(snapshot, view=view)
+    view = _view(solution, rows)
     for row in rows:
         ax.clear()
-        draw(solution, ax, t=float(np.asarray(solution.t)[row]), **options)
         ax.set(**view)
+        draw(solution, ax, t=float(np.asarray(solution.t)[row]), **options)
         canvas.draw()
         yield np.array(canvas.buffer_rgba())[..., :3]
         done()
+
+
+def _view(solution: Solution, rows: np.ndarray) -> dict[str, tuple[float, float]]:
+    """Limits that hold the wave at all times, or none if the picture should follow it."""
+    states = rows_of(solution, rows)
+    x, logR = states.x, log_heights(states)
+    if x.ndim > 2:
+        return {"xlim": occupied(x[..., 0], logR), "ylim": occupied(x[..., 1], logR)}
+    whole, narrowest = occupied(x, logR), min(np.ptp(occupied(*row)) for row in zip(x, logR, strict=True))
+    follows = kind_of(solution).points_are_trajectories or np.ptp(whole) > WIDEST_VIEW * narrowest
+    return {} if follows else {"xlim": whole}
 
 
 def _as_gif(images: list[np.ndarray]) -> bytes:

@@ -35,7 +35,7 @@ def under_a_curve(ax: "Axes", solution: Solution, system: System, t: float) -> N
     heights = _scaled(_values(solution, system, x[:, None], t))
     if heights.any():
         heights = np.minimum(CURVE_HEIGHT * heights, 1)
-        ax.fill_between(x, heights, transform=ax.get_xaxis_transform(), color="0.88", linewidth=0, zorder=0)
+        ax.fill_between(x, heights, transform=ax.get_xaxis_transform(), color="0.8", linewidth=0, zorder=0)
         ax.set_xlim(low, high)
         _caption(ax, "grey: $V$, scaled")
 

@@ -80,18 +80,15 @@ def density(
     """|ψ|² at one time. In 2D, with the tracers' paths so far; in more dimensions, its first two axes.
 
     Given the run's `method`, a 1D picture shows what that sees: each point's own fitted curve.
+    Limits that were set on `ax` are kept.
     """
-    return snapshot(solution, axes(solution, ax), {}, t=t, exact=exact, method=method, system=system)
-
-
-def snapshot(
-    solution: Solution, ax: "Axes", view: dict[str, Any], t: float | None, system: System | None = None, **options: Any
-) -> "Axes":
-    """`density`, with the limits of its axes in `view` if they are not to follow the wave."""
-    row, system = nearest_row(solution, t), _potential.chosen(solution, system)
+    row, ax, system = nearest_row(solution, t), axes(solution, ax), _potential.chosen(solution, system)
     state, time = rows_of(solution, row), float(np.asarray(solution.t)[row])
+    view = {} if ax.get_autoscalex_on() else {"xlim": ax.get_xlim()}
+    view |= {} if ax.get_autoscaley_on() else {"ylim": ax.get_ylim()}
     if state.x.ndim == 1:
-        _line(ax, state, time, **options)
+        _line(ax, state, time, exact, method)
+        ax.set(**view)
         if system is not None:
             _potential.under_a_curve(ax, solution, system, time)
         return ax
@@ -102,7 +99,7 @@ def snapshot(
     return ax
 
 
-def _line(ax: "Axes", state: Any, time: float, exact: Exact | None = None, method: Any = None) -> None:
+def _line(ax: "Axes", state: Any, time: float, exact: Exact | None, method: Any) -> None:
     fine = np.linspace(state.x[0], state.x[-1], 2000)
     if method is None:
         curve = fine, (np.abs(observe.wave(state)(fine)) ** 2).reshape(len(fine), -1).sum(1)
