@@ -128,7 +128,7 @@ def test_asking_for_more_never_gives_less(monkeypatch):
     case = sharp.slit(-0.5, 0.5, [0.0], [1.0], 0.1)
     with pytest.warns(bj.RunWarning, match=r"ask for an accuracy of \S+, or smooth the start"):
         errors = [case.error(case.solved(accuracy, steps=1).final) for accuracy in (0.1, 0.03, 1e-6)]
-    assert errors[0] >= errors[1] > errors[2]  # One pass may serve two accuracies.
+    assert errors[0] > errors[1] >= errors[2]  # Both of those end at the most points.
 
 
 def pair(a, b):
