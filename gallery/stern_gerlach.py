@@ -14,4 +14,5 @@ solution = bj.solve(lambda z: spinor * packet(z), magnet, until=4.0, tracers=50)
 
 quantiles = (np.arange(50) + 0.5) / 50
 assert ((solution.tracers[-1] > 0) == (quantiles > 0.8**2)).all()
-bj.plot.trajectories(solution).figure.savefig("stern_gerlach.png")
+ax = bj.plot.trajectories(solution, system=bj.System())  # Each spin has its own V, so none is drawn.
+ax.figure.savefig("stern_gerlach.png")

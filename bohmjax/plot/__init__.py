@@ -5,7 +5,7 @@ nearest saved row, and None the last.
 
 `density`, `trajectories` and `movie` also draw V and the walls, beyond 2D in the plane through the wave's peak. A run
 forgets its system when it is saved or passes through `jit` or `sweep`: then give it as `system=`.
-`system=System()` draws none.
+`system=System()` draws none. Of a matrix they draw the lowest entry on the diagonal.
 """
 
 from bohmjax.methods._tensor.plot import marginal
