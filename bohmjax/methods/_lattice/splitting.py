@@ -122,7 +122,7 @@ def split_step(scheme: Scheme, wave: Wave, potential: Potential, mass: PerAxis, 
 def magnetic_step(
     scheme: Scheme, wave: Wave, potential: Potential, kinetic: Callable[[Scalar], Kinetic], t: Scalar, h: Scalar
 ) -> Wave:
-    """With a vector potential, in a frame at rest. The axes no longer commute, so each drifts by itself.
+    """With a vector potential, in a frame at rest. The axes do not commute, so each drifts by itself.
 
     The step is a row of first-order maps and their adjoints (McLachlan, SIAM J. Sci. Comput. 16, 151 (1995)). Between
     two moves of the time come the axes in reverse, a kick, and the axes in order.
