@@ -15,7 +15,7 @@ from jaxtyping import Float
 from bohmjax._jax.namespace import namespace
 from bohmjax._model import frames
 from bohmjax._model.frames import Frame, Rows
-from bohmjax._model.system import System, as_points, vector_potential_at
+from bohmjax._model.system import System, as_points, has_fields, vector_potential_at
 from bohmjax._numerics.spectral import fourier
 from bohmjax._numerics.spectral.lattice import PERIODIC, WALLS, along, marginal
 from bohmjax._support.shapes import Envelope, PerAxis, Scalar
@@ -111,7 +111,7 @@ def as_potential(system: System, momentum: Any) -> System:
 
     What looks at V between the points and between the steps then sees A too. A spin adds a constant that marks it.
     """
-    if system.vector_potential is None and system.spin is None:
+    if not has_fields(system):
         return system
     return dataclasses.replace(system, potential=_AsPotential(system, momentum), vector_potential=None, spin=None)
 
