@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxtyping import Complex, Float, Num
 
 from bohmjax._jax import host
-from bohmjax._numerics.fits.regression import dot
+from bohmjax._numerics.linalg.products import dot
 from bohmjax._support import checks
 from bohmjax._support.checks import Numbers, Reals
 from bohmjax._support.shapes import Integer, PerAxis, Scalar, ScalarLike

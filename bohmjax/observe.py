@@ -22,7 +22,7 @@ from bohmjax._model import continuum, observables, passage
 from bohmjax._model.integrals import as_rows, scaled
 from bohmjax._model.state import State, check_shapes
 from bohmjax._model.system import System, as_traced, check_system, is_driven, mass_for
-from bohmjax._numerics.linalg.low_rank import squared
+from bohmjax._numerics.linalg.products import squared
 from bohmjax._support import checks
 from bohmjax._support.autodiff import safe_sqrt
 from bohmjax._support.shapes import PerPoint, Scalar, ScalarLike

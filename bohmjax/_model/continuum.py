@@ -16,7 +16,8 @@ from bohmjax._model import frames
 from bohmjax._model.state import State, has_components, is_cloud, without_fields
 from bohmjax._numerics.fits.amplitude import amplitudes
 from bohmjax._numerics.fits.newton import divided_differences, interpolate_at
-from bohmjax._numerics.fits.regression import Polynomials, basis_size, coupling_limits, dot, regress
+from bohmjax._numerics.fits.regression import Polynomials, basis_size, coupling_limits, regress
+from bohmjax._numerics.linalg.products import dot
 from bohmjax._numerics.quadrature import trapezoid_weights
 from bohmjax._numerics.spectral import lattice
 from bohmjax._support.autodiff import any_member, guarded, select

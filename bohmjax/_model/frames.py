@@ -19,6 +19,7 @@ from jaxtyping import Complex, Float
 from bohmjax._jax.namespace import namespace
 from bohmjax._model.domain import Ends
 from bohmjax._model.state import State, log_amplitude, polar
+from bohmjax._numerics.linalg.products import squared
 from bohmjax._numerics.spectral import fourier, lattice
 from bohmjax._numerics.spectral.lattice import OPEN, PERIODIC, WALLS
 from bohmjax._support.shapes import Envelope, PerAxis, Points, Scalar
@@ -186,7 +187,7 @@ def envelope_in(frame: Frame, state: State) -> Envelope:
 
 
 def density(envelope: Envelope) -> Float[Array, " *lattice"]:
-    squares = envelope.real**2 + envelope.imag**2
+    squares = squared(envelope)
     return squares.sum(0) if len(squares) > 1 else squares[0]  # XLA takes ten times as long to sum over one.
 
 

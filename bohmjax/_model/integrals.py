@@ -8,7 +8,7 @@ from jaxtyping import Complex, Float, Num
 
 from bohmjax._model import continuum
 from bohmjax._model.state import State, check_shapes, is_cloud
-from bohmjax._numerics.linalg.low_rank import squared
+from bohmjax._numerics.linalg.products import squared
 from bohmjax._numerics.quadrature import gauss_rule
 from bohmjax._numerics.spectral import lattice
 from bohmjax._support.shapes import PerPoint, ScalarLike

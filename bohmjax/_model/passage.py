@@ -12,6 +12,7 @@ from bohmjax._jax import host
 from bohmjax._model import continuum, flow, frames
 from bohmjax._model.frames import Rows
 from bohmjax._model.state import State, log_amplitude
+from bohmjax._numerics.linalg.products import squared
 from bohmjax._numerics.spectral.lattice import PERIODIC
 from bohmjax._support.shapes import Scalar
 
@@ -32,7 +33,7 @@ def density_and_current(state: State, x: Rows, axis: int) -> tuple[Float[Array, 
     )
     sample = continuum.sample(state, jnp.concatenate([x, points[gauges]]))
     psi, slope = (values.reshape(len(values), -1) for values in (sample.psi, sample.slope[..., axis]))
-    density, momentum = jnp.sum(psi.real**2 + psi.imag**2, 1), jnp.sum((psi.conj() * slope).imag, 1)
+    density, momentum = jnp.sum(squared(psi), 1), jnp.sum((psi.conj() * slope).imag, 1)
 
     # A state does not know its mass, but its v is its momentum over that.
     current, signs = density[len(x) :] * v[gauges, axis], jnp.sign(v[gauges, axis])

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
+from bohmjax._numerics.linalg.products import squared
 from bohmjax._support import checks
 from bohmjax._support.struct import Struct, static
 
@@ -169,7 +170,7 @@ def polar(psi: Array, gradient: Array) -> tuple[Array, Array, Array]:
     unit = jnp.where(node, 1, psi * scale)
     spread = (..., *[None] * (gradient.ndim - 2))
     current = jnp.sum((unit.conj()[spread] * gradient * scale[spread]).imag, 1)
-    return current / jnp.sum(unit.real**2 + unit.imag**2, 1)[spread], logR, S
+    return current / jnp.sum(squared(unit), 1)[spread], logR, S
 
 
 def _polar(psi: Array, gradient: Array) -> tuple[Array, Array, Array]:

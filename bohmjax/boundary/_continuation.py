@@ -12,6 +12,7 @@ from bohmjax._numerics.fits.carrier import bell, check_carrier, end_carrier
 from bohmjax._numerics.fits.edge import Curves, Derivatives, Edge, PerRow
 from bohmjax._numerics.fits.least_squares import usable
 from bohmjax._numerics.fits.newton import newton_series, newton_terms
+from bohmjax._numerics.linalg.products import squared
 from bohmjax._numerics.spectral.phasor import cos_and_sin
 from bohmjax._support import checks
 from bohmjax._support.shapes import PerPoint, Scalar, ScalarLike
@@ -47,7 +48,7 @@ class Continuation(Edge):
         rest = barrier(log_psi - log_psi[0] - d * (a + b / 2 * d))
 
         # What is interpolated goes from log u, where the carrier leaves little, to the amplitude u itself.
-        left_over = _square(rest).sum()
+        left_over = squared(rest).sum()
         share = barrier(left_over / (left_over + jnp.asarray(self.bend, x.dtype) ** 2))
         u = barrier(jnp.exp(rest.real) * lax.complex(*cos_and_sin(rest.imag)))
         values = barrier(rest + share * (u - 1 - rest))
@@ -73,7 +74,7 @@ class Continuation(Edge):
         long = jnp.stack([terms[5] + (at - nodes[5]) * value, value + (at - nodes[5]) * slope])
 
         # The sixth difference is left out in a rough tail, and the fifth too where both are noise.
-        size = _square(fourth) + _square(fifth)
+        size = squared(fourth) + squared(fifth)
         heard = barrier(size / (size + noise**2))
         smooth = barrier(heard / (1 + size / jnp.asarray(self.rough, nodes.dtype) ** 2))
         value, slope = barrier(heard * (short + smooth * (long - short)))
@@ -92,7 +93,7 @@ class Continuation(Edge):
         """
         # One gap outward, the lower difference grows by the factor 1 + growth.
         inner, highest = differences[:-1] + differences[1:], differences[1:]
-        scale = _square(inner) + jnp.asarray(self.caution, at.dtype) * _square(highest) + noise**2
+        scale = squared(inner) + jnp.asarray(self.caution, at.dtype) * squared(highest) + noise**2
         growth = -highest * inner.conj() * (1 / scale)
         # A wave that runs inward is not continued: the edge would be its source.
         growth = barrier(lax.complex(growth.real, jnp.maximum(growth.imag, 0)))[:, None]
@@ -115,12 +116,8 @@ class Continuation(Edge):
         return ORDER + 1  # On a short grid the carrier takes the gaps that there are.
 
 
-def _square(z: Complex[Array, " *shape"]) -> Float[Array, " *shape"]:
-    return z.real**2 + z.imag**2
-
-
 def _reciprocal(z: Complex[Array, " *shape"]) -> Complex[Array, " *shape"]:
-    return z.conj() * (1 / _square(z))  # XLA's complex division is slow.
+    return z.conj() * (1 / squared(z))  # XLA's complex division is slow.
 
 
 def continuation(

@@ -15,7 +15,8 @@ from bohmjax._model.system import System, mass_for
 from bohmjax._numerics.fits.edge import check_weights
 from bohmjax._numerics.fits.least_squares import usable
 from bohmjax._numerics.fits.neighbours import nearest
-from bohmjax._numerics.fits.regression import basis_size, coupling_limits, dot, regress, whiten
+from bohmjax._numerics.fits.regression import basis_size, coupling_limits, regress, whiten
+from bohmjax._numerics.linalg.products import dot
 from bohmjax._support import checks
 from bohmjax._support.autodiff import safe_sqrt
 from bohmjax._support.shapes import Flag, Integer, PerAxis, PerPoint, Scalar, ScalarLike

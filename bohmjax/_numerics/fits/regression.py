@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
-from functools import cache, partial
+from functools import cache
 from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
@@ -12,9 +12,8 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Float, Int
 
+from bohmjax._numerics.linalg.products import dot
 from bohmjax._support.shapes import PerAxis, PerPoint, Scalar
-
-dot = partial(jnp.matmul, precision="highest")  # GPUs and TPUs default to fewer bits.
 
 BUDGET = 700  # Basis functions that the automatic limit on coupling allows. A fit's cost goes as their square.
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Float, Inexact
 
+from bohmjax._numerics.linalg.products import dot
 from bohmjax._support.shapes import Scalar
 
 Vector = Inexact[Array, " size"]
@@ -20,7 +21,6 @@ SPARES = 4  # Further vectors in the search, so that the last wanted one converg
 MOST_ROUNDS = 1000
 RESIDUAL = 0.6  # A search ends at this power of the rounding. An eigenvalue's error goes as its square.
 SAME = 0.5  # Eigenvalues that differ by less than this power of the rounding are one.
-_dot = partial(jnp.matmul, precision="highest")
 
 
 class Operator:
@@ -66,11 +66,11 @@ def _search(operator: Operator, size: int, dtype: Any, count: int) -> tuple[Arra
     def within(span: Vectors, rounds: Array) -> _Search:
         basis = jnp.linalg.qr(span.T)[0].T
         images = jax.vmap(operator.applied)(basis)
-        values, mixes = jnp.linalg.eigh(_dot(basis.conj(), images.T))
+        values, mixes = jnp.linalg.eigh(dot(basis.conj(), images.T))
         values, mixes = values[:block], mixes[:, :block].T
-        vectors = _dot(mixes, basis)
-        residuals = _dot(mixes, images) - values[:, None] * vectors
-        return _Search(values, vectors, residuals, _dot(mixes[:, block:], basis[block:]), rounds + 1)
+        vectors = dot(mixes, basis)
+        residuals = dot(mixes, images) - values[:, None] * vectors
+        return _Search(values, vectors, residuals, dot(mixes[:, block:], basis[block:]), rounds + 1)
 
     def going(search: _Search) -> Array:
         worst = _unconverged(search.values, search.residuals)[:count].max()
@@ -109,13 +109,13 @@ def _perturbed(size: int, dtype: Any, count: int, primals: tuple[Any], tangents:
     (operator,) = primals
     values, vectors, failed = lowest_eigenpairs(operator, size, dtype, count)
     _, pushed = jax.jvp(lambda operator: jax.vmap(operator.applied)(vectors), primals, tangents)
-    couplings, gaps = _dot(pushed, vectors.conj().T), values[:, None] - values[None]
+    couplings, gaps = dot(pushed, vectors.conj().T), values[:, None] - values[None]
     closest = _scale(values) * jnp.finfo(values.dtype).eps ** SAME
     apart = jnp.abs(gaps) > closest
-    among = _dot(jnp.where(apart, couplings / jnp.where(apart, gaps, 1), 0), vectors)
+    among = dot(jnp.where(apart, couplings / jnp.where(apart, gaps, 1), 0), vectors)
 
     def beyond(vector: Vector) -> Vector:
-        return vector - _dot(_dot(vectors.conj(), vector), vectors)
+        return vector - dot(dot(vectors.conj(), vector), vectors)
 
     def response(value: Scalar, push: Vector) -> Vector:
         def shifted(vector: Vector) -> Vector:  # Positive: the vectors found are lifted out of the way.

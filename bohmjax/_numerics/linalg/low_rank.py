@@ -1,6 +1,5 @@
 """Factors of a matrix whose derivatives stay finite when its rank is lower than its shape allows."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,22 +8,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Inexact, Int
 
-contract = partial(jnp.einsum, precision="highest")
+from bohmjax._numerics.linalg.products import contract, squared, unit
 
 # Directions weaker than this power of the rounding error do not turn. A turn divides by the direction's weight,
 # so near the rounding error it magnifies noise at every step.
 WEAKEST = 0.5
-
-
-def squared(z: Inexact[Array, " *shape"]) -> Float[Array, " *shape"]:
-    """|z|², which unlike `abs` has a derivative at zero."""
-    return z.real**2 + z.imag**2 if jnp.iscomplexobj(z) else z**2
-
-
-def unit(z: Inexact[Array, " *shape"]) -> Inexact[Array, " *shape"]:
-    """z over its norm. Zero stays zero."""
-    square = squared(z).sum()
-    return z * lax.rsqrt(jnp.where(square > 0, square, 1))
 
 
 @jax.custom_jvp

@@ -8,6 +8,7 @@ from bohmjax._model import frames, magnetic
 from bohmjax._model.frames import Frame, Wave
 from bohmjax._model.magnetic import Gauge
 from bohmjax._model.system import expected
+from bohmjax._numerics.linalg.products import squared
 from bohmjax._numerics.spectral import fourier
 from bohmjax._numerics.spectral.lattice import along, marginal, misread
 from bohmjax._support.shapes import Envelope, PerAxis, PerPoint, Scalar
@@ -32,7 +33,7 @@ def health(carry: Carry, values: Array, mass: PerAxis, gauge: Gauge | None) -> H
     phi = envelope.reshape(len(envelope), -1).T
     carried = frame.momentum(frame.xi) if gauge is None else -gauge.values
     momentum = frames.gradient(frame, envelope) + 1j * carried[:, None] * phi[:, :, None]
-    p_squared = jnp.sum(momentum.real**2 + momentum.imag**2, 1) * frame.weights[:, None]
+    p_squared = jnp.sum(squared(momentum), 1) * frame.weights[:, None]
     total, energy, scale = energy_and_scale(density + tiny, jnp.sum(p_squared / (2 * mass[None]), 1), potential)
     absorbed = 0 if carry.absorbed is None else carry.absorbed
     size = 1 + carry.wave.phase**2 + jnp.sum(p_squared * frame.points(frame.xi) ** 2)

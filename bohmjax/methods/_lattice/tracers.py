@@ -13,6 +13,7 @@ from bohmjax._jax.namespace import constant, namespace, repeat
 from bohmjax._model import frames
 from bohmjax._model.flow import spin_current
 from bohmjax._model.frames import Frame, Rows, Wave
+from bohmjax._numerics.linalg.products import squared
 from bohmjax._numerics.spectral import fourier
 from bohmjax._numerics.spectral.lattice import OPEN, WALLS
 from bohmjax._support.shapes import Envelope, Integer, PerAxis, Scalar, Tracers
@@ -86,7 +87,7 @@ def _flow(
     for _, weights in reversed(stencils):
         value, slope = weights.reshape(2, 1, 1, len(xi), *[1] * (fields.ndim - 4), -1)
         fields = xp.concatenate([(fields * value).sum(-1), (fields[:1] * slope).sum(-1)])
-    density = fields[0].real ** 2 + fields[0].imag ** 2
+    density = squared(fields[0])
     total = density.sum(0)[:, None] + floor
     current = (fields[:1].conj() * fields[:0:-1]).imag.sum(1).T / frame.spacing[None]
     velocity = (frame.momentum(xi) + current / total) / mass[None]

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from bohmjax._model.system import System
-from bohmjax._numerics.linalg.low_rank import squared
+from bohmjax._numerics.linalg.products import squared
 from bohmjax._support.autodiff import _of_moving
 from bohmjax._support.shapes import Scalar
 from bohmjax.methods._tensor import hamiltonian

@@ -7,7 +7,7 @@ from jax import Array
 from jaxtyping import Float
 
 from bohmjax._model.system import System, mass_for
-from bohmjax._numerics.linalg.low_rank import contract, squared
+from bohmjax._numerics.linalg.products import contract, squared
 from bohmjax._numerics.sequences import GOLDEN, evenly_mixed
 from bohmjax._support.shapes import PerPoint, Scalar
 from bohmjax.methods._tensor import measures, sinc

@@ -12,7 +12,8 @@ from jax import Array, lax
 from jaxtyping import Complex, Float, Inexact
 
 from bohmjax._model.system import System, mass_for
-from bohmjax._numerics.linalg.low_rank import contract, skeleton, squared, unit
+from bohmjax._numerics.linalg.low_rank import skeleton
+from bohmjax._numerics.linalg.products import contract, squared, unit
 from bohmjax._numerics.sequences import normal_quantiles
 from bohmjax._support.shapes import Scalar
 from bohmjax._support.sharding import alike

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
-from bohmjax._numerics.linalg.low_rank import contract
 from bohmjax._numerics.linalg.matrix_exponential import matrix_exponential
+from bohmjax._numerics.linalg.products import contract
 from bohmjax._support.autodiff import if_wanted, recomputed, repeat_while
 from bohmjax._support.shapes import Scalar
 from bohmjax._support.sharding import alike

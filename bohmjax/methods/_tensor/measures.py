@@ -10,7 +10,7 @@ from jaxtyping import Complex, Float
 
 from bohmjax._jax import host
 from bohmjax._model.system import System
-from bohmjax._numerics.linalg.low_rank import contract, squared
+from bohmjax._numerics.linalg.products import contract, squared
 from bohmjax._numerics.quadrature import gauss_rule
 from bohmjax._support.shapes import PerAxis, Scalar
 from bohmjax._support.sharding import alike

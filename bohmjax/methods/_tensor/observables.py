@@ -8,7 +8,7 @@ from jaxtyping import Complex, Float
 from bohmjax._model import continuum, observables, passage
 from bohmjax._model.state import State
 from bohmjax._model.system import System
-from bohmjax._numerics.linalg.low_rank import squared
+from bohmjax._numerics.linalg.products import squared
 from bohmjax._support.shapes import PerAxis, PerPoint, Scalar, ScalarLike
 from bohmjax.methods._tensor import measures
 from bohmjax.methods._tensor.train import Cloud, TrainState, flow_at

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxtyping import Complex, Float
 
 from bohmjax._model.system import System, mass_for
-from bohmjax._numerics.linalg.low_rank import contract, unit
+from bohmjax._numerics.linalg.products import contract, unit
 from bohmjax._support.shapes import PerPoint, Scalar
 from bohmjax._support.sharding import alike
 from bohmjax.methods._tensor.hamiltonian import matrices_at

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float, Int
 
-from bohmjax._numerics.linalg.low_rank import contract, following, orthonormal, skeleton, squared, unit
+from bohmjax._numerics.linalg.low_rank import following, orthonormal, skeleton
+from bohmjax._numerics.linalg.products import contract, squared, unit
 from bohmjax._numerics.sequences import normal_quantiles
 from bohmjax._support.shapes import Scalar
 from bohmjax._support.sharding import alike

@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float
 
-from bohmjax._numerics.linalg.low_rank import contract, orthonormal
+from bohmjax._numerics.linalg.low_rank import orthonormal
+from bohmjax._numerics.linalg.products import contract
 from bohmjax._support.shapes import Scalar
 from bohmjax._support.sharding import alike
 from bohmjax.methods._tensor.hamiltonian import Block, Core, Hamiltonian, Site, along_axis, grown

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Complex, Float
 
 from bohmjax._model.state import State
-from bohmjax._numerics.linalg.low_rank import contract, squared
+from bohmjax._numerics.linalg.products import contract, squared
 from bohmjax._support.shapes import PerAxis
 from bohmjax._support.sharding import alike
 from bohmjax._support.struct import Struct, static

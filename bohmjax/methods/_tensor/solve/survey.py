@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from bohmjax._model.system import System, mass_for
-from bohmjax._numerics.linalg.low_rank import contract, squared
+from bohmjax._numerics.linalg.products import contract, squared
 from bohmjax._support.tracing import Traced
 from bohmjax.methods._tensor.hamiltonian import matrices_at
 from bohmjax.methods._tensor.start import Start
