@@ -11,10 +11,10 @@ from jaxtyping import Complex, Float
 from bohmjax._jax import host
 from bohmjax._jax.namespace import namespace
 from bohmjax._model import continuum, frames
-from bohmjax._model.frames import Frame, Rows
+from bohmjax._model.frames import Frame
 from bohmjax._model.state import Fields, State, without_fields
 from bohmjax._model.system import System, has_fields, mass_for, vector_potential_at
-from bohmjax._support.shapes import Envelope, PerAxis
+from bohmjax._support.shapes import Envelope, PerAxis, Rows
 
 PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 LEVI_CIVITA = np.cross(np.eye(3)[:, None], np.eye(3)[None])

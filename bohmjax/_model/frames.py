@@ -22,10 +22,9 @@ from bohmjax._model.state import State, log_amplitude, polar
 from bohmjax._numerics.linalg.products import squared
 from bohmjax._numerics.spectral import fourier, lattice
 from bohmjax._numerics.spectral.lattice import OPEN, PERIODIC, WALLS
-from bohmjax._support.shapes import Envelope, PerAxis, Points, Scalar
+from bohmjax._support.shapes import Envelope, PerAxis, Points, Rows, Scalar
 from bohmjax._support.struct import Struct, static
 
-Rows = Float[Array, "n d"]
 AUDIBLE = 0.6  # An amplitude below this power of the rounding is noise, and its velocity must not count.
 
 

@@ -14,11 +14,11 @@ from jaxtyping import Float
 
 from bohmjax._jax.namespace import namespace
 from bohmjax._model import frames
-from bohmjax._model.frames import Frame, Rows
+from bohmjax._model.frames import Frame
 from bohmjax._model.system import System, as_points, has_fields, vector_potential_at
 from bohmjax._numerics.spectral import fourier
 from bohmjax._numerics.spectral.lattice import PERIODIC, WALLS, along, marginal
-from bohmjax._support.shapes import Envelope, PerAxis, Scalar
+from bohmjax._support.shapes import Envelope, PerAxis, Rows, Scalar
 from bohmjax._support.struct import Struct
 
 GAUSS_POINTS = 4  # In each gap.

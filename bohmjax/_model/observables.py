@@ -8,14 +8,13 @@ from jax import Array, lax
 from jaxtyping import Complex, Float
 
 from bohmjax._model import continuum, passage
-from bohmjax._model.frames import Rows
 from bohmjax._model.integrals import as_rows, edges_of, marginal_past, probabilities, quadrature
 from bohmjax._model.state import State, has_components, is_cloud
 from bohmjax._model.system import System, expected, mass_for, vector_potential_at
 from bohmjax._numerics.linalg.products import squared
 from bohmjax._numerics.quadrature import gauss_rule
 from bohmjax._numerics.spectral import lattice
-from bohmjax._support.shapes import PerAxis, PerPoint, Scalar, ScalarLike
+from bohmjax._support.shapes import PerAxis, PerPoint, Rows, Scalar, ScalarLike
 
 
 def _average(probability: Float[Array, " m"], values: Float[Array, " m *d"]) -> Float[Array, " *d"]:

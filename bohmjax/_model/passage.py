@@ -10,11 +10,10 @@ from jaxtyping import Float
 
 from bohmjax._jax import host
 from bohmjax._model import continuum, flow, frames
-from bohmjax._model.frames import Rows
 from bohmjax._model.state import State, log_amplitude
 from bohmjax._numerics.linalg.products import squared
 from bohmjax._numerics.spectral.lattice import PERIODIC
-from bohmjax._support.shapes import Scalar
+from bohmjax._support.shapes import Rows, Scalar
 
 GAUGES = 16  # The points with the most current, at which v tells the mass.
 LOOKS = 8  # Between two rows, so that a path that crosses and comes back between them is seen.

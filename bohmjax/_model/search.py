@@ -7,19 +7,18 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jaxtyping import ArrayLike, Float, Num, PRNGKeyArray
 
 from bohmjax._jax import host
 from bohmjax._support import checks
 from bohmjax._support.checks import Reals
-from bohmjax._support.shapes import PerAxis, Scalar
+from bohmjax._support.shapes import PerAxis, Rows, Scalar
 from bohmjax._support.tracing import trace
 
 Wave: TypeAlias = Callable[..., Num[ArrayLike, ""]]
 Table: TypeAlias = Float[np.ndarray, " samples"]
 Amplitude: TypeAlias = Callable[[Table], Table]
-Cloud: TypeAlias = Float[Array, "n d"]
 
 SAMPLES = 2**18 + 1  # Every search has this many, so that ψ is traced once.
 NEAREST, FARTHEST = 1e-12, 1e12  # Distances of the first search: enough decades for any units.
@@ -76,12 +75,12 @@ def inverse_cumulative(x: Table, density: Table, shares: Reals) -> Float[np.ndar
 
 
 class _Chains(NamedTuple):
-    x: Cloud
+    x: Rows
     step: Scalar  # In widths of the cloud.
 
 
 @partial(host.compiled, static_argnames=("log_density", "moves"))
-def hamiltonian_chains(log_density: Callable[[PerAxis], Scalar], x: Any, moves: int, key: PRNGKeyArray) -> Cloud:
+def hamiltonian_chains(log_density: Callable[[PerAxis], Scalar], x: Any, moves: int, key: PRNGKeyArray) -> Rows:
     """Move every point by HMC. The cloud's own spread sets the metric, and its acceptance the step."""
     height = jax.vmap(log_density)
     force = jax.vmap(jax.grad(log_density))
@@ -93,7 +92,7 @@ def hamiltonian_chains(log_density: Callable[[PerAxis], Scalar], x: Any, moves: 
         h = chains.step * x.std(axis=0)[None] * share
         momentum = jax.random.normal(kick, x.shape, x.dtype)
 
-        def leapfrog(_: int, point: tuple[Cloud, Cloud]) -> tuple[Cloud, Cloud]:
+        def leapfrog(_: int, point: tuple[Rows, Rows]) -> tuple[Rows, Rows]:
             q, p = point
             middle = q + h / 2 * p
             p = p + h * force(middle)

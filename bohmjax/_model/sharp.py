@@ -11,17 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Inexact
+from jaxtyping import Float
 
 from bohmjax._jax.namespace import constant, namespace
-from bohmjax._model.frames import Frame, Rows
-from bohmjax._model.system import diagonal
+from bohmjax._model.frames import Frame
+from bohmjax._model.system import lowest_surface
 from bohmjax._numerics.sequences import evenly_mixed
 from bohmjax._numerics.spectral import cells
 from bohmjax._numerics.spectral.lattice import PERIODIC, WALLS
-from bohmjax._support.shapes import PerAxis, PerPoint, Scalar
-
-Values = Inexact[Array, " n *matrix"]
+from bohmjax._support.shapes import PerAxis, PerPoint, Rows, Scalar, Values
 
 # A soft wall is the true one blurred by a Gaussian, at the height whose decay length puts the node of a slow wave on
 # the true surface. That length is DECAY widths of the blur, and PENETRATION times the true wall's own decay length.
@@ -109,7 +107,7 @@ class Sharp(NamedTuple):
 
         def columns(x: Rows) -> Float[Array, "m k"]:
             values = self.at(x) - self.level * one
-            floor = diagonal(values).real.min(1)
+            floor = lowest_surface(values)
             height = xp.where(floor > -np.inf, xp.minimum(floor, HIGHEST * kinetic), HIGHEST * kinetic)[:, None]
             is_wall = height > kinetic
             soft = xp.where(is_wall, 0, values.reshape(len(x), -1))
@@ -133,10 +131,10 @@ class Sharp(NamedTuple):
 
     def undefined(self, values: Values) -> np.ndarray:
         """The points at which these known values are NaN or −inf, and V is so beside them too."""
-        found = ~(diagonal(values).real.min(1) > -np.inf)
+        found = ~(lowest_surface(values) > -np.inf)
         if found.any():
             aside = self.frame.xi[found] * (1 - self.eps**0.4) + self.eps**0.5 * evenly_mixed(2, len(self.mass))[1]
-            found[found] = ~(diagonal(self.at(self.frame.points(aside))).real.min(1) > -np.inf)
+            found[found] = ~(lowest_surface(self.at(self.frame.points(aside))) > -np.inf)
         return found
 
     def refuse_collapse(self, found: cells.Roughest) -> None:
@@ -147,7 +145,7 @@ class Sharp(NamedTuple):
         directions = np.random.default_rng(0).normal(size=(DIRECTIONS, d))
         radius = 2**9 * np.linalg.norm(found.size * self.mass**0.5)  # In coordinates that have a mass of one.
         rays = radius * directions / np.linalg.norm(directions, axis=1, keepdims=True) / self.mass**0.5
-        near, middle, far = (diagonal(self.at(found.place + scale * rays)).real.min(1) for scale in (1, 2, 4))
+        near, middle, far = (lowest_surface(self.at(found.place + scale * rays)) for scale in (1, 2, 4))
         beyond = (abs(frame.coordinates(found.place + 4 * rays)) > 1) & (np.array(frame.ends) == WALLS)
         is_free = ~beyond.any(1) & (far < self.level + HIGHEST / self._inertia.min())
         fall, next_fall = (middle - near)[is_free], (far - middle)[is_free]

@@ -17,7 +17,7 @@ from bohmjax._jax import host
 from bohmjax._model import domain, pointwise
 from bohmjax._model.timing import call_of
 from bohmjax._support import checks
-from bohmjax._support.shapes import PerPoint, PointsLike, ScalarLike
+from bohmjax._support.shapes import PerPoint, PointsLike, ScalarLike, Values
 from bohmjax._support.struct import Struct
 from bohmjax._support.tracing import Traced, trace, trace_alike
 
@@ -176,19 +176,23 @@ def may_absorb(system: System, x: Any) -> bool:
     return value_type(system, x).dtype.kind == "c"
 
 
-def diagonal(potential: Inexact[Array, " n *matrix"]) -> Inexact[Array, "n c"]:
+def diagonal(potential: Values) -> Inexact[Array, "n c"]:
     """What V does to each component by itself. A scalar V has one column."""
     return potential[:, None] if potential.ndim == 1 else potential.diagonal(axis1=1, axis2=2)
 
 
-def expected(potential: Inexact[Array, " n *matrix"], probability: Inexact[Array, " n *matrix"]) -> PerPoint:
+def lowest_surface(potential: Values) -> PerPoint:
+    return diagonal(potential).real.min(1)
+
+
+def expected(potential: Values, probability: Values) -> PerPoint:
     """Each point's part of ⟨V⟩, from its probability, or for components its matrix ψ̄ᵢψⱼ."""
     if potential.ndim == 1:
         return total(probability) * potential.real
     return jnp.sum(probability * potential, (1, 2)).real
 
 
-def total(probability: Inexact[Array, " n *matrix"]) -> PerPoint:
+def total(probability: Values) -> PerPoint:
     return probability if probability.ndim == 1 else diagonal(probability).real.sum(1)
 
 

@@ -25,6 +25,7 @@ from bohmjax._model.system import (
     check_system,
     diagonal,
     is_driven,
+    lowest_surface,
     mass_for,
     value_type,
     values_anywhere,
@@ -159,7 +160,7 @@ def _in_precision(dtype: np.dtype, array: np.ndarray) -> np.ndarray:
 def _as_sharp(at: Callable[[Array], Array], frame: Frame, mass: PerAxis, eps: float) -> tuple[Sharp, Array]:
     """Also V at the points. The level is low among them, but not the least, which may be a singularity."""
     xp, values = namespace(mass), at(frame.points(frame.xi))
-    heights = xp.sort(constant(xp.nan_to_num(kicks.lowest(values), nan=np.inf, neginf=np.inf)))
+    heights = xp.sort(constant(xp.nan_to_num(lowest_surface(values), nan=np.inf, neginf=np.inf)))
     return Sharp(at, frame, mass, heights[max(frame.shape) // 32 * (len(mass) > 1) + 2], eps), values
 
 
@@ -208,7 +209,7 @@ def _traced_levels(
 
 def _hamiltonian(values: Array, gauge: magnetic.Gauge | None, frame: Frame, mass: PerAxis) -> tuple[Hamiltonian, Array]:
     values = values.real if values.ndim == 1 else values
-    floor = lax.stop_gradient(diagonal(values).real.min(1))
+    floor = lax.stop_gradient(lowest_surface(values))
     inside = frame.weights == 1
     lowest = jnp.where(inside, floor, jnp.inf).argmin()
     density = (jnp.arange(len(floor)) == lowest).astype(floor.dtype)

@@ -19,7 +19,7 @@ from bohmjax._numerics.fits.regression import basis_size, coupling_limits, regre
 from bohmjax._numerics.linalg.products import dot
 from bohmjax._support import checks
 from bohmjax._support.autodiff import safe_sqrt
-from bohmjax._support.shapes import Flag, Integer, PerAxis, PerPoint, Scalar, ScalarLike
+from bohmjax._support.shapes import Flag, Integer, PerAxis, PerPoint, Rows, Scalar, ScalarLike
 from bohmjax._support.struct import static
 from bohmjax._trust.health import Health, energy_and_scale
 from bohmjax._trust.status import Status
@@ -35,12 +35,11 @@ ENERGY_NOISE = 4  # Standard errors by which chance may move the mean energy of 
 DENSITY_NOISE = 5  # Likewise for the tests of their density, of which the worst of 2d counts.
 LOCAL_MISFIT = 5  # A local fit leans on its own point, so its residual there understates its error.
 
-Cloud: TypeAlias = Float[Array, "n d"]
 Weights: TypeAlias = Real[ArrayLike, " neighbours"] | Callable[[Scalar], ScalarLike] | None
 
 
 class Variables(NamedTuple):
-    x: Cloud
+    x: Rows
     fields: Float[Array, "2 n"]  # logR and S.
     tracers: Float[Array, "m d"] | None
     windows: Float[Array, "n neighbours"] | None  # Each point's neighbours at the start, as floats that stay.
@@ -225,7 +224,7 @@ class Scattered(RungeKutta):
         inertia = jnp.sum(mass_for(system, x)[None] * squared_size, axis=1)
         return 2 / self.degree * inertia.min()
 
-    def probabilities(self, carry: Carry, system: System) -> tuple[Cloud, PerPoint]:
+    def probabilities(self, carry: Carry, system: System) -> tuple[Rows, PerPoint]:
         variables, _ = carry
         return variables.x, jnp.ones_like(variables.fields[LOG_R])
 
@@ -265,7 +264,7 @@ def _rank(x: Float[np.ndarray, "n d"]) -> int:
     return int(np.sum(variances > FLAT * precision.eps * variances.max()))
 
 
-def _misplaced(x: Cloud, score: Cloud) -> Scalar:
+def _misplaced(x: Rows, score: Rows) -> Scalar:
     """How far the points are from being distributed as |ψ|², beyond chance. `score` is ∇ log|ψ|² at them.
 
     If they are, then on each axis ⟨score⟩ = 0 and ⟨(x − ⟨x⟩) score⟩ = −1.
@@ -277,7 +276,7 @@ def _misplaced(x: Cloud, score: Cloud) -> Scalar:
     return jnp.maximum(jnp.max(jnp.abs(tests.mean(axis=0)) - chance), 0)
 
 
-def _nearest(x: Cloud, queries: Float[Array, "m d"], count: int) -> Int[Array, "m count"]:
+def _nearest(x: Rows, queries: Float[Array, "m d"], count: int) -> Int[Array, "m count"]:
     """Nearest in units of the cloud's own spread, so that the units of the axes do not matter."""
     mean, whitening = whiten(x, mix=True)
     points = dot(x - mean[None], whitening.T)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from bohmjax._model import domain
-from bohmjax._model.system import System, as_traced, diagonal, is_driven, values_anywhere
+from bohmjax._model.system import System, as_traced, is_driven, lowest_surface, values_anywhere
 from bohmjax._run.solution import Solution, system_of
 from bohmjax._support import checks
 
@@ -57,7 +57,7 @@ def _values(solution: Solution, system: System, x: np.ndarray, t: float) -> np.n
     """The lowest of V's diagonal. It is infinite in a wall and outside the domain."""
     low, high = domain.bounds(system.domain, x.shape[1]).T
     with np.errstate(all="ignore"):
-        values = diagonal(values_anywhere(system, x.clip(low, high), t, np.dtype(solution.final.x.dtype))).real.min(1)
+        values = lowest_surface(values_anywhere(system, x.clip(low, high), t, np.dtype(solution.final.x.dtype)))
     return np.where(((x < low) | (x > high)).any(1), np.inf, values)
 
 

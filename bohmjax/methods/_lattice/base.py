@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bohmjax._model import domain, flow, frames, magnetic
-from bohmjax._model.frames import Frame, Rows, Wave
+from bohmjax._model.frames import Frame, Wave
 from bohmjax._model.state import State, log_amplitude
 from bohmjax._model.system import System, as_points, diagonal, is_driven, mass_for, may_absorb, vector_potential_at
 from bohmjax._model.timing import call_of
 from bohmjax._numerics.spectral.lattice import PERIODIC
 from bohmjax._support.autodiff import only_if, shortcut
-from bohmjax._support.shapes import Flag, PerAxis, Scalar, Tracers
+from bohmjax._support.shapes import Flag, PerAxis, Rows, Scalar, Tracers
 from bohmjax._support.sharding import alike
 from bohmjax._trust.health import Health
 from bohmjax._trust.start import past_the_lattice

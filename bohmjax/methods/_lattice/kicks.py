@@ -10,13 +10,12 @@ from jaxtyping import Complex, Float, Inexact
 
 from bohmjax._jax.namespace import namespace
 from bohmjax._model.frames import Frame
-from bohmjax._model.system import System, diagonal
+from bohmjax._model.system import System, diagonal, lowest_surface
 from bohmjax._numerics.linalg.matrix_exponential import matrix_exponential
 from bohmjax._numerics.spectral.fourier import phasor
 from bohmjax._numerics.spectral.lattice import OPEN
-from bohmjax._support.shapes import Envelope, PerAxis, PerPoint, Scalar
+from bohmjax._support.shapes import Envelope, PerAxis, PerPoint, Scalar, Values
 
-Values: TypeAlias = Inexact[Array, " n *matrix"]
 Operator: TypeAlias = Inexact[Array, "copies *matrix n"]  # One for each copy of the wave. Points last, to vectorise.
 
 # These three are in units of the largest kinetic energy on the lattice.
@@ -47,17 +46,13 @@ def values_on(frame: Frame, system: System, t: Scalar, samples: int = 1) -> Valu
     return lax.scan(added, zero, jnp.asarray(offsets, frame.centre.dtype))[0] / len(offsets)
 
 
-def lowest(values: Values) -> PerPoint:
-    return diagonal(values).real.min(1)
-
-
 def largest_kinetic(frame: Frame, mass: PerAxis) -> Scalar:
     return (np.pi**2 / (2 * mass * frame.spacing**2)).sum()
 
 
 def walls(values: Values, density: PerPoint, kinetic: Scalar) -> Walls:
     """For a lattice with this largest kinetic energy."""
-    xp, floor = namespace(values, density), lowest(values)
+    xp, floor = namespace(values, density), lowest_surface(values)
     level = floor[xp.argmax(density)]
     # A geometric mean, which the little of the wave that is in a wall cannot dominate.
     logs = (density * xp.log1p(xp.minimum(abs(floor - level) / kinetic, UNREACHED))).sum()
@@ -67,7 +62,7 @@ def walls(values: Values, density: PerPoint, kinetic: Scalar) -> Walls:
 
 def clipped(values: Values, walls: Walls) -> Values:
     """V above the level, with its walls cut down."""
-    xp, walled = namespace(values), lowest(values) - walls.level > walls.foot
+    xp, walled = namespace(values), lowest_surface(values) - walls.level > walls.foot
     if values.ndim == 1:
         return xp.where(walled, walls.height, values - walls.level)
     one = np.eye(values.shape[1], dtype=walls.level.dtype)[None]

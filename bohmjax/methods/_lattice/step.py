@@ -13,11 +13,11 @@ from bohmjax._model.frames import Frame, Wave
 from bohmjax._model.magnetic import Kinetic
 from bohmjax._numerics.spectral.lattice import marginal
 from bohmjax._support.autodiff import only_if, select
-from bohmjax._support.shapes import PerAxis, Scalar
+from bohmjax._support.shapes import PerAxis, Scalar, Values
 from bohmjax._support.sharding import alike
 from bohmjax.methods._lattice import kicks, splitting
 from bohmjax.methods._lattice.carry import Carry, LastCheck, Tables
-from bohmjax.methods._lattice.kicks import Operator, Values, Walls
+from bohmjax.methods._lattice.kicks import Operator, Walls
 
 OPAQUE_TURN = 3  # In radians a fixed step. A wall that turns the wave further would let it through again.
 MOST_UNCHECKED = 7  # Substeps in a row.

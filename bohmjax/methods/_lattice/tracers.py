@@ -12,11 +12,11 @@ from jaxtyping import Float
 from bohmjax._jax.namespace import constant, namespace, repeat
 from bohmjax._model import frames
 from bohmjax._model.flow import spin_current
-from bohmjax._model.frames import Frame, Rows, Wave
+from bohmjax._model.frames import Frame, Wave
 from bohmjax._numerics.linalg.products import squared
 from bohmjax._numerics.spectral import fourier
 from bohmjax._numerics.spectral.lattice import OPEN, WALLS
-from bohmjax._support.shapes import Envelope, Integer, PerAxis, Scalar, Tracers
+from bohmjax._support.shapes import Envelope, Integer, PerAxis, Rows, Scalar, Tracers
 from bohmjax._support.sharding import alike
 
 REACH = 5  # The flow is interpolated from twice as many points an axis.

@@ -14,17 +14,17 @@ from bohmjax._jax import host
 from bohmjax._model.state import State, with_doubts
 from bohmjax._model.system import System, as_traced, mass_for, may_absorb, value_type
 from bohmjax._support import checks
-from bohmjax._support.shapes import PerPoint, Scalar
+from bohmjax._support.shapes import PerPoint, Rows, Scalar
 from bohmjax._support.sharding import alike
 from bohmjax._support.tracing import Traced, trace_alike
 from bohmjax.methods._tensor import hamiltonian, start
-from bohmjax.methods._tensor.train import Cloud, Flow, Train, TrainState, Windows, draw, even_shares, flow_at
+from bohmjax.methods._tensor.train import Flow, Train, TrainState, Windows, draw, even_shares, flow_at
 
 FINENESS = 8  # Cells in each gap when trajectories are drawn. They widen a resolved wave by under a thousandth.
 CHECKS = 256  # Fresh points at which the train is compared with the start.
 
 
-def state_of(train: Train, x: Cloud, flow: Flow, survival: PerPoint, system: System, shadow: Any) -> TrainState:
+def state_of(train: Train, x: Rows, flow: Flow, survival: PerPoint, system: System, shadow: Any) -> TrainState:
     logR, S = (flow.logR, flow.S) if train.components else (flow.logR[:, 0], flow.S[:, 0])
     mass = mass_for(system, x)
     return TrainState(

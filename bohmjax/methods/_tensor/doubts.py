@@ -9,12 +9,12 @@ from jaxtyping import Float
 from bohmjax._model.system import System, mass_for
 from bohmjax._numerics.linalg.products import contract, squared
 from bohmjax._numerics.sequences import GOLDEN, evenly_mixed
-from bohmjax._support.shapes import PerPoint, Scalar
+from bohmjax._support.shapes import PerPoint, Rows, Scalar
 from bohmjax.methods._tensor import measures, sinc
 from bohmjax.methods._tensor.hamiltonian import Hamiltonian, along_lines, captured_at, matrices_at
 from bohmjax.methods._tensor.measures import Densities
 from bohmjax.methods._tensor.paths import Ensemble
-from bohmjax.methods._tensor.train import Cloud, Train, draw, even_shares, full_ranks
+from bohmjax.methods._tensor.train import Train, draw, even_shares, full_ranks
 
 DRAWS = 32  # Fresh points at each step, so a run of a hundred steps sees a part that holds a thousandth.
 FINENESS = 4  # Places in each gap at which V is read.
@@ -23,14 +23,14 @@ SIGMAS = 5.5  # Sampling error goes this far less than once in a thousand runs o
 FEWEST = 16  # Trajectories whose means are close enough to normal for that.
 
 
-def fresh_points(train: Train, count: Array) -> Cloud:
+def fresh_points(train: Train, count: Array) -> Rows:
     """Points of the lattice where the wave is, and others for each `count`."""
     columns, dtype = len(train.windows) + 1, train.windows.dtype
     shift = (evenly_mixed(2, columns)[1:] - 0.5).astype(dtype) * count.astype(dtype)
     return draw(train, (even_shares(DRAWS, columns, seed=0).astype(dtype) + shift) % 1)
 
 
-def uncaptured(hamiltonian: Hamiltonian, train: Train, system: System, x: Cloud, t: Scalar) -> Scalar:
+def uncaptured(hamiltonian: Hamiltonian, train: Train, system: System, x: Rows, t: Scalar) -> Scalar:
     """The mean square of what the captured V misses at these points."""
     c = train.components or 1
     return squared(matrices_at(system, x, t, c) - captured_at(hamiltonian, train, x)).sum((1, 2)).mean() / c
@@ -68,7 +68,7 @@ def missed_in_time(ensemble: Ensemble, system: System, t: Scalar, dt: Scalar) ->
     c, slope = ensemble.flow.logR.shape[1], ensemble.flow.slope
     times = t + dt * np.array([0, 0.5, 1], dt.dtype)
 
-    def potentials(x: Cloud) -> Array:
+    def potentials(x: Rows) -> Array:
         return jax.vmap(lambda t: matrices_at(system, x, t, c))(times)
 
     values, rates = jax.jvp(
@@ -82,7 +82,7 @@ def missed_in_time(ensemble: Ensemble, system: System, t: Scalar, dt: Scalar) ->
     return jnp.mean(ensemble.survival * errors.max((1, 2)))
 
 
-def misplaced(train: Train, found: Densities, x: Cloud, survival: PerPoint) -> Scalar:
+def misplaced(train: Train, found: Densities, x: Rows, survival: PerPoint) -> Scalar:
     """How far the trajectories' means and widths are from the wave's, beyond sampling error."""
     mean, width = measures.moments(train, found)
     middles, refine = (array.astype(x.dtype) for array in sinc.refinement(train.points, FINENESS))

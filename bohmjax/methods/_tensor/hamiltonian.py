@@ -15,10 +15,10 @@ from bohmjax._model.system import System, mass_for
 from bohmjax._numerics.linalg.low_rank import skeleton
 from bohmjax._numerics.linalg.products import contract, squared, unit
 from bohmjax._numerics.sequences import normal_quantiles
-from bohmjax._support.shapes import Scalar
+from bohmjax._support.shapes import Rows, Scalar
 from bohmjax._support.sharding import alike
 from bohmjax.methods._tensor import sinc
-from bohmjax.methods._tensor.train import Cloud, Train, axes_of, even_shares
+from bohmjax.methods._tensor.train import Train, axes_of, even_shares
 
 Core: TypeAlias = Complex[Array, "r n r"]
 Block: TypeAlias = Complex[Array, "k r r"]
@@ -53,7 +53,7 @@ class Hamiltonian(NamedTuple):
         return jnp.pad(self.first, ((0, 0), (0, padding), (0, padding)))
 
 
-def matrices_at(system: System, x: Cloud, t: Scalar, components: int) -> Inexact[Array, "m c c"]:
+def matrices_at(system: System, x: Rows, t: Scalar, components: int) -> Inexact[Array, "m c c"]:
     values = system.potential_at(x, t)
     return values if values.ndim == 3 else values[:, None, None] * np.eye(components, dtype=x.dtype)[None]
 
@@ -75,7 +75,7 @@ class _Pivots(NamedTuple):
     weight: Float[Array, " k"]  # The size of the function that each multiplies.
 
 
-def _places(windows: Array, channels: int) -> tuple[Cloud, Float[np.ndarray, " m"]]:
+def _places(windows: Array, channels: int) -> tuple[Rows, Float[np.ndarray, " m"]]:
     """The anchor and then the points that stand for the axes after a cut; and the weights of the latter."""
     count = 3 * channels + 16
     spreads = np.geomspace(*SPREADS, count)
@@ -153,7 +153,7 @@ def capture_with_sizes(system: System, train: Train, t: Scalar, channels: int) -
     return Hamiltonian(first, Site(kinetic, potential)), jnp.concatenate([first_sizes[None], sizes])
 
 
-def captured_at(hamiltonian: Hamiltonian, train: Train, x: Cloud) -> Complex[Array, "m c c"]:
+def captured_at(hamiltonian: Hamiltonian, train: Train, x: Rows) -> Complex[Array, "m c c"]:
     """The captured V at points of the lattice."""
     index = jnp.round((x.T - train.windows[:, :1]) / train.gaps[:, None]).astype(jnp.int32)
 

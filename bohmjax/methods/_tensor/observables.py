@@ -9,9 +9,9 @@ from bohmjax._model import continuum, observables, passage
 from bohmjax._model.state import State
 from bohmjax._model.system import System
 from bohmjax._numerics.linalg.products import squared
-from bohmjax._support.shapes import PerAxis, PerPoint, Scalar, ScalarLike
+from bohmjax._support.shapes import PerAxis, PerPoint, Rows, Scalar, ScalarLike
 from bohmjax.methods._tensor import measures
-from bohmjax.methods._tensor.train import Cloud, TrainState, flow_at
+from bohmjax.methods._tensor.train import TrainState, flow_at
 
 observables.norm.register(TrainState, lambda state: measures.norm(state.train))
 observables.mean_and_width.register(TrainState, lambda state: measures.moments(state.train))
@@ -45,7 +45,7 @@ def _overlap(state: TrainState, other: State) -> Complex[Array, ""]:
 
 
 @observables.values_at.register(TrainState)
-def _values_at(state: TrainState, x: Cloud) -> Complex[Array, " m *c"]:
+def _values_at(state: TrainState, x: Rows) -> Complex[Array, " m *c"]:
     """Zero outside the windows."""
     train = state.train
     flow, reach = flow_at(train, x), train.gaps[None] / 2
@@ -67,7 +67,7 @@ def _quantum_potential(state: TrainState, mass: PerAxis) -> PerPoint:
 
 
 @passage.density_and_current.register(TrainState)
-def _density_and_current(state: TrainState, x: Cloud, axis: int) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
+def _density_and_current(state: TrainState, x: Rows, axis: int) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
     """In units of the density, which may underflow."""
     return jnp.ones_like(x[:, 0]), flow_at(state.train, x).slope[:, axis].imag / state.mass[axis]
 

@@ -10,10 +10,10 @@ from jaxtyping import Complex, Float
 
 from bohmjax._model.system import System, mass_for
 from bohmjax._numerics.linalg.products import contract, unit
-from bohmjax._support.shapes import PerPoint, Scalar
+from bohmjax._support.shapes import PerPoint, Rows, Scalar
 from bohmjax._support.sharding import alike
 from bohmjax.methods._tensor.hamiltonian import matrices_at
-from bohmjax.methods._tensor.train import Cloud, Flow, Train, flow_at
+from bohmjax.methods._tensor.train import Flow, Train, flow_at
 
 # The classical Runge-Kutta rule, from its second stage on: each row mixes the velocities found so far.
 STAGES = np.array([[1 / 2, 0, 0, 0], [0, 1 / 2, 0, 0], [0, 0, 1, 0], [1 / 6, 1 / 3, 1 / 3, 1 / 6]])
@@ -21,13 +21,13 @@ GONE = 1e-6  # A trajectory stops once an absorber has left this little of it, s
 
 
 class Ensemble(NamedTuple):
-    x: Cloud
+    x: Rows
     flow: Flow
     survival: PerPoint
     strays: PerPoint  # An estimate of each one's error so far, in half lengths of the window.
 
 
-def released(train: Train, x: Cloud, survival: PerPoint) -> Ensemble:
+def released(train: Train, x: Rows, survival: PerPoint) -> Ensemble:
     return Ensemble(x, flow_at(train, x), survival, jnp.zeros_like(survival))
 
 
@@ -37,7 +37,7 @@ def directions(flow: Flow) -> Complex[Array, "m c"]:
     return jax.vmap(unit)(jnp.exp(flow.logR - jnp.where(peak > -jnp.inf, peak, 0)) * jnp.exp(1j * flow.S))
 
 
-def _losses(system: System, x: Cloud, flow: Flow, t: Scalar) -> PerPoint | None:
+def _losses(system: System, x: Rows, flow: Flow, t: Scalar) -> PerPoint | None:
     """The rate at which an absorber takes probability at each point."""
     potential = matrices_at(system, x, t, flow.logR.shape[1])
     if not jnp.iscomplexobj(potential):
@@ -52,11 +52,11 @@ def advanced(ensemble: Ensemble, halfway: Train, end: Train, system: System, t: 
     low, high = end.windows.T[:, None]
     moving = (ensemble.survival > GONE)[:, None]
 
-    def velocity(flow: Flow) -> Cloud:
+    def velocity(flow: Flow) -> Rows:
         # Beside a node the flow is faster than any wave on the lattice, but only for a moment.
         return jnp.where(moving, jnp.clip(flow.slope.imag, -fastest, fastest) / mass, 0)
 
-    def stage(known: tuple[Array, Cloud, Flow], row: Any) -> tuple[tuple[Array, Cloud, Flow], None]:
+    def stage(known: tuple[Array, Rows, Flow], row: Any) -> tuple[tuple[Array, Rows, Flow], None]:
         (speeds, *_), (index, mix) = known, row
         x = ensemble.x + dt * contract("s,smd->md", mix, speeds[:-1])
         x = jnp.clip(x, jnp.minimum(low, ensemble.x), jnp.maximum(high, ensemble.x))

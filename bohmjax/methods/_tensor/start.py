@@ -13,10 +13,10 @@ from jaxtyping import Complex, Float, Int
 from bohmjax._numerics.linalg.low_rank import following, orthonormal, skeleton
 from bohmjax._numerics.linalg.products import contract, squared, unit
 from bohmjax._numerics.sequences import normal_quantiles
-from bohmjax._support.shapes import Scalar
+from bohmjax._support.shapes import Rows, Scalar
 from bohmjax._support.sharding import alike
 from bohmjax.methods._tensor.hamiltonian import Block, Core, Hamiltonian, Site, applied, grown
-from bohmjax.methods._tensor.train import Cloud, Flow, Train, Windows, draw, even_shares
+from bohmjax.methods._tensor.train import Flow, Train, Windows, draw, even_shares
 
 SPARE_RANK = 8  # Cross interpolation is not the best fit of its rank, so it gets more and is then rounded.
 PASSES = 3  # The first reads ψ all over the windows, and each later one where the one before found it.
@@ -55,7 +55,7 @@ class _Left(NamedTuple):
 Crossed: TypeAlias = Train  # Its cores are orthonormal from the left, and the last holds the norm.
 
 
-def _cross(start: Start, blank: Train, places: Cloud) -> Crossed:
+def _cross(start: Start, blank: Train, places: Rows) -> Crossed:
     """One sweep, in which `places` stand for the axes after each cut."""
     (d, rank, n, _), dtype = blank.cores.shape, places.dtype
     index, everything = np.arange(d)[None, None, None], np.ones(rank, bool)
@@ -110,7 +110,7 @@ def interpolate(start: Start, windows: Windows, points: int, rank: int, componen
     places = windows.mean(1)[None] + jnp.diff(windows).T * np.clip(offsets, -0.5, 0.5).astype(dtype)
     powers = jnp.asarray(np.resize(POWERS, count), dtype)
 
-    def one_pass(loop: tuple[Cloud, Crossed], shares: Any) -> tuple[tuple[Cloud, Crossed], None]:
+    def one_pass(loop: tuple[Rows, Crossed], shares: Any) -> tuple[tuple[Rows, Crossed], None]:
         train = _cross(start, blank, loop[0])
         return (draw(_weight_first(lax.stop_gradient(train)), shares, powers=powers), train), None
 
@@ -172,7 +172,7 @@ def rounded(crossed: Crossed, hamiltonian: Hamiltonian, rank: int) -> Train:
     return Train(cores.at[0].set(unit(first)), crossed.windows, log_scale, jnp.sqrt(lost.sum()), crossed.components)
 
 
-def errors(flow: Flow, start: Start, x: Cloud) -> Float[Array, " m"]:
+def errors(flow: Flow, start: Start, x: Rows) -> Float[Array, " m"]:
     """log |ψ − train|² at the points of a train's `flow`."""
     turn, level = start(x)
     peak = jnp.maximum(jnp.maximum(flow.logR, level).max(1, keepdims=True), -jnp.finfo(x.dtype).max)

@@ -9,13 +9,12 @@ from jaxtyping import Bool, Complex, Float
 
 from bohmjax._model.state import State
 from bohmjax._numerics.linalg.products import contract, squared
-from bohmjax._support.shapes import PerAxis
+from bohmjax._support.shapes import PerAxis, Rows
 from bohmjax._support.sharding import alike
 from bohmjax._support.struct import Struct, static
 from bohmjax.methods._tensor import sinc
 
 Windows: TypeAlias = Float[Array, "d 2"]
-Cloud: TypeAlias = Float[Array, "m d"]
 Cores: TypeAlias = Complex[Array, "d r n r"]
 
 AT_ONCE = 128  # Points in one pass, so that their matrices stay in a CPU's cache.
@@ -127,11 +126,11 @@ def _rescaled(vectors: Complex[Array, "r m"]) -> tuple[Complex[Array, "r m"], Fl
     return vectors * (1 / size)[None], size
 
 
-def flow_at(train: Train, x: Cloud) -> Flow:
+def flow_at(train: Train, x: Rows) -> Flow:
     """One sweep from the right gives ψ, and one back its gradient. The cores need not be orthonormal."""
     cores = jnp.stack([train.cores.real, train.cores.imag], 1).swapaxes(-1, -2)
 
-    def at(x: Cloud) -> tuple[Array, Array, Array]:
+    def at(x: Rows) -> tuple[Array, Array, Array]:
         def leftward(right: Array, site: tuple[Array, Array]) -> tuple[Array, Any]:
             core, u = site
             values, slopes = sinc.basis(u, train.points)
@@ -169,7 +168,7 @@ def _pick(weights: Float[Array, "m k"], shares: Float[Array, " m"]) -> tuple[Arr
     return cell, jnp.clip(1 - (passed - goal[:, 0]) / jnp.where(weight > 0, weight, 1), 0, 1)
 
 
-def draw(train: Train, shares: Float[Array, "m d+1"], fineness: int = 1, powers: Array | None = None) -> Cloud:
+def draw(train: Train, shares: Float[Array, "m d+1"], fineness: int = 1, powers: Array | None = None) -> Rows:
     """Points distributed as |ψ|²: first a component, then each axis given those before it.
 
     Args:
@@ -180,7 +179,7 @@ def draw(train: Train, shares: Float[Array, "m d+1"], fineness: int = 1, powers:
     train = lax.stop_gradient(train)
     middles, refine = (array.astype(shares.dtype) for array in sinc.refinement(train.points, fineness))
 
-    def some(shares: Array, powers: Array | None = None) -> tuple[Cloud]:
+    def some(shares: Array, powers: Array | None = None) -> tuple[Rows]:
         def chosen(chances: Array, shares: Array) -> tuple[Array, Array]:
             return _pick(chances if powers is None else chances ** powers[:, None], shares)
 

@@ -26,7 +26,7 @@ from bohmjax.methods._lattice.solve.lattice import LOOSEST, Lattice
 from bohmjax.methods._lattice.solve.march import WORK, March, ShortPulseError
 from bohmjax.methods._lattice.solve.potential import Potential, SharpError
 from bohmjax.methods._lattice.solve.propagators import Propagators
-from bohmjax.methods._lattice.solve.rows import Rows, Stop
+from bohmjax.methods._lattice.solve.rows import History, Stop
 from bohmjax.methods._lattice.solve.search import Found
 from bohmjax.methods._lattice.solve.sharp_march import SharpMarch
 from bohmjax.methods._lattice.solve.start import Start
@@ -47,7 +47,7 @@ SAFETY = 1.2
 class Pass(NamedTuple):
     march: Any  # A `March`, or a `SharpMarch`.
     errors: dict[str, float]  # The parts of the estimate, by the names of their doubts.
-    rows: Rows | None  # None for a trial, which keeps only its last wave.
+    rows: History | None  # None for a trial, which keeps only its last wave.
     log: list[dict[str, float]]
     again: Callable[[], "Pass"]  # The same pass, with its rows and tracers.
 
@@ -86,7 +86,7 @@ class Problem(NamedTuple):
             if not keeps_quantiles(wave.frame, absorbing):
                 lives = np.random.default_rng(0).exponential(size=len(starts))
                 ensemble = tracers.Ensemble(np.stack([starts.reshape(len(starts), -1)] * 2), lives)
-        rows = None if is_trial else Rows(question, wave, self.mass, first.log_norm, starts)
+        rows = None if is_trial else History(question, wave, self.mass, first.log_norm, starts)
         with_copy = wave._replace(envelope=np.concatenate([wave.envelope] * (1 + absorbing)))
         march = march_of(with_copy, ensemble, Propagators(self.potential, self.mass, absorbing))
         march.longest_stretch = min(march.longest_stretch, longest_stretch)
@@ -99,7 +99,7 @@ class Problem(NamedTuple):
         )
 
 
-def _marched(question: Question, march: March, rows: Rows | None) -> list[dict[str, float]]:
+def _marched(question: Question, march: March, rows: History | None) -> list[dict[str, float]]:
     """Fills the rows, and returns the log."""
     log, stops = [march.doubts()], [question.steps] if rows is None else rows.stops_ahead
     with time_bar(0, question.until, True) as reach:

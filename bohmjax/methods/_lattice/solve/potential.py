@@ -12,9 +12,10 @@ from bohmjax._jax.namespace import namespace
 from bohmjax._model import frames, magnetic
 from bohmjax._model.frames import Frame, Wave
 from bohmjax._model.sharp import Sharp
-from bohmjax._model.system import System, as_points, is_in_python, values_anywhere, values_on_host
+from bohmjax._model.system import System, as_points, is_in_python, lowest_surface, values_anywhere, values_on_host
 from bohmjax._model.timing import call_of
 from bohmjax._numerics.detail import REACH, STRIDES, fine_detail
+from bohmjax._support.shapes import Values
 from bohmjax._trust import between_steps
 from bohmjax._trust.between_points import HIGHEST
 from bohmjax.methods._lattice import kicks
@@ -82,7 +83,7 @@ class Potential:
 
     def as_sharp(self, wave: Wave, mass: np.ndarray, t: float) -> Sharp:
         """Its level is the median of V over the wave."""
-        heights = np.nan_to_num(kicks.lowest(self.at(wave.frame.x, t)), nan=np.inf, neginf=np.inf, posinf=np.inf)
+        heights = np.nan_to_num(lowest_surface(self.at(wave.frame.x, t)), nan=np.inf, neginf=np.inf, posinf=np.inf)
         order = np.argsort(heights)
         running = np.cumsum((frames.density(wave.envelope).ravel() * (heights < np.inf))[order])
         at = partial(values_anywhere, self.system, t=t, dtype=self.dtype)
@@ -157,7 +158,7 @@ class Potential:
         return before - np.copysign(rounding, after - before), after
 
 
-def with_walls(values: kicks.Values) -> kicks.Values:
+def with_walls(values: Values) -> Values:
     """Where V is not finite it is a wall. If it is NaN or −inf, the run ends when the wave gets there."""
     xp = namespace(values)
     return xp.where(xp.isfinite(values), values, np.inf)

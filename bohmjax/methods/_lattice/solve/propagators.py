@@ -15,7 +15,7 @@ from bohmjax._jax.namespace import namespace, repeat
 from bohmjax._model import frames, magnetic
 from bohmjax._model.frames import Frame, Wave
 from bohmjax._model.magnetic import Gauge, Kinetic
-from bohmjax._model.system import System, diagonal, is_in_python
+from bohmjax._model.system import System, diagonal, is_in_python, lowest_surface
 from bohmjax._numerics.spectral import fourier
 from bohmjax.methods._lattice import kicks, splitting
 from bohmjax.methods._lattice.base import kinetic_in
@@ -136,7 +136,7 @@ class Propagators:
         if key not in self._hamiltonians:
             density, kinetic = frames.density(wave.envelope).ravel(), kicks.largest_kinetic(frame, self.mass)
             usual = kicks.walls(values, density, kinetic)
-            heights = kicks.lowest(values) - usual.level
+            heights = lowest_surface(values) - usual.level
             top = heights.max(initial=0, where=(density > level) & (heights < usual.foot)) + kinetic
             clipped = kicks.clipped(values, Walls(usual.level, top, top))
             absorber, gauge = self.absorber(values, frame), self.potential.gauge(frame, 0.0)

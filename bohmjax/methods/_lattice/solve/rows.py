@@ -38,7 +38,7 @@ class Stop(NamedTuple):
     tracers: np.ndarray | None  # None if they keep their quantiles.
 
 
-class Rows:
+class History:
     def __init__(self, question: Question, first: Wave, mass: np.ndarray, log_norm: float, starts: Any) -> None:
         self.question, self.mass, self.log_norm, self.starts = question, mass, log_norm, starts
         self.stops = {0: Stop(0.0, first, starts)}  # By step.

@@ -11,7 +11,7 @@ from bohmjax._jax import host
 from bohmjax._model import domain
 from bohmjax._model.pointwise import untraced_start
 from bohmjax._model.search import FARTHEST, NEAREST, at_points
-from bohmjax._model.system import as_points, diagonal, is_in_python, values_anywhere
+from bohmjax._model.system import as_points, is_in_python, lowest_surface, values_anywhere
 from bohmjax._solve.question import Question, refuse_transforms
 from bohmjax._support import checks
 from bohmjax._support.tracing import trace
@@ -80,7 +80,7 @@ def _log_wave(question: Question) -> tuple[LogWave, int]:
 
 def heights(question: Question, x: Places, t: float = 0.0) -> np.ndarray:
     """The lowest surface of V."""
-    return diagonal(values_anywhere(question.system, x, t, question.near.dtype)).real.min(1)
+    return lowest_surface(values_anywhere(question.system, x, t, question.near.dtype))
 
 
 def find_wave(question: Question, tail: float) -> Found:
