@@ -25,6 +25,17 @@ def repeat(count: Any, body: Callable[[Any, Carry], Carry], carry: Carry) -> Car
     return carry
 
 
+def scan(body: Callable[[Carry, Any], tuple[Carry, Any]], carry: Carry, columns: tuple[Any, ...]) -> tuple[Carry, Any]:
+    """`lax.scan`, or a plain loop if the carry is NumPy's."""
+    if namespace(*jax.tree.leaves(carry)) is jnp:
+        return lax.scan(body, carry, columns)
+    results = []
+    for row in zip(*columns, strict=True):
+        carry, result = body(carry, row)
+        results.append(result)
+    return carry, tree_stack(results)
+
+
 def constant(tree: Carry) -> Carry:
     """`lax.stop_gradient` that leaves NumPy's arrays as they are."""
     return jax.tree.map(lambda leaf: leaf if namespace(leaf) is np else lax.stop_gradient(leaf), tree)

@@ -9,22 +9,19 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from bohmjax._jax.namespace import constant, namespace, repeat
+from bohmjax._jax.namespace import constant, namespace
 from bohmjax._model import frames
 from bohmjax._model.flow import spin_current
 from bohmjax._model.frames import Frame, Wave
 from bohmjax._numerics.linalg.products import squared
+from bohmjax._numerics.rk4 import rk4_step
 from bohmjax._numerics.spectral import fourier
 from bohmjax._numerics.spectral.lattice import OPEN, WALLS
-from bohmjax._support.shapes import Envelope, Integer, PerAxis, Rows, Scalar, Tracers
+from bohmjax._support.shapes import Envelope, PerAxis, Rows, Scalar, Tracers
 from bohmjax._support.sharding import alike
 
 REACH = 5  # The flow is interpolated from twice as many points an axis.
 FINER = 8  # Places in each gap at which quantiles are tabulated.
-# Runge and Kutta's four stages, and a fifth at the result for a third-order estimate: the wave that each reads, of
-# those at the start, the middle and the end, and its shares of the rates so far.
-_WAVE_READ = np.array([0, 1, 1, 2, 2])
-_SHARES = np.array([[0, 0, 0, 0, 0], [3, 0, 0, 0, 0], [0, 3, 0, 0, 0], [0, 0, 6, 0, 0], [1, 2, 2, 1, 0]]) / 6
 _NODES = np.arange(1 - REACH, REACH + 1)
 _INVERSE_GAPS = 1 / (_NODES[:, None] - _NODES[None] + np.diag(np.full(2 * REACH, np.inf)))
 _BARYCENTRIC = np.prod(_INVERSE_GAPS + np.eye(2 * REACH), 1)
@@ -114,24 +111,20 @@ def advanced(ensemble: Ensemble, way: Wave, medium: Medium, t: Scalar, h: Scalar
     mass, absorption, vector_potential, spin = medium
     xp, alive = namespace(ensemble.x), ensemble.life[:, None] > 0
     floor = xp.finfo(mass.dtype).eps * frames.density(way.envelope[0]).max() + xp.finfo(mass.dtype).tiny
-    weights = _SHARES[-1].astype(mass.dtype)
 
-    def stage(index: Integer, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-        (rates, life), read = sums, xp.asarray(_WAVE_READ)[index]
-        frame, envelope, _ = jax.tree.map(lambda stack: stack[read], way)
-        x = ensemble.x + h * (xp.asarray(_SHARES, mass.dtype)[index][:, None, None, None] * rates).sum(0)
+    def rate(variables: tuple[Array, Array | None], share: Scalar) -> tuple[tuple[Array, Array | None], None]:
+        x, time = variables[0], t + share * h
+        frame, envelope, _ = jax.tree.map(lambda stack: stack[(2 * share).astype(np.int32)], way)
         velocity, shares = _flow(frame, envelope, mass, x, floor, spin)
         if vector_potential is not None:
-            A = vector_potential(frame.wrapped(x.reshape(-1, len(mass))), t + h * read / 2)
+            A = vector_potential(frame.wrapped(x.reshape(-1, len(mass))), time)
             velocity -= (A / mass[None]).reshape(x.shape)
-        if absorption is not None:
-            decay = 2 * (absorption(x[0], t + h * read / 2) * shares[: len(life)]).sum(1)
-            life = life - constant(h * xp.asarray(weights)[index] * decay)
-        return xp.where((np.arange(5) == index)[:, None, None, None], velocity[None], rates), life
+        aging = None if absorption is None else -2 * (absorption(x[0], time) * shares[: len(alive)]).sum(1)
+        return (velocity, constant(aging)), None
 
-    rates, life = repeat(5, stage, alike((xp.zeros((5, *ensemble.x.shape), mass.dtype), ensemble.life), ensemble, way))
-    slip = constant(h / 6 * (rates[4] - rates[3]))
-    x = ensemble.x + h * (weights[:, None, None, None] * rates).sum(0) + xp.stack([0 * slip[0], slip[1]])
+    end = rk4_step(rate, alike((ensemble.x, None if absorption is None else ensemble.life), way), h)
+    (x, life), slip = end.variables, constant(end.error[0])
+    x, life = x - xp.stack([0 * slip[0], slip[1]]), ensemble.life if life is None else constant(life)
     if WALLS in way.frame.ends:
         low, high = ((way.frame.centre + side * way.frame.half_width)[None, :1] for side in (-1, 1))
         x = xp.where((np.array(way.frame.ends) == WALLS)[None, None], xp.clip(x, low, high), x)

@@ -1,6 +1,6 @@
 """Bohmian trajectories in the flow of a train. They follow the wave, and do not act on it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,13 @@ from jaxtyping import Complex, Float
 
 from bohmjax._model.system import System, mass_for
 from bohmjax._numerics.linalg.products import contract, unit
+from bohmjax._numerics.rk4 import rk4_step
+from bohmjax._support.autodiff import select
 from bohmjax._support.shapes import PerPoint, Rows, Scalar
 from bohmjax._support.sharding import alike
 from bohmjax.methods._tensor.hamiltonian import matrices_at
 from bohmjax.methods._tensor.train import Flow, Train, flow_at
 
-# The classical Runge-Kutta rule, from its second stage on: each row mixes the velocities found so far.
-STAGES = np.array([[1 / 2, 0, 0, 0], [0, 1 / 2, 0, 0], [0, 0, 1, 0], [1 / 6, 1 / 3, 1 / 3, 1 / 6]])
 GONE = 1e-6  # A trajectory stops once an absorber has left this little of it, since the flow there is noise.
 
 
@@ -56,17 +56,14 @@ def advanced(ensemble: Ensemble, halfway: Train, end: Train, system: System, t: 
         # Beside a node the flow is faster than any wave on the lattice, but only for a moment.
         return jnp.where(moving, jnp.clip(flow.slope.imag, -fastest, fastest) / mass, 0)
 
-    def stage(known: tuple[Array, Rows, Flow], row: Any) -> tuple[tuple[Array, Rows, Flow], None]:
-        (speeds, *_), (index, mix) = known, row
-        x = ensemble.x + dt * contract("s,smd->md", mix, speeds[:-1])
+    def rate(x: Rows, share: Scalar) -> tuple[Rows, tuple[Rows, Flow]]:
         x = jnp.clip(x, jnp.minimum(low, ensemble.x), jnp.maximum(high, ensemble.x))
-        flow = flow_at(jax.tree.map(lambda a, b: jnp.where(index < 3, a, b), halfway, end), x)
-        return (speeds.at[index].set(velocity(flow)), x, flow), None
+        flow = flow_at(select(share < 1, halfway, end), x)
+        return velocity(flow), (x, flow)
 
-    speeds = jnp.zeros((5, *ensemble.x.shape), dt.dtype).at[0].set(velocity(ensemble.flow))
-    rows = np.arange(1, 5), STAGES.astype(dt.dtype)
-    (speeds, x, flow), _ = lax.scan(stage, alike((speeds, ensemble.x, ensemble.flow), end), rows)
-
+    places, flows = rk4_step(rate, alike(ensemble.x, end), dt, velocity(ensemble.flow)).notes
+    x, flow = jax.tree.map(lambda stages: stages[-1], (places, flows))
+    speeds = jnp.concatenate([velocity(ensemble.flow)[None], jax.vmap(velocity)(flows)])
     survival = ensemble.survival
     before, after = _losses(system, ensemble.x, ensemble.flow, t), _losses(system, x, flow, t + dt)
     if before is not None and after is not None:

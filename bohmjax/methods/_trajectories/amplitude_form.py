@@ -14,10 +14,11 @@ from bohmjax._numerics.fits import gaps
 from bohmjax._numerics.fits.amplitude import AmplitudeFit
 from bohmjax._numerics.fits.edge import Curves
 from bohmjax._numerics.quadrature import trapezoid_weights
+from bohmjax._numerics.rk4 import RK4_REACH
 from bohmjax._numerics.sums import sums
 from bohmjax._support.shapes import PerPoint, Scalar, Tracers
 from bohmjax._trust.health import Health, energy_and_scale
-from bohmjax.methods._runge_kutta import RK4_REACH, RungeKutta
+from bohmjax.methods._runge_kutta import RungeKutta
 from bohmjax.methods._trajectories.log_form import Derivatives, Trajectories, error_size, flow, phase_rate
 
 HEALTH_NODES, TRACER_NODES = 4, 10  # Gauss points in each gap. The first sees 1e-4 in a fringe, the second 1e-8.

@@ -11,9 +11,10 @@ from bohmjax._model.system import System
 from bohmjax._numerics.fits.amplitude import CARRIER, HALF_WIDTH, AmplitudeFit
 from bohmjax._numerics.fits.edge import Edge
 from bohmjax._numerics.fits.local import Basis, Weights
+from bohmjax._numerics.rk4 import RK4_REACH
 from bohmjax._support import checks
 from bohmjax._support.shapes import PerPoint, Scalar, ScalarLike, Tracers
-from bohmjax.methods._runge_kutta import RK4_REACH, RungeKutta
+from bohmjax.methods._runge_kutta import RungeKutta
 from bohmjax.methods._trajectories.amplitude_form import Amplitude
 from bohmjax.methods._trajectories.log_form import LogForm, error_size, flow, paired_fits, phase_rate
 
