@@ -55,6 +55,10 @@ class Frame(Struct):
         return np.array(self.ends) == OPEN
 
     @property
+    def open_axes(self) -> list[int]:
+        return np.flatnonzero(self.is_open).tolist()
+
+    @property
     def axes(self) -> list[np.ndarray]:
         """ξ along each axis."""
         return [np.linspace(-1, 1, n, dtype=self.centre.dtype) for n in self.shape]

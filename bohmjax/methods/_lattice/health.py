@@ -12,6 +12,7 @@ from bohmjax._numerics.linalg.products import squared
 from bohmjax._numerics.spectral import fourier
 from bohmjax._numerics.spectral.lattice import along, marginal, misread
 from bohmjax._support.shapes import Envelope, PerAxis, PerPoint, Scalar
+from bohmjax._trust import reflection
 from bohmjax._trust.health import Health, energy_and_scale
 from bohmjax.methods._lattice import kicks, tracers
 from bohmjax.methods._lattice.carry import Carry, probabilities
@@ -22,7 +23,6 @@ FAR_END = 0.9  # The same on a half line.
 STRIDE = 0.15  # In half widths: the most that the wave may move in a step, at its RMS speed.
 TAKEN_ENERGY = 100  # In scales of the energy: the most that a lost amplitude of one could take with it.
 STEEPNESS = 32  # The steps are exact below the largest wave number, so only the last quarter of the way counts.
-CLEAR = 1e-6  # Of its strength. Where an absorber is weaker than this, the wave is meant to be right.
 
 
 def health(carry: Carry, values: Array, mass: PerAxis, gauge: Gauge | None) -> Health:
@@ -87,7 +87,7 @@ def _passed(carry: Carry, values: Array, density: PerPoint) -> Scalar:
     if carry.absorbed is None:
         return PASSING * jnp.sqrt(jnp.maximum(outer.sum(), carry.at_rim))
     # What came through one absorber must pass another as strong before it is back.
-    absorbing = kicks.edge_absorption(values, carry.frame).ravel() > 0
+    absorbing = reflection.outer_absorber(values, carry.frame.shape, carry.frame.open_axes).ravel() > 0
     through = jnp.maximum(jnp.where(absorbing, outer, 0).sum(), carry.at_rim)
     return PASSING * (jnp.sqrt(jnp.where(absorbing, 0, outer).sum()) + through)
 
@@ -96,7 +96,7 @@ def reflected(wave: Wave, absorber: PerPoint) -> Scalar:
     """How far a wave is from its copy under this second absorber, where neither acts."""
     count = len(wave.envelope) // 2
     apart = frames.density(wave.envelope[count:] - wave.envelope[:count]).ravel()
-    return (apart * (absorber <= CLEAR * absorber.max())).sum() ** 0.5
+    return (apart * reflection.is_clear(absorber)).sum() ** 0.5
 
 
 def widths(frame: Frame, envelope: Envelope) -> PerAxis:

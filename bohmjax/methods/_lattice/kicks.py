@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Complex, Float, Inexact
+from jaxtyping import Complex, Inexact
 
 from bohmjax._jax.namespace import namespace
 from bohmjax._model.frames import Frame
-from bohmjax._model.system import System, diagonal, lowest_surface
+from bohmjax._model.system import System, lowest_surface
 from bohmjax._numerics.linalg.matrix_exponential import matrix_exponential
 from bohmjax._numerics.spectral.fourier import phasor
-from bohmjax._numerics.spectral.lattice import OPEN
 from bohmjax._support.shapes import Envelope, PerAxis, PerPoint, Scalar, Values
+from bohmjax._trust import reflection
 
 Operator: TypeAlias = Inexact[Array, "copies *matrix n"]  # One for each copy of the wave. Points last, to vectorise.
 
@@ -69,22 +69,10 @@ def clipped(values: Values, walls: Walls) -> Values:
     return xp.where(walled[:, None, None], walls.height * one, values - walls.level * one)
 
 
-def edge_absorption(values: Values, frame: Frame) -> Float[Array, " *lattice"]:
-    """The part of W in V = H − iW that only grows toward an open end: it stands for empty space."""
-    strength = -lax.stop_gradient(diagonal(values).imag).min(1).reshape(frame.shape)
-    found = jnp.zeros_like(strength)
-    for axis in np.flatnonzero(frame.is_open).tolist():
-        rising = jnp.maximum(lax.cummin(strength, axis), lax.cummin(strength, axis, reverse=True))
-        found = jnp.maximum(found, rising - strength.min(axis, keepdims=True))
-    return found
-
-
 def second_absorber(values: Values, frame: Frame) -> PerPoint:
-    """What to add to W so that it reflects differently: it becomes twice as strong, and one point wider."""
-    strength = wider = edge_absorption(values, frame)
-    for axis in np.flatnonzero(np.array(frame.ends) == OPEN).tolist():
-        wider = jnp.maximum(wider, jnp.maximum(jnp.roll(wider, 1, axis), jnp.roll(wider, -1, axis)))
-    return (2 * wider - strength).ravel()
+    """What the copy of the wave has in addition to W."""
+    outer = reflection.outer_absorber(values, frame.shape, frame.open_axes)
+    return reflection.extra_strength(outer, frame.open_axes).ravel()
 
 
 def operator(values: Values, absorber: PerPoint | None) -> Operator:

@@ -56,7 +56,7 @@ def outlines(wave: Wave, faintest: ScalarLike) -> dict[int, Outline]:
     """For each open axis. The level rises to what either rim holds, so that neither error outweighs the other."""
     xp, found = namespace(wave.envelope), {}
     both = frames.density(wave.envelope), frames.spectrum(wave.frame, wave.envelope)
-    for axis in np.flatnonzero(wave.frame.is_open).tolist():
+    for axis in wave.frame.open_axes:
         n = wave.frame.shape[axis]
         places = np.stack([_positions(n), 2 * np.fft.fftfreq(n)])
         densities = xp.stack([marginal(values, axis) for values in both]) * (n * (1 - RIM) / 2)

@@ -4,7 +4,6 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from bohmjax._model.frames import Frame, Wave
@@ -34,7 +33,7 @@ def widen(frame: Frame, envelope: Envelope) -> Wave:
     peak = lax.stop_gradient(jnp.abs(envelope).max())
     faintest = FAINTEST_IN_1D if len(frame.shape) == 1 else FAINTEST
     shift, stretch = jnp.zeros_like(frame.centre), jnp.ones_like(frame.centre)
-    for axis in np.flatnonzero(frame.is_open).tolist():
+    for axis in frame.open_axes:
         values, n = jnp.moveaxis(envelope, axis + 1, 0), frame.shape[axis]
         most = n // 4
         ends = jnp.stack([values[3::-1], values[-4:]])

@@ -24,12 +24,10 @@ FINENESS = 8  # Cells in each gap when trajectories are drawn. They widen a reso
 CHECKS = 256  # Fresh points at which the train is compared with the start.
 
 
-def state_of(train: Train, x: Rows, flow: Flow, survival: PerPoint, system: System, shadow: Any) -> TrainState:
+def state_of(train: Train, x: Rows, flow: Flow, survival: PerPoint, system: System, copy: Any) -> TrainState:
     logR, S = (flow.logR, flow.S) if train.components else (flow.logR[:, 0], flow.S[:, 0])
     mass = mass_for(system, x)
-    return TrainState(
-        x, flow.slope.imag / mass[None], logR, S, train=train, survival=survival, mass=mass, shadow=shadow
-    )
+    return TrainState(x, flow.slope.imag / mass[None], logR, S, train=train, survival=survival, mass=mass, shadow=copy)
 
 
 def traced_start(psi0: Callable[..., Any], point: Any) -> tuple[Traced, int | None]:
@@ -85,8 +83,8 @@ def _populated(
     off, on = (jnp.sqrt(jnp.exp(error - log_density).mean()) for error in (off, on))
     train = dataclasses.replace(train, misfit=jnp.maximum(train.misfit, on))
     flow = jax.tree.map(lambda rows: rows[:count], flow)
-    shadow = jax.lax.stop_gradient(train.cores) if may_absorb(system, x) else None
-    return state_of(train, x[:count], flow, jnp.ones_like(x[:count, 0]), system, shadow), jnp.maximum(off - on, 0)
+    copy = jax.lax.stop_gradient(train.cores) if may_absorb(system, x) else None
+    return state_of(train, x[:count], flow, jnp.ones_like(x[:count, 0]), system, copy), jnp.maximum(off - on, 0)
 
 
 def first_state(method: Any, psi0: Callable[..., Any], system: System, count: int, log: bool, seed: int) -> State:

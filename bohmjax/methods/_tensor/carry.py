@@ -36,7 +36,7 @@ class Wave(NamedTuple):
 
 class Carry(NamedTuple):
     given: TrainState  # The state that the run began with, less its large arrays.
-    waves: Wave  # With a leading axis: the wave, and under an absorber its shadow.
+    waves: Wave  # With a leading axis: the wave, and under an absorber its copy.
     ensemble: Ensemble  # The state's points, and then the tracers.
     tally: Tally
 
@@ -67,7 +67,7 @@ def rims(carry: Carry, system: System, t: Scalar) -> tuple[Scalar, Scalar]:
     """The most probability that an axis has had at an end, and in its fastest waves."""
     at_ends, fastest = (kept(carry) * part for part in measures.rims(measures.densities(carry.train)))
     if len(carry.waves.cores) > 1:  # What came through an absorber must pass it again before it is back.
-        at_ends = jnp.where(reflection.outer_absorber(system, carry.train, t).ends, at_ends**2, at_ends)
+        at_ends = jnp.where(reflection.absorbing_ends(system, carry.train, t), at_ends**2, at_ends)
     return jnp.maximum(carry.tally.at_ends, at_ends.max()), jnp.maximum(carry.tally.fastest, fastest.max())
 
 

@@ -120,7 +120,7 @@ class Tensor(Method):
     def _waves(self, train: Train, cores: Cores, system: System, t: Scalar) -> Wave:
         captured = [derivative.capture(system, train, t, self.potential_rank)]
         if len(cores) > 1:
-            captured.append(reflection.under_stronger(captured[0], reflection.outer_absorber(system, train, t)))
+            captured.append(reflection.under_stronger(captured[0], system, train, t))
 
         def wave(cores: Cores, captured: Hamiltonian) -> Wave:
             return Wave(cores, captured, hamiltonian.right_blocks(captured, dataclasses.replace(train, cores=cores))[1])
@@ -207,9 +207,7 @@ class Tensor(Method):
             "tracers": jnp.median(carry.ensemble.strays),  # The median, since a few near nodes always stray.
         }
         if len(carry.waves.cores) > 1:
-            measured["absorber"] = reflection.reflected(
-                train, carry.waves.cores[1], reflection.outer_absorber(system, train, t)
-            )
+            measured["absorber"] = reflection.distance_to_copy(carry.waves.cores[1], system, train, t)
         return measured
 
 

@@ -123,7 +123,7 @@ def _with_carrier(values: Values, frame: Frame) -> Frame:
     """On each open axis, the line that fits the momentum best."""
     xi, psi = frame.xi, values(frame, frame.xi)
     drift, chirp = np.zeros((2, len(frame.shape)))
-    for axis in np.flatnonzero(frame.is_open):
+    for axis in frame.open_axes:
         nudge = NUDGE * frame.spacing * (np.arange(len(drift)) == axis)
         lag = (psi.conj() * values(frame, xi + nudge / frame.half_width)).sum(0)
         rows = np.stack([np.ones(len(xi)), xi[:, axis], np.angle(lag) / nudge[axis]], 1) * np.sqrt(abs(lag))[:, None]
