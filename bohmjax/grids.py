@@ -14,6 +14,7 @@ from bohmjax._jax import host
 from bohmjax._model import search
 from bohmjax._model.search import Wave
 from bohmjax._model.state import State, check_shapes
+from bohmjax._numerics.monte_carlo import hamiltonian_chains
 from bohmjax._numerics.sequences import normal_quantiles
 from bohmjax._support import checks
 from bohmjax._support.checks import Reals
@@ -228,4 +229,4 @@ def sample(psi: Wave, start: Reals, *, log: bool = False, moves: int = 300, seed
         value = checks.call_at_point("psi", psi, x)
         return 2 * (value.real if log else jnp.log(jnp.abs(value)))
 
-    return np.asarray(search.hamiltonian_chains(log_density, start, checks.count("moves", moves), jax.random.key(seed)))
+    return np.asarray(hamiltonian_chains(log_density, start, checks.count("moves", moves), jax.random.key(seed)))
