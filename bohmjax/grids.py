@@ -2,37 +2,39 @@
 
 import bisect
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float, Num
 
 from bohmjax._jax import host
 from bohmjax._model import search
-from bohmjax._model.search import Wave
 from bohmjax._model.state import State, check_shapes
 from bohmjax._numerics.monte_carlo import hamiltonian_chains
-from bohmjax._numerics.sequences import normal_quantiles
+from bohmjax._numerics.sequences import GOLDEN, normal_quantiles
 from bohmjax._support import checks
 from bohmjax._support.checks import Reals
 from bohmjax._support.shapes import PerAxis, Scalar
 
 __all__ = ["crossing_time", "gaussian", "lattice", "outward", "product", "quantiles", "random", "sample", "window"]
 
+Psi: TypeAlias = Callable[..., Num[ArrayLike, ""]]
 Line: TypeAlias = Float[np.ndarray, " n"]
 Cloud: TypeAlias = Float[np.ndarray, "n d"]
 
+SEARCHED = 2**18  # Places in each look at ψ.
+TABLE_CUT = 1e-7  # Of |ψ|. What lies beyond holds about 1e-14 of the probability.
 STARTS = 64  # That `outward` tries.
-GOLDEN = 0.618034  # Its multiples spread most evenly over a gap, however few are used.
 LAST_SHARE = 0.1  # Of one point's probability. An outward grid ends where less than this lies beyond.
 JAMMING = 0.7  # Random rods jam when they cover 0.748 of a line, and take ever longer to place near that.
 DRAWS_PER_POINT = 10_000  # Far more than that thinning needs.
 
 
-def window(psi: Wave, cut: float = 1e-7, *, near: float = 0.0) -> tuple[float, float]:
+def window(psi: Psi, cut: float = 1e-7, *, near: float = 0.0) -> tuple[float, float]:
     """The 1D interval outside which |ψ| is below `cut` times its peak.
 
     The default suits `methods.carried`. True trajectories are unstable in deep tails: give `methods.bohmian`
@@ -45,7 +47,37 @@ def window(psi: Wave, cut: float = 1e-7, *, near: float = 0.0) -> tuple[float, f
     """
     if not 0 < cut < 1:
         raise ValueError(f"cut must lie between 0 and 1, not {cut}")
-    return search.window(search.amplitude(psi), cut, near)
+    return _interval_of(_log_size_of(psi), cut, near)
+
+
+def _log_size_of(psi: Psi) -> search.LogSize:
+    return partial(search.log_size, search.reader("psi", psi, checks.real("near", [0.0]), log=False).log_psi)
+
+
+def _interval_of(log_size: search.LogSize, cut: float, near: float) -> tuple[float, float]:
+    """Roughly, and then on even points."""
+    rough = search.line_through(np.array([near]), 0, SEARCHED)
+    if not (sizes := log_size(rough)).max() > -np.inf:
+        raise search.not_found(near)
+    low, high = search.extent(rough[:, 0], sizes, -np.log(cut))
+    margin = (high - low) / 8  # The rough search may have stepped over an outer ripple.
+    fine = np.linspace(low - margin, high + margin, SEARCHED)
+    return search.extent(fine, log_size(fine[:, None]), -np.log(cut))
+
+
+def _density_table(psi: Psi, near: float) -> tuple[Line, Line]:
+    """Fine even points and the normalised |ψ|² on them."""
+    log_size = _log_size_of(psi)
+    x = np.linspace(*_interval_of(log_size, TABLE_CUT, near), SEARCHED)
+    sizes = log_size(x[:, None])
+    density = np.exp(2 * (sizes - sizes.max()))
+    return x, density / np.trapezoid(density, x)
+
+
+def _inverse_cumulative(x: Line, density: Line, shares: Reals) -> Line:
+    """The positions with these shares of a tabulated density to their left."""
+    cumulative = np.concatenate([[0], np.cumsum(density[1:] + density[:-1])])
+    return np.interp(np.asarray(shares), cumulative / cumulative[-1], x)
 
 
 def lattice(windows: Reals, points: int | Sequence[int]) -> Float[np.ndarray, "..."]:
@@ -74,22 +106,22 @@ def _count(points: int, dimensions: int = 1, minimum: int = 1) -> int:
     return points
 
 
-def quantiles(psi: Wave, points: int, *, near: float = 0.0) -> Line:
+def quantiles(psi: Psi, points: int, *, near: float = 0.0) -> Line:
     """The 1D points `(points,)` with a share (j + ½) / points of |ψ|² to their left."""
     points = _count(points)
     shares = (np.arange(points) + 0.5) / points
-    return search.inverse_cumulative(*search.density_table(psi, near), shares)
+    return _inverse_cumulative(*_density_table(psi, near), shares)
 
 
-def outward(psi: Wave, points: int, *, near: float = 0.0) -> Line:
+def outward(psi: Psi, points: int, *, near: float = 0.0) -> Line:
     """The paper's 1D grid, built outward from the peak so that |ψ(x_j)|² (x[j+1] − x[j−1]) / 2 = 1 / points.
 
     ψ is normalised for this. Each side ends where the next point would leave the wave, so the result has
     about `points` points. If one lands on a node, the start is shifted and the grid built again.
     """
     points = _count(points, minimum=4)
-    x, density = search.density_table(psi, near)
-    low, high = search.inverse_cumulative(x, density, [LAST_SHARE / points, 1 - LAST_SHARE / points])
+    x, density = _density_table(psi, near)
+    low, high = _inverse_cumulative(x, density, [LAST_SHARE / points, 1 - LAST_SHARE / points])
     peak = x[np.argmax(density)]
     gap = 1 / (points * density.max())
 
@@ -119,7 +151,7 @@ def outward(psi: Wave, points: int, *, near: float = 0.0) -> Line:
     return best
 
 
-def random(psi: Wave, points: int, *, seed: int = 0, thinning: float = 0.5, near: float = 0.0) -> Line:
+def random(psi: Psi, points: int, *, seed: int = 0, thinning: float = 0.5, near: float = 0.0) -> Line:
     """1D points `(points,)` drawn at random from |ψ|², then thinned.
 
     A draw is dropped if it lies closer to a kept one than `thinning` times the mean gap at that
@@ -137,7 +169,7 @@ def random(psi: Wave, points: int, *, seed: int = 0, thinning: float = 0.5, near
         if all(abs(share - other) * points > thinning for other in neighbours):
             kept.insert(place, share)
         if len(kept) == points:
-            return search.inverse_cumulative(*search.density_table(psi, near), kept)
+            return _inverse_cumulative(*_density_table(psi, near), kept)
     raise ValueError(f"only {len(kept)} of {points} points fit at thinning={thinning}: lower it")
 
 
@@ -190,11 +222,11 @@ def gaussian(centre: Reals, spread: Reals, points: int, *, seed: int = 0) -> Clo
     return centre[None] + u @ np.linalg.cholesky(covariance).T
 
 
-def product(factors: Sequence[Wave], points: int, *, seed: int = 0, near: float = 0.0) -> Cloud:
+def product(factors: Sequence[Psi], points: int, *, seed: int = 0, near: float = 0.0) -> Cloud:
     """Quasi-random points `(points, d)` for a product ψ with one 1D factor an axis, with means and covariance exact."""
-    tables = [search.density_table(factor, near) for factor in factors]
+    tables = [_density_table(factor, near) for factor in factors]
     shares = _sobol(points, len(factors), seed)
-    columns = [search.inverse_cumulative(*table, share) for table, share in zip(tables, shares.T, strict=True)]
+    columns = [_inverse_cumulative(*table, share) for table, share in zip(tables, shares.T, strict=True)]
     means = np.array([np.average(x, weights=density) for x, density in tables])
     widths = np.sqrt([np.cov(x, aweights=density, ddof=0) for x, density in tables])
     return means + widths * _standardised(np.stack(columns, 1))
@@ -209,7 +241,7 @@ def _standardised(x: Cloud) -> Cloud:
     return u @ (axes / np.sqrt(spreads)) @ axes.T
 
 
-def sample(psi: Wave, start: Reals, *, log: bool = False, moves: int = 300, seed: int = 0) -> Cloud:
+def sample(psi: Psi, start: Reals, *, log: bool = False, moves: int = 300, seed: int = 0) -> Cloud:
     """Points `(n, d)` distributed as |ψ|² for any wave, by Hamiltonian Monte Carlo with a chain a point.
 
     Averages over them have the random error of n independent draws. Chains do not cross a wide empty

@@ -11,6 +11,7 @@ from jaxtyping import Float, Shaped
 from bohmjax import grids, methods, observe, plot
 from bohmjax._cli.output import figure
 from bohmjax._cli.problems import PROBLEMS, Standard
+from bohmjax._model.search import widened
 from bohmjax._run.diagnose import diagnose
 from bohmjax._run.init import init
 from bohmjax._run.simulate import run_quietly as simulate  # The command reports trust in its own output.
@@ -92,8 +93,7 @@ def _setup(
         if method == "carried":
             return grids.lattice(windows, points or problem.points), methods.carried(), 1e-9 if flat else 1e-6
         # A fixed grid must hold the whole run.
-        middle = windows.mean(axis=1, keepdims=True)
-        wide = middle + (8 if flat else 2.5) * (windows - middle)
+        wide = widened(windows, 8 if flat else 2.5)
         return grids.lattice(wide, points or (2048 if flat else 256)), methods.split_operator(), 1e-6
     raise ValueError(f"--method {method} does not suit this problem's dimensions or wave: use {problem.method}")
 

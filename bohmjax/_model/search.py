@@ -1,67 +1,81 @@
-"""Finding where a wave's probability lies, for `grids`."""
+"""Finding a wave from its values, on the host. `grids` and both searches of `solve` begin here."""
 
 from collections.abc import Callable
-from typing import TypeAlias
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float, Num
+from jaxtyping import Complex, Float
 
 from bohmjax._jax import host
+from bohmjax._model.pointwise import untraced_start
+from bohmjax._model.system import as_points
 from bohmjax._support import checks
-from bohmjax._support.checks import Reals
-from bohmjax._support.tracing import trace
+from bohmjax._support.tracing import Traced, trace
 
-Wave: TypeAlias = Callable[..., Num[ArrayLike, ""]]
-Table: TypeAlias = Float[np.ndarray, " samples"]
-Amplitude: TypeAlias = Callable[[Table], Table]
+Places: TypeAlias = Float[np.ndarray, "m d"]
+LogWave: TypeAlias = Callable[[Places], Complex[np.ndarray, "m c"]]
+LogSize: TypeAlias = Callable[[Places], Float[np.ndarray, " m"]]
 
-SAMPLES = 2**18 + 1  # Every search has this many, so that ψ is traced once.
-NEAREST, FARTHEST = 1e-12, 1e12  # Distances of the first search: enough decades for any units.
-TABLE_CUT = 1e-7  # Of |ψ|. What lies beyond holds about 1e-14 of the probability.
+NEAREST, FARTHEST = 1e-12, 1e12  # Distances along a line: enough decades for any units.
+NO_DECAY = (
+    "ψ cannot be normalised, as it does not fall off on every side: give a wave that decays, or the system a domain"
+)
 
-
-at_points = host.jit(lambda function, x: jax.vmap(function)(x), numpy=True)
-
-
-def amplitude(psi: Wave) -> Amplitude:
-    """|ψ| on host arrays. Far from the wave a formula may overflow to NaN, which counts as zero."""
-    size = trace(lambda x: jnp.abs(checks.call_at_point("psi", psi, x)), np.zeros(()))
-    return lambda x: np.nan_to_num(at_points(size, x).astype(float), nan=0, posinf=np.inf)
+_at_points = host.jit(lambda function, x: jax.vmap(function)(x), numpy=True)
 
 
-def window(size: Amplitude, cut: float, near: float) -> tuple[float, float]:
-    """The interval outside which `size` is below `cut` times its peak: roughly, and then on even points."""
-    distances = np.geomspace(NEAREST, FARTHEST, SAMPLES // 2)
-    rough = near + np.concatenate([-distances[::-1], [0], distances])
-    low, high = _bracket(rough, size(rough), cut, near)
-    margin = (high - low) / 8  # The rough search may have stepped over an outer ripple.
-    fine = np.linspace(low - margin, high + margin, SAMPLES)
-    return _bracket(fine, size(fine), cut, near)
+class Reader(NamedTuple):
+    """A user's ψ as a function of rows of positions."""
+
+    log_psi: LogWave
+    traced: Traced | None  # None if JAX cannot trace it.
 
 
-def _bracket(x: Table, values: Table, cut: float, near: float) -> tuple[float, float]:
-    peak = values.max()
-    if not peak > 0:
-        raise ValueError(f"ψ is zero wherever it was tried: give near= a position inside the wave, not {near}")
-    above = np.flatnonzero(values >= cut * peak)
-    first, last = above[0], above[-1]
-    if not np.isfinite(peak) or first == 0 or last == len(x) - 1:
-        raise ValueError(f"|ψ| does not fall to {cut:g} of its peak on both sides: give a wave that decays")
-    return float(x[first - 1]), float(x[last + 1])
+def reader(name: str, psi: Callable[..., Any], near: Float[np.ndarray, " d"], log: bool) -> Reader:
+    """It calls `psi` in the dtype of `near`."""
+    point = as_points(near[None])[0]
+    try:
+        traced = trace(partial(checks.call_for_components, name, psi, 1), point)
+    except Exception:  # Code that is not JAX's fails on a tracer in any way. A true fault shows again on a number.
+        traced = None
+    values_at = partial(host.in_batches, partial(_at_points, traced)) if traced else untraced_start(psi, point, log)
+
+    @np.errstate(all="ignore")
+    def log_psi(x: Places) -> np.ndarray:
+        values = values_at(as_points(x).astype(near.dtype)).reshape(len(x), -1).astype(complex)
+        return values if log else np.log(abs(values)) + 1j * np.angle(values)
+
+    return Reader(log_psi, traced)
 
 
-def density_table(psi: Wave, near: float) -> tuple[Table, Table]:
-    """Fine even points and the normalised |ψ|² on them."""
-    size = amplitude(psi)
-    x = np.linspace(*window(size, TABLE_CUT, near), SAMPLES)
-    values = size(x)
-    density = (values / values.max()) ** 2
-    return x, density / np.trapezoid(density, x)
+def log_size(log_psi: LogWave, x: Places) -> Float[np.ndarray, " m"]:
+    """log |ψ| over all components. Far from the wave a formula may overflow to NaN, which counts as zero."""
+    each = np.nan_to_num(log_psi(x).real, nan=-np.inf, neginf=-np.inf, posinf=np.inf)
+    return np.logaddexp.reduce(2 * each, 1) / 2
 
 
-def inverse_cumulative(x: Table, density: Table, shares: Reals) -> Float[np.ndarray, " m"]:
-    """The positions with these shares of a tabulated density to their left."""
-    cumulative = np.concatenate([[0], np.cumsum(density[1:] + density[:-1])])
-    return np.interp(np.asarray(shares), cumulative / cumulative[-1], x)
+def line_through(point: np.ndarray, axis: int, count: int) -> Places:
+    """Ascending along one axis, and the closer together the nearer they are to the point."""
+    distances = np.geomspace(NEAREST, FARTHEST, count // 2)
+    return point + np.outer(np.concatenate([-distances[::-1], distances]), np.arange(len(point)) == axis)
+
+
+def extent(x: np.ndarray, sizes: np.ndarray, drop: float) -> tuple[float, float]:
+    """The interval of a line outside which these values of log |ψ| are more than `drop` below their peak."""
+    inside = np.flatnonzero(sizes >= sizes.max() - drop)
+    if sizes.max() == np.inf or inside[0] == 0 or inside[-1] == len(x) - 1:
+        raise ValueError(NO_DECAY)
+    return float(x[inside[0] - 1]), float(x[inside[-1] + 1])
+
+
+def not_found(near: Any, where: str = "") -> ValueError:
+    return ValueError(
+        f"ψ is zero wherever it was tried{where}: give near= a position inside the wave, not {np.squeeze(near)}"
+    )
+
+
+def widened(box: Float[np.ndarray, "d 2"], factor: Any) -> Float[np.ndarray, "d 2"]:
+    middle = box.mean(1, keepdims=True)
+    return middle + factor * (box - middle)

@@ -10,6 +10,7 @@ import numpy as np
 
 from bohmjax._model import domain, frames
 from bohmjax._model.frames import Wave
+from bohmjax._model.search import widened
 from bohmjax._model.system import as_points, may_absorb
 from bohmjax._numerics.spectral.lattice import OPEN
 from bohmjax._run.loop import MOST_PROBES
@@ -220,8 +221,8 @@ def _fixed_passes(problem: Problem, place: np.ndarray | None) -> Iterator[Pass]:
     while True:
         # The steps and the window need not be much better than the lattice will be.
         lenient = max(aim / 8, accuracy)
-        box = found.box((START_SHARE * lenient) ** 2).clip(*_wider(found.box((lenient / 5) ** 2), 2).T[..., None])
-        box = _wider(box, 1.2)
+        box = found.box((START_SHARE * lenient) ** 2).clip(*widened(found.box((lenient / 5) ** 2), 2).T[..., None])
+        box = widened(box, 1.2)
         tiles = tiles.covering(np.stack([np.minimum(box, window)[:, 0], np.maximum(box, window)[:, 1]], 1))
         if math.prod(tiles.frame.shape) > sizes.MOST_POINTS[d] and before is not None:
             return
@@ -257,10 +258,6 @@ def _fixed_passes(problem: Problem, place: np.ndarray | None) -> Iterator[Pass]:
         aim = min(sum(errors.values()) if earlier_change < math.inf else change, aim * FASTEST) / FASTEST
         points = np.where(finer, ladder[ladder.index(tiles.points[finer].max()) + 1], tiles.points)
         tiles, window, before = tiles._replace(points=points), lattice.window, now
-
-
-def _wider(box: np.ndarray, factor: float) -> np.ndarray:
-    return box.mean(1, keepdims=True) + factor * (box - box.mean(1, keepdims=True))
 
 
 def _with_rows(trial: Pass, errors: dict[str, float]) -> Pass:

@@ -1,25 +1,30 @@
 """Where the wave is at the start, found from its values: each of its peaks, and the probability around that."""
 
 import itertools
-from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Float
 
-from bohmjax._jax import host
 from bohmjax._model import domain
-from bohmjax._model.pointwise import untraced_start
-from bohmjax._model.search import FARTHEST, NEAREST, at_points
-from bohmjax._model.system import as_points, is_in_python, lowest_surface, values_anywhere
+from bohmjax._model.search import (
+    FARTHEST,
+    NEAREST,
+    NO_DECAY,
+    LogSize,
+    LogWave,
+    Places,
+    line_through,
+    log_size,
+    not_found,
+    reader,
+    widened,
+)
+from bohmjax._model.system import is_in_python, lowest_surface, values_anywhere
 from bohmjax._solve.question import Question, refuse_transforms
-from bohmjax._support import checks
-from bohmjax._support.tracing import trace
 
 Box = Float[np.ndarray, "d 2"]
-Places = Float[np.ndarray, "m d"]
-Field = Callable[[Places], Float[np.ndarray, " m"]]
-LogWave = Callable[[Places], Complex[np.ndarray, "m c"]]
 
 LOOKS, SLOW_LOOKS = 2**16, 2**14  # In each stage of the search. The second is for functions that JAX cannot trace.
 HARD = 0.99e10  # A V this high is a hard wall, as people mean 1e10 to be,
@@ -30,7 +35,6 @@ CORE = 4  # A peak's core ends where log |ψ| has fallen by this.
 WIDER = 3  # Each box round a peak, against the one before.
 SURVEYS = 1 / 4, 2  # The gaps of the lattices on which other parts are sought, in widths of the first core.
 FAINTEST = 1e-3  # A peak is left out if, at the width of the first, it would hold this share of what may be left out.
-_NO_DECAY = "ψ cannot be normalised, as it does not decay on every side: give a wave that does, or the system a domain"
 
 
 class Found(NamedTuple):
@@ -58,26 +62,6 @@ class Found(NamedTuple):
         return float(np.sum(self.slices[..., 2] * ((middles < box[:, :1]) | (middles > box[:, 1:]))) ** 0.5)
 
 
-def _log_wave(question: Question) -> tuple[LogWave, int]:
-    """log ψ as a function of rows of positions, and how many looks it can afford."""
-    psi0, dtype = question.psi0, question.near.dtype
-    point = as_points(question.near[None])[0]
-    try:
-        traced = trace(lambda x: checks.call_for_components("psi0", psi0, 1, x), point)
-    except Exception:  # Code that is not JAX's fails on a tracer in any way. A true fault shows again on a number.
-        traced = None
-    refuse_transforms(traced)
-    untraced = untraced_start(psi0, point, question.log) if traced is None else None
-
-    def at(x: Places) -> np.ndarray:
-        points = as_points(x).astype(dtype)
-        values = untraced(points) if untraced else host.in_batches(lambda batch: at_points(traced, batch), points)
-        values = values.reshape(len(x), -1).astype(complex)
-        return values if question.log else np.log(abs(values)) + 1j * np.angle(values)
-
-    return at, SLOW_LOOKS if traced is None or is_in_python(question.system) else LOOKS
-
-
 def heights(question: Question, x: Places, t: float = 0.0) -> np.ndarray:
     """The lowest surface of V."""
     return lowest_surface(values_anywhere(question.system, x, t, question.near.dtype))
@@ -85,7 +69,9 @@ def heights(question: Question, x: Places, t: float = 0.0) -> np.ndarray:
 
 def find_wave(question: Question, tail: float) -> Found:
     """It looks as far out as leaves this share of the probability."""
-    whole, looks = _log_wave(question)
+    whole, traced = reader("psi0", question.psi0, question.near, question.log)
+    refuse_transforms(traced)
+    looks = SLOW_LOOKS if traced is None or is_in_python(question.system) else LOOKS
     bounds = domain.bounds(question.system.domain, len(question.near))
     is_free = question.system.potential is None
 
@@ -95,21 +81,14 @@ def find_wave(question: Question, tail: float) -> Found:
             is_walled = (inside != x).any(1) | (False if is_free else heights(question, inside) >= hard)
             return np.where(is_walled[:, None], -np.inf, whole(inside))
 
-        def log_size(x: Places) -> np.ndarray:
-            """Far from the wave a formula may overflow to NaN, which counts as zero."""
-            return np.nan_to_num(log_psi(x).real, nan=-np.inf, neginf=-np.inf, posinf=np.inf).max(1)
-
-        parts = _Search(log_size, bounds, looks, tail).around(question.parts.astype(float))
+        parts = _Search(partial(log_size, log_psi), bounds, looks, tail).around(question.parts.astype(float))
         return parts and Found(log_psi, looks, hard, *parts)
 
     found = search(HARD)
     if not is_free and not (found and _energy(question, found) < MODEST * HARD):
         found = search(np.inf)
     if found is None:
-        raise ValueError(
-            f"ψ is zero wherever it was tried{', outside the walls of V' * (not is_free)}: "
-            f"give near= a position inside the wave, not {question.parts.squeeze()}"
-        )
+        raise not_found(question.parts, ", outside the walls of V" * (not is_free))
     return found
 
 
@@ -134,7 +113,7 @@ def images(x: np.ndarray) -> Places:
 
 
 class _Search:
-    def __init__(self, log_size: Field, bounds: Box, looks: int, tail: float) -> None:
+    def __init__(self, log_size: LogSize, bounds: Box, looks: int, tail: float) -> None:
         self.log_size, self.bounds, self.looks, self.tail, self.d = log_size, bounds, looks, tail, len(bounds)
         self.boxes: list[Box] = []  # Whose probability is counted.
         self.slices: list[np.ndarray] = []
@@ -158,7 +137,7 @@ class _Search:
                 waiting = waiting[np.argsort(-abs((waiting - peaks[0]) / cores[0]).max(1))[:CANDIDATES]]
             for top, level in zip(tops, levels, strict=True):
                 if level == np.inf:
-                    raise ValueError(_NO_DECAY)
+                    raise ValueError(NO_DECAY)
                 is_faint = len(peaks) and self._is_faint(level, cores[0])
                 if level == -np.inf or is_faint or (abs(top - peaks) < cores / 4).all(1).any():
                     continue
@@ -186,14 +165,10 @@ class _Search:
         inside = [((low <= x) & (x <= high)).all(1) for low, high in map(np.transpose, self.boxes)]
         return np.any([np.zeros(len(x), bool), *inside], 0)
 
-    def _line(self, through: np.ndarray, axis: int, count: int) -> Places:
-        distances = np.geomspace(NEAREST, FARTHEST, count // 2)
-        return through + np.outer(np.concatenate([-distances[::-1], distances]), np.arange(self.d) == axis)
-
     def _on_lines(self, seed: np.ndarray) -> Places:
         """Peaks along the axes through a point, or a little aside, in case that lies in a node."""
         through = seed + 1e-3 * (1 + abs(seed)) * np.arange(1, self.d + 1) ** 0.5 * (self.d > 1)
-        lines = [self._line(through, axis, self.looks // self.d) for axis in range(self.d)]
+        lines = [line_through(through, axis, self.looks // self.d) for axis in range(self.d)]
         return np.concatenate([_maxima(line, self.log_size(line)) for line in lines])
 
     def _table(self, box: Box) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -229,11 +204,11 @@ class _Search:
     def _core(self, peak: np.ndarray, level: float) -> Box:
         sides = []
         for axis in range(self.d):
-            line = self._line(peak, axis, 1024)
+            line = line_through(peak, axis, 1024)
             is_low = self.log_size(line) < level - CORE
             for outward in (slice(511, None, -1), slice(512, None)):
                 if not is_low[outward].any():
-                    raise ValueError(_NO_DECAY)
+                    raise ValueError(NO_DECAY)
                 sides.append(line[outward][is_low[outward].argmax(), axis])
         return self._clipped(np.reshape(sides, (-1, 2)))
 
@@ -241,8 +216,7 @@ class _Search:
         """Add the probability in ever wider boxes, until the outer part of one is empty."""
         box = core
         while True:
-            middle = box.mean(1, keepdims=True)
-            box = self._clipped(middle + WIDER * (box - middle))
+            box = self._clipped(widened(box, WIDER))
             sides, x, levels = self._table(box)
             is_new = ~self._is_counted(x.reshape(-1, self.d)).reshape(levels.shape)
             cells = np.where(is_new, np.exp(2 * (levels - self.log_peak)), 0) * np.diff(sides)[:, 0].prod()
@@ -253,7 +227,7 @@ class _Search:
             rim = len(cells) // 12
             outer = (np.stack([sums[:, :rim].sum(1), sums[:, -rim:].sum(1)], 1) * (box != self.bounds)).sum()
             if not np.isfinite(self._total()) or (np.ptp(box) > FARTHEST and outer > 1e-4 * self._total()):
-                raise ValueError(_NO_DECAY)
+                raise ValueError(NO_DECAY)
             if outer <= self.tail * self._total() / 10 or np.ptp(box) > FARTHEST:
                 self.left_out += 10 * outer
                 return

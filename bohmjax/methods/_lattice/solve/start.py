@@ -10,6 +10,7 @@ import numpy as np
 from bohmjax._model import domain, frames
 from bohmjax._model.frames import Frame, Wave
 from bohmjax._model.physical import check_physical
+from bohmjax._model.search import widened
 from bohmjax._model.state import State
 from bohmjax._model.system import as_points
 from bohmjax._numerics.sequences import GOLDEN, evenly_mixed
@@ -42,8 +43,7 @@ def sample(found: Found, question: Question, allowed: float, most_points: float,
     d, box = len(question.near), found.box(allowed**2)
     ends, bounds = domain.ends_of(question.system.domain, d) or (OPEN,) * d, domain.bounds(question.system.domain, d)
     is_open = (np.array(ends) == OPEN)[:, None]
-    wide = box.mean(1, keepdims=True) + WIDER * (box - box.mean(1, keepdims=True))
-    window = np.where(is_open | np.isinf(bounds), wide, bounds)
+    window = np.where(is_open | np.isinf(bounds), widened(box, WIDER), bounds)
     least = np.maximum(2 * np.ptp(window, axis=1) / found.narrowest, FEWEST_POINTS[d])  # No peak is between the points.
     shrink = min((most_points / least.prod()) ** (1 / d), 1)
     shape = tuple(map(sizes.fast_size, np.maximum(least * shrink, FEWEST_POINTS[d]), ends))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bohmjax._model.search import widened
 from bohmjax._solve.question import Question
 from bohmjax._support import memory
 from bohmjax._trust import verdict
@@ -73,12 +74,12 @@ def _stretch(probability: np.ndarray, aim: float) -> np.ndarray:
 
 def _with_larger_lattice(plan: Plan, attempt: Attempt, errors: dict[str, float], aims: dict[str, float]) -> Plan:
     windows = np.array(plan.windows)
-    gaps, middle = np.diff(windows)[:, 0] / (plan.points - 1), windows.mean(1, keepdims=True)
+    gaps = np.diff(windows)[:, 0] / (plan.points - 1)
     wider = _stretch(attempt.seen.at_ends.max(0), aims["ends"]) ** (errors["ends"] > 1)
     finer = _stretch(attempt.seen.fastest.max(0), aims["resolution"])
     if max(errors["start"], errors["potential"]) > 1 and finer.max() == 1:
         finer = np.full_like(finer, GROWTH[1])
-    spans = np.where(wider > 1, middle + (windows - middle) * wider, plan.spans)
+    spans = np.where(wider > 1, widened(windows, wider), plan.spans)
     return plan._replace(spans=spans, gaps=np.where(finer > 1, gaps / finer, np.minimum(plan.gaps, gaps * GROWTH[0])))
 
 

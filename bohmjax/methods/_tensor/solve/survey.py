@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from bohmjax._jax import host
+from bohmjax._model import search
 from bohmjax._model.system import System, mass_for
 from bohmjax._numerics.linalg.products import contract, squared
 from bohmjax._support.tracing import Traced
@@ -18,7 +20,7 @@ from bohmjax.methods._tensor.start import Start
 Table = Float[np.ndarray, "..."]
 
 WALKERS, CHOICES, SWEEPS = 512, 48, 4  # Of the Gibbs sampler. Every call has this shape, so that ψ compiles once.
-NEAREST, FARTHEST = 1e-9, 1e9  # Distances of the first search: enough decades for any units.
+ON_A_LINE = 2**14  # Places, in the search for a peak.
 INSIDE = 4.0  # log |ψ| below its peak, at four widths of a Gaussian.
 SCATTER = 20  # The farthest walkers start this many widths away, and may find another part of the wave there.
 APART = 6  # In widths. Two peaks that are further apart are two parts.
@@ -35,7 +37,7 @@ class Survey(NamedTuple):
     peaks: Float[np.ndarray, "k d"]  # Of the wave's parts.
 
 
-@partial(jax.jit, static_argnames="log")
+@partial(host.compiled, static_argnames="log", numpy=True)
 def _levels(psi0: Traced, log: bool, x: Float[Array, "m d"], axis: int, lines: Float[Array, "m k"]) -> Array:
     """log |ψ| with each point moved to each place on its line. Far from the wave a formula may give NaN."""
     moved = jnp.where(np.arange(x.shape[1])[None, None] == axis, lines[..., None], x[:, None])
@@ -43,33 +45,26 @@ def _levels(psi0: Traced, log: bool, x: Float[Array, "m d"], axis: int, lines: F
     return jnp.where(jnp.isnan(levels), -jnp.inf, levels)
 
 
-def _peak_and_widths(levels: Any, near: Table, generator: np.random.RandomState) -> tuple[Table, Table]:
+def _peak_and_widths(log_size: search.LogSize, near: Table, generator: np.random.RandomState) -> tuple[Table, Table]:
     """A high point of |ψ|, and the rough width of the wave along each axis through it."""
-    tried = near[None] + np.geomspace(NEAREST, FARTHEST, WALKERS)[:, None] * generator.randn(WALKERS, len(near))
-    heights = levels(tried, 0, np.tile(tried[:, :1], CHOICES))[:, 0]  # `near` itself may lie on a node.
-    if not heights.max() > -np.inf:
-        raise ValueError(
-            "ψ is zero wherever it was tried: give near= a position inside the wave, and log ψ with log=True"
-        )
+    distances = np.geomspace(search.NEAREST, search.FARTHEST, WALKERS)  # `near` itself may lie on a node.
+    tried = near[None] + distances[:, None] * generator.randn(WALKERS, len(near))
+    if not (heights := log_size(tried)).max() > -np.inf:
+        raise search.not_found(near, ", unless it underflowed, which log=True prevents")
     peak, widths = tried[np.argmax(heights)], np.zeros(len(near))
-    distances = np.geomspace(NEAREST, FARTHEST, WALKERS * CHOICES // 2)
     for axis in range(len(near)):
-        line = peak[axis] + np.concatenate([-distances[::-1], distances])
-        heights = levels(np.tile(peak, (WALKERS, 1)), axis, line.reshape(WALKERS, -1)).ravel()
-        inside = np.flatnonzero(heights >= heights.max() - INSIDE)
-        if not np.isfinite(heights.max()) or inside[0] == 0 or inside[-1] == len(line) - 1:
-            raise ValueError(f"ψ cannot be normalised, since it does not decay along axis {axis}: give one that does")
-        peak[axis], widths[axis] = line[np.argmax(heights)], (line[inside[-1] + 1] - line[inside[0] - 1]) / 8
+        line = search.line_through(peak, axis, ON_A_LINE)
+        heights = log_size(line)
+        peak, widths[axis] = line[np.argmax(heights)], np.ptp(search.extent(line[:, axis], heights, INSIDE)) / 8
     return peak, widths
 
 
-def _peaks(levels: Any, parts: Table, generator: np.random.RandomState) -> tuple[Table, Table]:
+def _peaks(log_size: search.LogSize, parts: Table, generator: np.random.RandomState) -> tuple[Table, Table]:
     """Those of the parts that were given, of their mirror images and of two particles exchanged; and the widths."""
-    peaks, widths = map(np.array, zip(*(_peak_and_widths(levels, near, generator) for near in parts), strict=True))
+    peaks, widths = map(np.array, zip(*(_peak_and_widths(log_size, near, generator) for near in parts), strict=True))
     tried = np.concatenate([parts, peaks, -peaks, *(np.roll(peaks, shift, 1) for shift in range(1, len(peaks.T)))])
-    rows = np.resize(tried, (WALKERS, tried.shape[1]))
-    heights = levels(rows, 0, np.tile(rows[:, :1], CHOICES))[: len(tried), 0]
-    for place in rows[: len(heights)][2 * heights > 2 * heights.max() - FAINT]:
+    heights = log_size(tried)
+    for place in tried[2 * heights > 2 * heights.max() - FAINT]:
         if (abs(place - peaks) > APART * widths[0]).any(1).all():
             peaks = np.vstack([peaks, place])
     return peaks, widths[0]
@@ -78,11 +73,7 @@ def _peaks(levels: Any, parts: Table, generator: np.random.RandomState) -> tuple
 def _walkers(psi0: Traced, log: bool, parts: Table, generator: np.random.RandomState) -> tuple[Table, Table]:
     """Points that are roughly distributed as |ψ|² within each part of the wave that they find; and the peaks."""
     near = parts[0]
-
-    def levels(x: Table, axis: int, lines: Table) -> Table:
-        return np.asarray(_levels(psi0, log, x.astype(near.dtype), axis, lines.astype(near.dtype)), float)
-
-    peaks, widths = _peaks(levels, parts, generator)
+    peaks, widths = _peaks(partial(search.log_size, search.reader("psi0", psi0, near, log).log_psi), parts, generator)
     scatter = np.maximum(np.geomspace(1 / SCATTER, SCATTER, WALKERS), 1) / 2
     centres = np.resize(peaks, (WALKERS, len(near)))
     x = centres + scatter[:, None] * widths[None] * generator.randn(WALKERS, len(near))
@@ -90,7 +81,7 @@ def _walkers(psi0: Traced, log: bool, parts: Table, generator: np.random.RandomS
         # Choices are close together near each walker and far apart away from it.
         angles = np.arcsinh(2 * SCATTER) * (2 * (np.arange(CHOICES)[None] + generator.rand(WALKERS, 1)) / CHOICES - 1)
         lines = x[:, axis, None] + widths[axis] * np.sinh(angles)
-        heights = levels(x, axis, lines)
+        heights = _levels(psi0, log, x.astype(near.dtype), axis, lines.astype(near.dtype))
         chosen = np.argmax(2 * heights + np.log(np.cosh(angles)) + generator.gumbel(size=lines.shape), 1)
         height = heights[np.arange(WALKERS), chosen]
         x[:, axis] = np.where(height > -np.inf, lines[np.arange(WALKERS), chosen], x[:, axis])
@@ -98,7 +89,7 @@ def _walkers(psi0: Traced, log: bool, parts: Table, generator: np.random.RandomS
     return (x[np.resize(found, WALKERS)] if len(found) else centres).astype(near.dtype), peaks
 
 
-@partial(jax.jit, static_argnames="log")
+@partial(host.compiled, static_argnames="log", numpy=True)
 def _local(psi0: Traced, log: bool, system: System, x: Array, times: Array) -> tuple[Array, Array, Array]:
     """At each point: ψ over its size, ψ†∇ψ / ψ†ψ, and the force at one time."""
 
@@ -122,7 +113,7 @@ def _force(system: System, x: Array, psi: Array, t: Array) -> tuple[Array, Array
     return jax.grad(energy, has_aux=True)(x)
 
 
-@jax.jit
+@partial(host.compiled, numpy=True)
 def _flown(system: System, x: Array, p: Array, psi: Array, dt: Array, steps: int) -> tuple[Array, Array, Array]:
     """Positions, momenta and the log of what no absorber has taken, at each look."""
     mass = mass_for(system, x)[None]
@@ -165,7 +156,7 @@ def survey(psi0: Traced, log: bool, system: System, parts: Table, until: float, 
     generator = np.random.RandomState(0)
     x, peaks = _walkers(psi0, log, parts, generator)
     times = (until * generator.rand(WALKERS)).astype(x.dtype)
-    psi, slope, force = (np.nan_to_num(values) for values in jax.device_get(_local(psi0, log, system, x, times)))
+    psi, slope, force = (np.nan_to_num(values) for values in _local(psi0, log, system, x, times))
     # The slope of log |ψ| stands for the spread of momentum. Beside a node it has no bound.
     spread = np.sqrt(np.mean(np.minimum(slope.real**2, np.quantile(slope.real**2, 0.99, axis=0)[None]), 0))
     spread = np.maximum(spread, 1 / (2 * x.std(0)))
@@ -173,7 +164,7 @@ def survey(psi0: Traced, log: bool, system: System, parts: Table, until: float, 
     mass = np.broadcast_to(np.asarray(system.mass, float), parts.shape[1:])
     frequency = float(np.sqrt(np.max(force.std(0) / (mass * x.std(0)))))
     steps = int(np.clip(np.ceil(abs(until) * frequency / (TURN * LOOKS)), 2, MOST_STEPS))
-    x, p, left = jax.device_get(_flown(system, x, p, psi, x.dtype.type(until / (LOOKS * steps)), steps))
+    x, p, left = _flown(system, x, p, psi, x.dtype.type(until / (LOOKS * steps)), steps)
 
     sigmas = np.sqrt(-4 * np.log(amplitude))
     there = left > np.log(amplitude)
