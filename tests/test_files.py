@@ -14,7 +14,7 @@ from PIL import Image
 
 import bohmjax as bj
 from bohmjax import boundary
-from bohmjax._cli import main, run
+from bohmjax._cli import main
 from bohmjax._cli.problems import PROBLEMS
 
 
@@ -135,7 +135,7 @@ def test_run_writes_its_results_and_an_interrupt_keeps_them(tmp_path, monkeypatc
             raise KeyboardInterrupt
         return bj.simulate(start, *arguments, **options)
 
-    monkeypatch.setattr(run, "simulate", interrupted)
+    monkeypatch.setattr("bohmjax._run.pieces.run_quietly", interrupted)
     assert main(arguments) == 130
     assert_close(bj.load(tmp_path / "solution.npz").states.x, whole.states.x[:25], 0)
 

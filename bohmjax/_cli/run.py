@@ -1,12 +1,10 @@
-"""`bohmjax run`: one standard problem, in chunks, so that an interrupt keeps what was done."""
+"""`bohmjax run`: one standard problem, in pieces, so that an interrupt keeps what was done."""
 
-import dataclasses
+from itertools import islice
 from pathlib import Path
-from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import Float, Shaped
+from jaxtyping import Float
 
 from bohmjax import grids, methods, observe, plot
 from bohmjax._cli.output import figure
@@ -14,14 +12,14 @@ from bohmjax._cli.problems import PROBLEMS, Standard
 from bohmjax._model.search import widened
 from bohmjax._run.diagnose import diagnose
 from bohmjax._run.init import init
-from bohmjax._run.simulate import run_quietly as simulate  # The command reports trust in its own output.
+from bohmjax._run.pieces import in_pieces, joined, with_rows
 from bohmjax._run.solution import Solution
 from bohmjax._storage.solutions import save
 from bohmjax._support import checks, files
 from bohmjax._support.progress import progress_bar
 
-CHUNKS, ROWS_PER_CHUNK = 20, 6  # An interrupt loses a twentieth at most, and 120 rows draw a smooth line.
-HISTORY_COPIES = 3  # The chunks, the joined history, and the rows that a picture takes from it.
+PIECES, ROWS_A_PIECE = 20, 6  # An interrupt loses a twentieth at most, and 120 rows draw a smooth line.
+HISTORY_COPIES = 3  # The pieces, the joined history, and the rows that a picture takes from it.
 AMPLITUDE_CUT = 1e-4  # Of |ψ| at the ends. The amplitude form's error is its edge's, which falls with the tails.
 LOG_CUT = 3e-2  # The log form is unstable in deeper tails.
 FROZE, UNTRUSTED = 1, 3  # Exit statuses.
@@ -39,25 +37,17 @@ def main(
     if points is not None:
         _check_points(problem, method, points)
     x, scheme, tolerance = _setup(problem, method, points)
-    start: Any = init(problem.wave.log, x, problem.system, log=True)
-    tracers = _tracers(problem)
-    options: dict[str, Any] = {
-        "dt": time / (CHUNKS * ROWS_PER_CHUNK),
-        "steps": ROWS_PER_CHUNK,
-        "save_every": 1,
-        "tolerance": tolerance,
-    }
-
-    chunks: list[Solution] = []
+    start = init(problem.wave.log, x, problem.system, log=True)
+    stepping = {"dt": time / (PIECES * ROWS_A_PIECE), "steps": ROWS_A_PIECE, "tolerance": tolerance, "method": scheme}
+    pieces: list[Solution] = []
     try:
-        with progress_bar(CHUNKS, key, True) as bar:
-            while len(chunks) < CHUNKS and (not chunks or start.ok):
-                start = simulate(start, problem.system, method=scheme, tracers=None if chunks else tracers, **options)
-                chunks.append(start)
+        with progress_bar(PIECES, key, True) as bar:
+            for piece in islice(in_pieces(start, problem.system, _tracers(problem), **stepping), PIECES):
+                pieces.append(with_rows(piece, slice(bool(pieces), None)))
                 bar.update()
     finally:
-        if chunks:
-            solution = _joined(chunks)
+        if pieces:
+            solution = joined(pieces)
             save(out / "solution.npz", solution)
             print(f"Saved t = 0 to {solution.t[-1]:g} in {out / 'solution.npz'}")
             _describe(out, key, problem, solution)
@@ -73,7 +63,7 @@ def _check_points(problem: Standard, method: str, points: int) -> None:
     checks.count("--points", points, minimum=2)
     total = points if method == "scattered" else points**problem.dimensions
     row_bytes = 8 * total * (2 * problem.dimensions + 2)  # x, v, logR and S in float64.
-    size = HISTORY_COPIES * (CHUNKS * ROWS_PER_CHUNK + 1) * row_bytes
+    size = HISTORY_COPIES * (PIECES * ROWS_A_PIECE + 1) * row_bytes
     checks.fits_in_memory(f"the history of a run with --points {points:,}", size, "use fewer points", host=True)
 
 
@@ -102,17 +92,6 @@ def _tracers(problem: Standard) -> Float[np.ndarray, " m *d"]:
     if problem.tracers is not None:
         return problem.tracers()
     return grids.quantiles(problem.wave, 24) if problem.cloud is None else grids.gaussian(*problem.cloud, 16)
-
-
-def _joined(chunks: list[Solution]) -> Solution:
-    def rows(*histories: Shaped[jax.Array, "rows ..."]) -> Shaped[np.ndarray, "all_rows ..."]:
-        """Each chunk starts with the last row of the one before."""
-        return np.concatenate([histories[0][:1], *(np.asarray(history)[1:] for history in histories)])
-
-    states, t, tracers = jax.tree.map(rows, *((chunk.states, chunk.t, chunk.tracers) for chunk in chunks))
-    steps = np.sum([chunk.steps_taken for chunk in chunks])
-    log = np.concatenate([chunk._log for chunk in chunks])
-    return dataclasses.replace(chunks[-1], states=states, t=t, tracers=tracers, steps_taken=steps, _log=log)  # type: ignore[arg-type]
 
 
 def _describe(out: Path, name: str, problem: Standard, solution: Solution) -> None:

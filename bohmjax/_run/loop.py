@@ -55,6 +55,11 @@ def saved_rows(steps: int, save_every: int) -> int:
     return 1 - (-steps // save_every)
 
 
+def spread_over(count: int, most: int = MOST_PROBES) -> np.ndarray:
+    """Evenly spread indices into so many rows, with the first and the last."""
+    return np.unique(np.linspace(0, count - 1, most).round().astype(int))
+
+
 def plan_for(stepper: Stepper, save_every: int, recording: bool) -> Plan:
     fixed = stepper.tolerance is None
     return _plan(stepper.steps, stepper.method._probes, fixed, save_every, recording, stepper.dt.dtype)
@@ -68,7 +73,7 @@ def _plan(steps: int, fewest: int, fixed: bool, save_every: int, recording: bool
     within = math.ceil(fewest * save_every / steps)
     offsets = np.ceil(np.arange(within) * pieces * save_every / within).astype(int)
     stops = np.unique(np.minimum(saves[:, None] + offsets, saves[-1]))
-    probed = stops[np.unique(np.linspace(0, len(stops) - 1, MOST_PROBES).round().astype(int))]
+    probed = stops[spread_over(len(stops))]
     recorded = pieces * np.arange((steps + 1) * recording)
     stops = np.union1d(stops, recorded)
 

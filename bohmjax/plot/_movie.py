@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from bohmjax._run.loop import spread_over
 from bohmjax._run.solution import Solution, kind_of
 from bohmjax._support import checks, files
 from bohmjax._support.progress import progress_bar
@@ -60,8 +61,7 @@ def movie(
     if path is not None:
         files.writable_folder(Path(path).expanduser().parent)  # Before the work.
     rows = good_rows(solution)
-    evenly = np.linspace(0, len(rows) - 1, checks.count("frames", frames))
-    rows = rows[np.unique(evenly.round().astype(int))]
+    rows = rows[spread_over(len(rows), checks.count("frames", frames))]
     with progress_bar(len(rows), "movie", progress) as bar:
         images = list(_drawn(solution, rows, draw, options, bar.update))
     content = _as_gif(images) if suffix == ".gif" else _as_mp4(images)

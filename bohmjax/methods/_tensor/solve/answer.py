@@ -16,7 +16,7 @@ from bohmjax._trust.status import Status
 from bohmjax.methods._tensor import begin
 from bohmjax.methods._tensor.method import working_bytes
 from bohmjax.methods._tensor.solve import plan as plans
-from bohmjax.methods._tensor.solve.attempt import SEGMENT, Attempt, Runner, difference, finished
+from bohmjax.methods._tensor.solve.attempt import STEPS_A_PIECE, Attempt, Runner, difference, finished
 from bohmjax.methods._tensor.solve.plan import Plan
 from bohmjax.methods._tensor.solve.revise import FAR, WEIGHTS, Revision, revised, targets, too_entangled, within_reach
 from bohmjax.methods._tensor.solve.survey import survey
@@ -44,7 +44,7 @@ class Judged(NamedTuple):
 def _save_every(plan: Plan, question: Question) -> int:
     row_bytes = 4 * question.near.itemsize * len(plan.gaps) * plan.points * plan.rank**2
     every = question.save_every or math.ceil(question.steps / np.clip(HISTORY_BYTES // row_bytes, 4, 200))
-    rows = question.steps // every + 2 * SEGMENT
+    rows = question.steps // every + 2 * STEPS_A_PIECE
     checks.fits_in_memory(f"a history of {question.steps // every + 1:,} rows", rows * row_bytes, "raise save_every")
     return min(every, question.steps)
 

@@ -1,17 +1,18 @@
-"""A run on a train in short segments, so that one program serves any number of steps and shows its progress."""
+"""A run on a train in short pieces, so that one program serves any number of steps and shows its progress."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Callable
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bohmjax._jax import host
 from bohmjax._model.fingerprint import fingerprint
-from bohmjax._run.loop import MOST_PROBES
-from bohmjax._run.simulate import run_quietly
+from bohmjax._run.loop import spread_over
+from bohmjax._run.pieces import in_pieces, joined, with_rows
 from bohmjax._run.solution import Solution
 from bohmjax._solve.question import Question
 from bohmjax._support.progress import progress_bar
@@ -20,7 +21,7 @@ from bohmjax.methods._tensor import measures
 from bohmjax.methods._tensor.method import Tensor
 from bohmjax.methods._tensor.train import Train, TrainState
 
-SEGMENT = 10  # Steps in one call.
+STEPS_A_PIECE = 10
 
 
 class Seen(NamedTuple):
@@ -67,60 +68,40 @@ class Runner(NamedTuple):
     state: TrainState
     tracers: Any
 
-    def _segments(self, steps: int) -> Iterator[Solution]:
-        question, first = self.question, self.state.train
-
-        def record(state: Any, t: Any) -> tuple[Seen, Any]:
-            return _seen(state.train, first), question.record and question.record(state, t)
-
-        advance = partial(run_quietly, dt=question.until / steps, steps=SEGMENT, save_every=1, method=self.method)
-        segment: Any = self.state
-        tracers = self.tracers
-        while True:
-            segment, tracers = advance(segment, question.system, tracers=tracers, record=record), None
-            yield jax.device_get(segment)
+    def _record(self, state: Any, t: Any) -> tuple[Seen, Any]:
+        return _seen(state.train, self.state.train), self.question.record and self.question.record(state, t)
 
     def run(self, steps: int, save_every: int, title: str, hopeless: Callable[[Any, float], bool]) -> Attempt:
         """`steps` steps to the end, unless it fails or `hopeless(doubts, share of the time)` stops it sooner."""
-        rows, each_step, done = [], [], 0
+        question, pieces, done = self.question, [], 0
+        options = {"dt": question.until / steps, "steps": STEPS_A_PIECE, "method": self.method, "record": self._record}
         with progress_bar(steps, title, shown=True) as bar:
             bar.leave = False
-            for segment in self._segments(steps):
-                good = min(int(segment.steps_taken), steps - done)
-                failed = good < SEGMENT and done + good < steps
-                last = failed or done + good == steps or hopeless(segment._log[good], (done + good) / steps)
+            for piece in in_pieces(self.state, question.system, self.tracers, **options):
+                good = min(int(piece.steps_taken), steps - done)
+                failed = good < STEPS_A_PIECE and done + good < steps
+                last = failed or done + good == steps or hopeless(piece._log[good], (done + good) / steps)
                 new = np.arange(bool(done) and bool(good), good + 1)
                 saved = new[((done + new) % save_every == 0) | (last & (new == good))]
-                rows.append(
-                    jax.tree.map(lambda values, i=saved: values[i], (segment.states, segment.t, segment.tracers))
-                )
-                each_step.append(jax.tree.map(lambda values, i=new: values[i], (segment._log, segment.records)))
+                log, records = jax.tree.map(itemgetter(new), (piece._log, piece.records))
+                pieces.append(dataclasses.replace(with_rows(piece, saved), _log=log, records=records))
                 done += good
                 bar.update(good)
                 if last:
                     break
-        (states, t, tracers), (log, (seen, records)) = (jax.tree.map(_joined, *parts) for parts in (rows, each_step))
-        per_record, final = max(steps // self.question.steps, 1), jax.tree.map(lambda values: values[-1], states)
-        recorded = np.minimum(per_record * np.arange(self.question.steps + 1), done)
+        whole, per_record = joined(pieces), max(steps // question.steps, 1)
+        (seen, records), recorded = whole.records, np.minimum(per_record * np.arange(question.steps + 1), done)
         solution = dataclasses.replace(
-            segment,
-            final=final,
-            states=states,
-            t=t,
-            tracers=tracers,
+            whole,
             steps_taken=jnp.int32(done // per_record),
-            records=jax.tree.map(lambda values: values[recorded], records),
-            _status=segment._status if failed else jnp.int32(Status.OK),
-            _log=log[np.unique(np.linspace(0, len(log) - 1, MOST_PROBES).round().astype(int))],
+            records=jax.tree.map(itemgetter(recorded), records),
+            _status=whole._status if failed else jnp.int32(Status.OK),
+            _log=whole._log[spread_over(len(whole._log))],
         )
         return Attempt(solution, seen, done / steps)
 
 
-def _joined(*parts: np.ndarray) -> np.ndarray:
-    return np.concatenate(parts)
-
-
 def finished(solution: Solution, system: Any) -> Solution:
-    """On the device, with the fingerprint of the whole run in place of its last segment's."""
-    marked = jax.jit(fingerprint)(system, solution.states.x[0], solution.final.x, solution.t)
+    """On the device, with the fingerprint of the whole run in place of its last piece's."""
+    marked = host.jit(fingerprint)(system, solution.states.x[0], solution.final.x, solution.t)
     return jax.device_put(dataclasses.replace(solution, _fingerprint=marked))
