@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from bohmjax import methods
+from bohmjax._jax import host
 from bohmjax._model.state import State, check_shapes
 from bohmjax._model.system import FREE, System, mass_for
 from bohmjax._numerics.fits.edge import Edge
@@ -78,7 +79,7 @@ class Modes(Struct):
     S: Complex[np.ndarray, "modes n"]
 
 
-@jax.jit
+@host.compiled
 def _linearised_step(state: State, system: System, method: Trajectories, dt: Scalar) -> Float[Array, "2*n 2*n"]:
     """The Jacobian of one step in (logR, S). The points are held still: moving them only relabels the wave."""
     zero, mass = jnp.zeros_like(dt), mass_for(system, state.x)

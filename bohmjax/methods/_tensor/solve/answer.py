@@ -4,10 +4,10 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bohmjax._jax import host
 from bohmjax._model.system import as_traced, has_fields
 from bohmjax._solve.question import Answer, Question
 from bohmjax._support import checks
@@ -33,6 +33,9 @@ TOO_COUPLED = (
 )
 
 
+_drawn = host.compiled(draw, "fineness")
+
+
 class Judged(NamedTuple):
     plan: Plan
     attempt: Attempt
@@ -56,7 +59,7 @@ def _runner(plan: Plan, question: Question, windows: Any = None) -> Runner:
     tracers = question.tracers
     if isinstance(tracers, int):
         shares = even_shares(tracers, len(plan.gaps) + 1, seed=2).astype(question.near.dtype)
-        tracers = jax.jit(draw, static_argnums=2)(state.train, shares, begin.FINENESS)
+        tracers = _drawn(state.train, shares, begin.FINENESS)
     return Runner(question, method, state, tracers)
 
 

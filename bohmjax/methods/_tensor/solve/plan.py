@@ -5,12 +5,12 @@ import textwrap
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from bohmjax._jax import host
 from bohmjax._model.system import System, is_driven, may_absorb
 from bohmjax._solve.question import Question
 from bohmjax.methods._tensor import hamiltonian
@@ -91,7 +91,7 @@ def work(plan: Plan, question: Question) -> float:
     return question.steps * plan.substeps * d * (waves * wave + paths)
 
 
-@partial(jax.jit, static_argnames=("points", "components", "channels"))
+@partial(host.compiled, static_argnames=("points", "components", "channels"))
 def _couplings(system: System, windows: Array, t: Array, points: int, components: int | None, channels: int) -> Array:
     blank = Train(jnp.zeros((1, points, 1)), windows, None, None, components)
     return jnp.linalg.norm(hamiltonian.capture_with_sizes(system, blank, t, channels)[1], axis=0)
