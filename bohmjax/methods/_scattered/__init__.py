@@ -1,0 +1,5 @@
+"""Trajectories in many dimensions, as points that are distributed as |ψ|²."""
+
+from bohmjax.methods._scattered.method import Scattered, scattered
+
+__all__ = ["Scattered", "scattered"]  # Pickles name the class here.
