@@ -1,29 +1,24 @@
 """A state as a function of position: ψ between its points, and a quadrature rule to integrate it with."""
 
-import math
-from functools import partial, singledispatch
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Complex, Float
 
 from bohmjax._jax import host
 from bohmjax._model import frames
-from bohmjax._model.state import State, has_components, is_cloud, without_fields
+from bohmjax._model.state import State, by_kind, has_components, without_fields
 from bohmjax._numerics.fits.amplitude import amplitudes
 from bohmjax._numerics.fits.newton import divided_differences, interpolate_at
-from bohmjax._numerics.fits.regression import Polynomials, basis_size, coupling_limits, regress
-from bohmjax._numerics.linalg.products import dot
 from bohmjax._numerics.quadrature import trapezoid_weights
 from bohmjax._numerics.spectral import lattice
 from bohmjax._support.autodiff import any_member, guarded, select
 from bohmjax._support.shapes import Envelope, PerAxis, PerPoint, Scalar
 
-SAME_STEP = 1e-4  # Steps this alike are a lattice's: far above rounding, and far below chance in a cloud.
 UNDERFLOW = 700  # exp(−700) is about the smallest float64, so a floor there changes no value of ψ.
 BORDER = 1e3  # In roundings. An end point must still count as inside after the change to ξ.
 TAIL_TILT, BULK_TILT = 12.0, 1.0  # Of exp(tilt·ξ), which draws the match of a carrier outward from the peak.
@@ -34,8 +29,6 @@ LOG_FORM_REACH = 3  # Seven points, as in the fits of the log-form methods.
 MIDWAY_ERROR = 15
 MIDWAY_MISFIT = 0.1  # There the amplitude errs by about this share of what it would at a point that was left out.
 OVERSHOOT = 2  # Of logR above its peak. A polynomial through a node may soar; the wave does not.
-CLOUD_DEGREE = 4  # The default of methods.scattered.
-POINTS_PER_FUNCTION = 4  # With fewer, a fit follows the points and swings between them.
 
 
 class Sample(NamedTuple):
@@ -47,33 +40,19 @@ class Sample(NamedTuple):
 
 
 @host.jit
-def misread(state: State) -> Scalar:
-    """NaN for points that are not the kind that the state takes them for, and otherwise zero.
-
-    Known points are recognised when a state is built, but traced ones cannot be.
-    """
+def unless_lattice(state: State) -> Scalar:
+    """NaN for traced points that were wrongly taken for a lattice, and otherwise zero."""
     x = lax.stop_gradient(state.x)
-    if x.ndim == 1 or len(x) < 3:
-        return jnp.zeros((), x.dtype)
-    if state.lattice is None:
-        # A lattice starts with equal steps, along which some coordinate stays the same.
-        step = x[1] - x[0]
-        repeats = jnp.abs(x[2] - x[1] - step) <= SAME_STEP * jnp.abs(step)
-        wrong = jnp.any(step == 0) & jnp.all(repeats)
-    else:
-        wrong = ~frames.is_even(x, state.lattice)
-    return jnp.where(wrong, jnp.nan, 0).astype(x.dtype)
+    return jnp.where(state.lattice is None or frames.is_even(x, state.lattice), 0, jnp.nan).astype(x.dtype)
 
 
-@host.jit
+@by_kind
 def sample(state: State, x: Float[Array, "m d"]) -> Sample:
     """The wave at any positions. It is zero outside a 1D grid or a lattice.
 
-    A cloud is fitted by one polynomial, and a lattice interpolates its envelope. In 1D log ψ, the envelope
-    or the amplitude over a local Gaussian may be the smooth one, and the smoothest is taken.
+    A lattice interpolates its envelope. In 1D log ψ, the envelope or the amplitude over a local Gaussian may be the
+    smooth one, and the smoothest is taken.
     """
-    if is_cloud(state):
-        return _sample_cloud(_cloud_fit(state, CLOUD_DEGREE), x)
     frame, envelope, ripple = smoothest_envelope(state)
     x = frame.wrapped(x)
 
@@ -222,62 +201,10 @@ def _sample_trajectories(state: State, x: Float[Array, "m 1"]) -> Sample:
     return Sample(psi[:, 0], psi * z_x, psi * (z_xx + z_x**2))
 
 
-def _cloud_fit(state: State, degree: int) -> Polynomials:
-    """logR and S as polynomials of this degree, or of the highest that the points can bear."""
-    n, d = state.x.shape
-    while degree > 2 and POINTS_PER_FUNCTION * basis_size(d, coupling_limits(d, degree, None)) > n:
-        degree -= 1
-    fit, _ = regress(state.x, jnp.stack([state.logR, state.S]), coupling_limits(d, degree, None))
-    return fit
-
-
-def _sample_cloud(fit: Polynomials, x: Float[Array, "m d"]) -> Sample:
-    """ψ = exp(z), where z = logR + iS is one polynomial."""
-    design = fit.design(x)
-    axes = jnp.eye(x.shape[1], dtype=x.dtype)
-    gradients, _ = fit.derivatives(design, axes[0])  # They do not depend on the metric.
-    # With one axis as the metric, the Laplacian is the second derivative along it.
-    curvatures = jax.vmap(lambda axis: fit.derivatives(design, axis)[1], out_axes=-1)(axes)
-    z = lax.complex(*fit.values(design))
-    z_x = lax.complex(*gradients)
-    z_xx = lax.complex(*curvatures)
-    psi = jnp.exp(z)
-    return Sample(psi, psi[:, None] * z_x, psi[:, None] * (z_xx + z_x**2))
-
-
-def cloud_log_norm(state: State) -> Scalar:
-    """log ∫|ψ|² from points distributed as |ψ|², as 1 / ⟨q / |ψ|²⟩ for a normalised Gaussian q.
-
-    q comes from a quadratic fit of logR, so the result is exact for a Gaussian whatever the points.
-    """
-    n, d = state.x.shape
-    fit = _cloud_fit(state, 2)
-    # In the whitened coordinates u, ∇ log|ψ|² = pull − precision · u.
-    gradient = 2 * fit.basis.gradient(fit.coefficients[0])
-    linear_terms_at_mean = fit.design(fit.mean[None])[: d + 1]
-    pull = dot(gradient, linear_terms_at_mean)[:, 0]
-    precision = -fit.basis.gradient(gradient)[..., 0]
-
-    # A fit with no peak gives no Gaussian, and the points' own takes its place.
-    has_peak = jnp.all(jnp.isfinite(jnp.linalg.cholesky(lax.stop_gradient(precision))))
-    precision = jnp.where(has_peak, precision, jnp.eye(d, dtype=precision.dtype))
-    pull = jnp.where(has_peak, pull, 0)
-
-    factor = jnp.linalg.cholesky(precision)
-    peak = cho_solve((factor, True), pull)
-    from_peak = dot(state.x - fit.mean[None], fit.whitening.T) - peak[None]
-    log_height = jnp.sum(jnp.log(jnp.diag(factor) * jnp.diag(fit.whitening) * (2 * np.pi) ** -0.5))
-    log_q = log_height - jnp.sum(dot(from_peak, factor) ** 2, axis=1) / 2
-    return math.log(n) - jax.nn.logsumexp(log_q - 2 * state.logR)
-
-
-@singledispatch
+@by_kind
 def log_volumes(state: State) -> PerPoint:
     """The logarithm of the volume that each point stands for. In 1D it is the trapezoid rule."""
     if state.x.ndim == 1 and state.ends is None:
         return jnp.log(trapezoid_weights(state.x))
-    if is_cloud(state):
-        log_share = cloud_log_norm(state) - math.log(len(state.x))  # Each point holds as much of ∫|ψ|².
-        return log_share - 2 * state.logR + misread(state)
     frame = frames.at_rest(state)
-    return jnp.log(frame.weights) + jnp.sum(jnp.log(frame.spacing)) + misread(state)
+    return jnp.log(frame.weights) + jnp.sum(jnp.log(frame.spacing)) + unless_lattice(state)

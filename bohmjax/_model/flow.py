@@ -13,7 +13,7 @@ from bohmjax._jax.namespace import namespace
 from bohmjax._model import continuum, frames
 from bohmjax._model.frames import Frame
 from bohmjax._model.state import Fields, State, without_fields
-from bohmjax._model.system import System, has_fields, mass_for, vector_potential_at
+from bohmjax._model.system import System, finite_vector_potential, has_fields, mass_for
 from bohmjax._support.shapes import Envelope, PerAxis, Rows
 
 PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
@@ -54,8 +54,7 @@ def with_fields(state: State, system: System, t: Any, wave: tuple[Frame, Envelop
 
 @host.jit
 def _with_fields(state: State, system: System, t: Any, wave: tuple[Frame, Envelope] | None) -> State:
-    mass, A = mass_for(system, state.x).reshape(-1), vector_potential_at(system, state.x, t)
-    A = jnp.where(jnp.isfinite(A), A, 0)  # A point may lie on a line of flux.
+    mass, A = mass_for(system, state.x).reshape(-1), finite_vector_potential(system, state.x, t)
     added = -A / mass[None]
     if system.spin is not None:
         frame, envelope = wave or continuum.smoothest_envelope(state, mass)[:2]

@@ -7,7 +7,7 @@ from jax import Array
 from jaxtyping import Complex, Float, Num
 
 from bohmjax._model import continuum
-from bohmjax._model.state import State, check_shapes, is_cloud
+from bohmjax._model.state import State, by_kind, check_shapes
 from bohmjax._numerics.linalg.products import squared
 from bohmjax._numerics.quadrature import gauss_rule
 from bohmjax._numerics.spectral import lattice
@@ -22,14 +22,20 @@ class Quadrature(NamedTuple):
     amplitude: Complex[Array, "m c"]  # ψ · root_volume
 
 
+def nodes_of(state: State) -> tuple[Float[Array, " m *d"], Float[Array, " m"]]:
+    """The positions of a `Quadrature`, and the roots of their volumes."""
+    if state.x.ndim > 1:
+        return state.x, jnp.exp(continuum.log_volumes(state) / 2)
+    x, volume = gauss_rule(edges_of(state.x, state.ends, 0))
+    return x[:, 0], jnp.sqrt(volume)
+
+
 def quadrature(state: State) -> Quadrature:
     check_shapes(state)
-    if state.x.ndim == 1:
-        x, volume = gauss_rule(edges_of(state.x, state.ends, 0))
-        root_volume = jnp.sqrt(volume)
-        return Quadrature(x[:, 0], root_volume, root_volume[:, None] * as_rows(continuum.sample(state, x).psi))
-    log_root_volume = continuum.log_volumes(state) / 2
-    return Quadrature(state.x, jnp.exp(log_root_volume), scaled(state, log_root_volume))
+    x, root_volume = nodes_of(state)
+    if state.x.ndim > 1:
+        return Quadrature(x, root_volume, scaled(state, continuum.log_volumes(state) / 2))
+    return Quadrature(x, root_volume, root_volume[:, None] * as_rows(continuum.sample(state, as_rows(x)).psi))
 
 
 def edges_of(x: PerPoint, ends: tuple[str, ...] | None, axis: int) -> Float[Array, " edges"]:
@@ -45,12 +51,9 @@ def as_rows(x: Num[Array, " m *d"]) -> Num[Array, "m d"]:
     return x.reshape(len(x), -1)
 
 
+@by_kind
 def probabilities(state: State) -> tuple[Float[Array, " m *d"], Float[Array, " m"]]:
     """Positions, and the share of the probability that each stands for."""
-    check_shapes(state)
-    if is_cloud(state):
-        equal_shares = jnp.full_like(state.x[:, 0], 1 / len(state.x))
-        return state.x, equal_shares + continuum.misread(state)
     rule = quadrature(state)
     weight = squared(rule.amplitude).sum(1)
     return rule.x, weight / weight.sum()

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from bohmjax._jax.namespace import namespace
 from bohmjax._model import frames
 from bohmjax._model.frames import Frame
-from bohmjax._model.system import System, as_points, has_fields, vector_potential_at
+from bohmjax._model.system import System, as_points, finite_vector_potential, has_fields, vector_potential_at
 from bohmjax._numerics.spectral import fourier
 from bohmjax._numerics.spectral.lattice import PERIODIC, WALLS, along, marginal
 from bohmjax._support.shapes import Envelope, PerAxis, Rows, Scalar
@@ -47,8 +47,7 @@ def gauge_on(system: System, frame: Frame, t: Scalar) -> Gauge:
         integral = jnp.cumsum(jnp.concatenate([0 * mean, links - mean]), 0)[: frame.shape[axis]] * gap[axis]
         integrals.append(jnp.moveaxis(integral, 0, axis)[None])
         means.append(jnp.moveaxis(mean, 0, axis)[None])
-    values = vector_potential_at(system, frame.x, t)
-    return Gauge(jnp.where(jnp.isfinite(values), values, 0), integrals, means)  # A point may lie on a line of flux.
+    return Gauge(finite_vector_potential(system, frame.x, t), integrals, means)
 
 
 class Kinetic(NamedTuple):

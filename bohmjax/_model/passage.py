@@ -1,6 +1,6 @@
 """The flow through a point or a plane: its current, and when each path first gets there."""
 
-from functools import partial, singledispatch
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from bohmjax._jax import host
 from bohmjax._model import continuum, flow, frames
-from bohmjax._model.state import State, log_amplitude
+from bohmjax._model.state import State, by_kind, log_amplitude
 from bohmjax._numerics.linalg.products import squared
 from bohmjax._numerics.spectral.lattice import PERIODIC
 from bohmjax._support.shapes import Rows, Scalar
@@ -21,7 +21,7 @@ STEEPEST = 4  # Times the nearby secants. Near a node v spikes, and a cubic with
 Paths = Float[Array, "rows m"]
 
 
-@singledispatch
+@by_kind
 def density_and_current(state: State, x: Rows, axis: int) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
     if state.fields is not None:
         return flow.current_with_fields(state, x, axis)
@@ -48,7 +48,7 @@ def flux(state: State, position: Scalar, axis: int) -> Scalar:
     frame = frames.at_rest(state)
     in_plane = np.take(np.arange(len(state.x)).reshape(frame.shape), 1, axis).ravel()
     _, current = density_and_current(state, state.x[in_plane].at[:, axis].set(position), axis)
-    return jnp.sum(current) * jnp.prod(frame.spacing) / frame.spacing[axis] + continuum.misread(state)
+    return jnp.sum(current) * jnp.prod(frame.spacing) / frame.spacing[axis] + continuum.unless_lattice(state)
 
 
 @partial(host.jit, static_argnames="axis")

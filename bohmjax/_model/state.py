@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import singledispatch, wraps
 from typing import Any, NamedTuple
 
 import jax
@@ -97,6 +98,23 @@ def find_lattice(x: Any) -> tuple[int, ...] | None:
 
 def is_cloud(state: State) -> bool:
     return state.x.ndim == 2 and state.lattice is None
+
+
+class Cloud:
+    """Stands for the states that `is_cloud` accepts, in the `register` of a `by_kind`."""
+
+
+def by_kind(function: Callable[..., Any]) -> Any:
+    """As `functools.singledispatch` on a state, for which a method may register a class of its own, or `Cloud`."""
+    versions = singledispatch(function)
+
+    @wraps(function)
+    def call(state: State, *arguments: Any, **keywords: Any) -> Any:
+        kind = Cloud if is_cloud(state) and type(state) not in versions.registry else type(state)
+        return versions.dispatch(kind)(state, *arguments, **keywords)
+
+    call.register = versions.register  # type: ignore[attr-defined]
+    return call
 
 
 def check_shapes(state: State) -> None:

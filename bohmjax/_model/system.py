@@ -115,6 +115,12 @@ def vector_potential_at(system: System, x: Any, t: Any) -> Array:
     return values.astype(x.dtype).reshape(len(x), -1)
 
 
+def finite_vector_potential(system: System, x: Any, t: Any) -> Array:
+    """The same at the points of a wave, one of which may lie on a line of flux."""
+    values = vector_potential_at(system, x, t)
+    return jnp.where(jnp.isfinite(values), values, 0)
+
+
 def _vector_at_point(function: Callable[..., Any], x: Array, t: Any) -> Array:
     value = checks.call_traced("the vector potential", partial(call_of(function).apply, function), x, t)
     if value.size != x.size or value.ndim > 1:

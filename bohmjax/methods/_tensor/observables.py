@@ -41,7 +41,7 @@ def _overlap(state: TrainState, other: State) -> Complex[Array, ""]:
         return measures.overlap(state.train, other.train)
     if other.lattice is not None:  # Its sum has no sampling error.
         return observables.overlap(other, state).conj()
-    return observables.overlap.dispatch(State)(state, other)
+    return observables.overlap.__wrapped__(state, other)
 
 
 @observables.values_at.register(TrainState)
