@@ -1,7 +1,7 @@
 """A state as a function of position: ψ between its points, and a quadrature rule to integrate it with."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,8 @@ from bohmjax._numerics.fits.newton import divided_differences, interpolate_at
 from bohmjax._numerics.quadrature import trapezoid_weights
 from bohmjax._numerics.spectral import lattice
 from bohmjax._support.autodiff import any_member, guarded, select
-from bohmjax._support.shapes import Envelope, PerAxis, PerPoint, Scalar
+from bohmjax._support.shapes import Envelope, PerAxis, PerPoint, Rows, Scalar
+from bohmjax._support.sharding import alike
 
 UNDERFLOW = 700  # exp(−700) is about the smallest float64, so a floor there changes no value of ψ.
 BORDER = 1e3  # In roundings. An end point must still count as inside after the change to ξ.
@@ -32,11 +33,14 @@ OVERSHOOT = 2  # Of logR above its peak. A polynomial through a node may soar; t
 
 
 class Sample(NamedTuple):
-    """ψ, and its first and second derivatives along each axis. A wave of one component has no axis c."""
+    """ψ, and its first and second derivatives along each axis. One component has no axis c.
+
+    Derivatives above the `order` that was asked for are None.
+    """
 
     psi: Complex[Array, " m *c"]
-    slope: Complex[Array, "m *c d"]
-    curvature: Complex[Array, "m *c d"]
+    slope: Any = None  # `(m, *c, d)`
+    curvature: Any = None
 
 
 @host.jit
@@ -47,7 +51,7 @@ def unless_lattice(state: State) -> Scalar:
 
 
 @by_kind
-def sample(state: State, x: Float[Array, "m d"]) -> Sample:
+def sample(state: State, x: Rows, order: int = 0) -> Sample:
     """The wave at any positions. It is zero outside a 1D grid or a lattice.
 
     A lattice interpolates its envelope. In 1D log ψ, the envelope or the amplitude over a local Gaussian may be the
@@ -56,26 +60,29 @@ def sample(state: State, x: Float[Array, "m d"]) -> Sample:
     frame, envelope, ripple = smoothest_envelope(state)
     x = frame.wrapped(x)
 
-    by_envelope = _sample_envelope(*frames.with_ghosts(frame, envelope, 2 * frame.reach + 1), x)
-    if not has_components(state):
-        by_envelope = jax.tree.map(lambda values: values[:, 0], by_envelope)
-    if state.lattice is not None or state.ends is not None or has_components(state):
-        return _inside(frame, x, by_envelope)
+    def by_envelope() -> Sample:
+        found = _sample_envelope(frame, envelope, x, order)
+        return alike(found if has_components(state) else jax.tree.map(lambda values: values[:, 0], found), state, x)
 
-    finite_logR = jnp.maximum(state.logR, state.logR.max() - UNDERFLOW)
-    floored = State(state.x, state.v, finite_logR, state.S)
+    if state.lattice is not None or state.ends is not None or has_components(state):
+        return _inside(frame, x, by_envelope())
+    floored = State(state.x, state.v, jnp.maximum(state.logR, state.logR.max() - UNDERFLOW), state.S)
     is_rougher = ~(frames.is_even(state.x, state.x.shape) & (ripple < _log_form_ripple(floored)))
 
+    # Each way is taken only if some member of a batch needs it.
+    zero = jnp.zeros(x.shape, envelope.dtype)
+    found = lax.cond(any_member(~is_rougher), by_envelope, lambda: alike(Sample(zero[:, 0], *[zero] * order), state, x))
+
     def by_the_smoother() -> Sample:
-        return select(*guarded(lambda: (is_rougher, _sample_trajectories(floored, x))), by_envelope)
+        return select(*guarded(lambda: (is_rougher, _sample_trajectories(floored, x, order))), found)
 
-    return _inside(frame, x, lax.cond(any_member(is_rougher), by_the_smoother, lambda: by_envelope))
+    return _inside(frame, x, lax.cond(any_member(is_rougher), by_the_smoother, lambda: found))
 
 
-def sample_wave(frame: frames.Frame, envelope: Envelope, x: Float[Array, "m d"]) -> Sample:
+def sample_wave(frame: frames.Frame, envelope: Envelope, x: Rows, order: int) -> Sample:
     """As `sample`, for an envelope in its frame."""
     x = frame.wrapped(x)
-    return _inside(frame, x, _sample_envelope(*frames.with_ghosts(frame, envelope, 2 * frame.reach + 1), x))
+    return _inside(frame, x, _sample_envelope(frame, envelope, x, order))
 
 
 def _inside(frame: frames.Frame, x: Float[Array, "m d"], sample: Sample) -> Sample:
@@ -139,33 +146,32 @@ def _mass_along_first_axis(
     return fitted(turn - 2 * np.pi * jumps)
 
 
-def _sample_envelope(frame: frames.Frame, envelope: Envelope, x: Float[Array, "m d"]) -> Sample:
+def _sample_envelope(frame: frames.Frame, envelope: Envelope, x: Rows, order: int) -> Sample:
     """ψ = exp(iθ) φ, where the carrier's phase θ is quadratic."""
+    frame, envelope = frames.with_ghosts(frame, envelope, 2 * frame.reach + 1)
     xi = frame.coordinates(x)
-    phi, phi_x, phi_xx = _interpolated(frame, envelope, xi)
     carrier = jnp.exp(1j * frame.phase(xi))[:, None, None]
-    i_theta_x = 1j * frame.momentum(xi)[:, None]
-    i_theta_xx = 1j * (frame.chirp / frame.half_width)[None, None]
-    return Sample(
-        psi=(carrier * phi)[..., 0],
-        slope=carrier * (phi_x + i_theta_x * phi),
-        curvature=carrier * (phi_xx + 2 * i_theta_x * phi_x + (i_theta_x**2 + i_theta_xx) * phi),
-    )
+    phi, *derivatives = (carrier * values for values in _interpolated(frame, envelope, xi, order))
+    i_theta_x, i_theta_xx = 1j * frame.momentum(xi)[:, None], 1j * (frame.chirp / frame.half_width)[None, None]
+    if order > 1:
+        derivatives[1] += 2 * i_theta_x * derivatives[0] + (i_theta_x**2 + i_theta_xx) * phi
+    if order > 0:
+        derivatives[0] += i_theta_x * phi
+    return Sample(phi[..., 0], *derivatives)
 
 
-def _interpolated(
-    frame: frames.Frame, envelope: Envelope, xi: Float[Array, "m d"]
-) -> tuple[Complex[Array, "m c 1"], Complex[Array, "m c d"], Complex[Array, "m c d"]]:
-    """The envelope at ξ, and its first and second derivatives in x."""
+def _interpolated(frame: frames.Frame, envelope: Envelope, xi: Rows, order: int) -> list[Array]:
+    """The envelope at ξ, `(m, c, 1)`, and its derivatives in x up to this order, each `(m, c, d)`."""
     field, d, reach = jnp.moveaxis(envelope, 0, -1), len(frame.shape), frame.reach
-    slopes = [lattice.slope(field, axis, reach) for axis in range(d)]
-    curvatures = [lattice.curvature_and_ripple(field, axis, reach)[0] for axis in range(d)]
-    fields = jnp.stack([field, *slopes, *curvatures], axis=-1)  # Stacked, they share the weights.
-
-    values = lax.map(partial(lattice.interpolate, fields, reach=reach), frame.indices(xi), batch_size=SAMPLES_AT_ONCE)
-    value, slope, curvature = jnp.split(values, [1, 1 + d], axis=2)
-    gaps = frame.spacing[None, None]
-    return value, slope / gaps, curvature / gaps**2
+    fields = [field]
+    if order > 0:
+        fields += [lattice.slope(field, axis, reach) / gap for axis, gap in enumerate(frame.spacing)]
+    if order > 1:
+        fields += [
+            lattice.curvature_and_ripple(field, axis, reach)[0] / gap**2 for axis, gap in enumerate(frame.spacing)
+        ]
+    at_index = partial(lattice.interpolate, jnp.stack(fields, -1), reach=reach)  # Stacked, they share the weights.
+    return jnp.split(lax.map(at_index, frame.indices(xi), batch_size=SAMPLES_AT_ONCE), [1, 1 + d][:order], axis=2)
 
 
 def _log_form_ripple(state: State) -> Scalar:
@@ -182,23 +188,35 @@ def _log_form_ripple(state: State) -> Scalar:
     return jnp.sum(squared_error * jnp.exp(2 * central_logR))
 
 
-def _sample_trajectories(state: State, x: Float[Array, "m 1"]) -> Sample:
+def _sample_trajectories(state: State, x: Float[Array, "m 1"], order: int) -> Sample:
     """ψ = exp(z), where z = logR + iS is a local polynomial, or comes from one through the amplitude."""
     half_width = min(LOG_FORM_REACH, (len(state.x) - 1) // 2)
     at = jnp.clip(x, state.x[0], state.x[-1])
 
-    def with_derivatives(field: PerPoint) -> Float[Array, "3 m 1"]:
-        return jnp.stack(interpolate_at(state.x, field, at, half_width))
+    def with_derivatives(field: PerPoint) -> Float[Array, "derivatives m 1"]:
+        return jnp.stack(interpolate_at(state.x, field, at, half_width)[: order + 1])
 
-    curves = lax.complex(*jax.vmap(with_derivatives)(jnp.stack([state.logR, state.S])))
+    def by_log() -> Array:
+        return lax.complex(*jax.vmap(with_derivatives)(jnp.stack([state.logR, state.S])))
+
     if half_width == LOG_FORM_REACH:
         u = amplitudes(state.x, state.logR, state.S)
         ripple = jnp.sum((MIDWAY_MISFIT * u.misfit()) ** 2 * jnp.exp(2 * state.logR))
-        by_amplitude = jnp.stack(u.curves(state.x, state.logR, state.S, at))
-        curves = jnp.where(ripple < _log_form_ripple(state), by_amplitude, curves)
-    z, z_x, z_xx = curves
-    psi = jnp.exp(lax.complex(jnp.minimum(z.real, state.logR.max() + OVERSHOOT), z.imag))
-    return Sample(psi[:, 0], psi * z_x, psi * (z_xx + z_x**2))
+        by_amplitude = partial(u.curves, state.x, state.logR, state.S, at)
+        z, *derivatives = lax.cond(
+            ripple < _log_form_ripple(state), lambda: jnp.stack(by_amplitude()[: order + 1]), by_log
+        )
+    else:
+        z, *derivatives = by_log()
+    return from_log(lax.complex(jnp.minimum(z.real, state.logR.max() + OVERSHOOT), z.imag)[:, 0], *derivatives)
+
+
+def from_log(z: Complex[Array, " m"], z_x: Array | None = None, z_xx: Array | None = None) -> Sample:
+    """From z = log ψ and its derivatives."""
+    psi = jnp.exp(z)
+    if z_x is None:
+        return Sample(psi)
+    return Sample(psi, psi[:, None] * z_x, None if z_xx is None else psi[:, None] * (z_xx + z_x**2))
 
 
 @by_kind

@@ -75,7 +75,7 @@ def current_with_fields(state: State, x: Rows, axis: int) -> tuple[Float[Array, 
     count = len(envelope)
     if A is not None:
         envelope = jnp.concatenate([envelope, envelope * A[:, axis].reshape(1, *frame.shape)])
-    both, slopes, _ = continuum.sample_wave(frame, envelope, x)
+    both, slopes, _ = continuum.sample_wave(frame, envelope, x, order=1)
     psi, slopes = both[:, :count], slopes[:, :count]
     momentum = (psi.conj() * slopes[..., axis]).imag - (0 if A is None else (psi.conj() * both[:, count:]).real)
     current = momentum.sum(1) / mass[axis] + (0 if spin is None else spin_current(spin, psi, slopes, mass)[:, axis])

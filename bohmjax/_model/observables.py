@@ -46,7 +46,7 @@ def populations(state: State) -> Float[Array, " c"]:
 @by_kind
 def energy(state: State, system: System, t: ScalarLike) -> Scalar:
     x, root_volume = nodes_of(state)
-    sample = continuum.sample(state, as_rows(x))
+    sample = continuum.sample(state, as_rows(x), order=1)
     psi = as_rows(sample.psi)
     slope = sample.slope.reshape(*psi.shape, -1)
     if system.vector_potential is not None:
@@ -62,7 +62,7 @@ def energy(state: State, system: System, t: ScalarLike) -> Scalar:
 
 @by_kind
 def quantum_potential(state: State, mass: PerAxis) -> PerPoint:
-    sample = continuum.sample(state, as_rows(state.x))
+    sample = continuum.sample(state, as_rows(state.x), order=2)
     psi = as_rows(sample.psi)[:, :, None]
     size = lax.stop_gradient(jnp.abs(psi).max(1, keepdims=True))  # |ψ|² would underflow far sooner than ψ.
     psi, slope, curvature = (values.reshape(*psi.shape[:2], -1) / size for values in sample)

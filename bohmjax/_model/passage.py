@@ -30,7 +30,7 @@ def density_and_current(state: State, x: Rows, axis: int) -> tuple[Float[Array, 
     _, gauges = lax.top_k(
         jnp.exp(2 * (logR - logR.max())) * jnp.abs(lax.stop_gradient(v[:, axis])), min(GAUGES, len(v))
     )
-    sample = continuum.sample(state, jnp.concatenate([x, points[gauges]]))
+    sample = continuum.sample(state, jnp.concatenate([x, points[gauges]]), order=1)
     psi, slope = (values.reshape(len(values), -1) for values in (sample.psi, sample.slope[..., axis]))
     density, momentum = jnp.sum(squared(psi), 1), jnp.sum((psi.conj() * slope).imag, 1)
 

@@ -41,7 +41,7 @@ def from_values(
     if x.ndim == 1 or lattice is not None:
         state = _unwrapped(state)
 
-    sample = continuum.sample(state, x.reshape(len(x), -1))
+    sample = continuum.sample(state, x.reshape(len(x), -1), order=1)
     momentum = polar(sample.psi, sample.slope)[0].reshape(x.shape)
     return dataclasses.replace(state, v=momentum / mass[None])
 

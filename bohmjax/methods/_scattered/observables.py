@@ -41,7 +41,7 @@ def _cloud_fit(state: State, degree: int) -> Polynomials:
 
 
 @continuum.sample.register(Cloud)
-def _fitted_sample(state: State, x: Rows) -> Sample:
+def _fitted_sample(state: State, x: Rows, order: int = 0) -> Sample:
     """ψ = exp(z), where z = logR + iS is one polynomial."""
     fit = _cloud_fit(state, CLOUD_DEGREE)
     design = fit.design(x)
@@ -49,11 +49,9 @@ def _fitted_sample(state: State, x: Rows) -> Sample:
     gradients, _ = fit.derivatives(design, axes[0])  # They do not depend on the metric.
     # With one axis as the metric, the Laplacian is the second derivative along it.
     curvatures = jax.vmap(lambda axis: fit.derivatives(design, axis)[1], out_axes=-1)(axes)
-    z = lax.complex(*fit.values(design))
-    z_x = lax.complex(*gradients)
-    z_xx = lax.complex(*curvatures)
-    psi = jnp.exp(z)
-    return Sample(psi, psi[:, None] * z_x, psi[:, None] * (z_xx + z_x**2))
+    return continuum.from_log(
+        *(lax.complex(*parts) for parts in (fit.values(design), gradients, curvatures)[: order + 1])
+    )
 
 
 def _log_norm(state: State) -> Scalar:
@@ -95,7 +93,7 @@ def _equal_shares(state: State) -> tuple[Rows, PerPoint]:
 
 @observables.energy.register(Cloud)
 def _mean_local_energy(state: State, system: System, t: ScalarLike) -> Scalar:
-    (x, shares), sample = _equal_shares(state), _fitted_sample(state, state.x)
+    (x, shares), sample = _equal_shares(state), _fitted_sample(state, state.x, order=1)
     momentum = sample.slope / sample.psi[:, None] - 1j * finite_vector_potential(system, x, t)
     kinetic = jnp.sum(shares[:, None] * squared(momentum) / (2 * mass_for(system, x)[None]))
     return kinetic + expected(system.potential_at(x, t), shares).sum()
