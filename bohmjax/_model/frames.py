@@ -116,6 +116,12 @@ class Frame(Struct):
     def rests(self) -> Array:
         return ((self.drift == 0) & (self.chirp == 0)).all()
 
+    def stretched(self, shift: PerAxis, factor: PerAxis) -> tuple["Frame", Scalar]:
+        """The same carrier in a wider window with its centre at ξ = `shift`, and the carrier's phase there."""
+        centre, drift = self.points(shift[None])[0], self.momentum(shift[None])[0]
+        frame = self.replace(centre=centre, half_width=self.half_width * factor, drift=drift, chirp=self.chirp * factor)
+        return frame, self.phase(shift[None])[0]
+
     def after(self, time: Scalar, mass: PerAxis) -> "Frame":
         """Its centre and its width change at constant rates."""
         return Frame(

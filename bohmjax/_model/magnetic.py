@@ -16,12 +16,12 @@ from bohmjax._jax.namespace import namespace
 from bohmjax._model import frames
 from bohmjax._model.frames import Frame
 from bohmjax._model.system import System, as_points, finite_vector_potential, has_fields, vector_potential_at
+from bohmjax._numerics.quadrature import gauss_nodes
 from bohmjax._numerics.spectral import fourier
 from bohmjax._numerics.spectral.lattice import PERIODIC, WALLS, along, marginal
 from bohmjax._support.shapes import Envelope, PerAxis, Rows, Scalar
 from bohmjax._support.struct import Struct
 
-GAUSS_POINTS = 4  # In each gap.
 LONGEST_DRIFT = 0.2  # In half widths: how far A alone may move the wave between two looks at the ends.
 
 
@@ -34,14 +34,14 @@ class Gauge(NamedTuple):
 
 
 def gauge_on(system: System, frame: Frame, t: Scalar) -> Gauge:
-    nodes, weights = np.polynomial.legendre.leggauss(GAUSS_POINTS)
+    nodes, weights = gauss_nodes(dtype=frame.centre.dtype)
     x, integrals, means = frame.points(frame.xi), [], []
     for axis, end in enumerate(frame.ends):
         starts = jnp.moveaxis(x.reshape(*frame.shape, -1), axis, 0)[: frame.shape[axis] - (end != PERIODIC)]
         gap = frame.spacing * (np.arange(len(frame.shape)) == axis)
-        places = starts.reshape(1, -1, len(gap)) + ((1 + nodes) / 2).astype(x.dtype)[:, None, None] * gap[None, None]
+        places = starts.reshape(1, -1, len(gap)) + nodes[:, None, None] * gap[None, None]
         values = vector_potential_at(system, as_points(places.reshape(-1, len(gap))), t)[:, axis]
-        links = jnp.sum((weights / 2).astype(x.dtype)[:, None] * values.reshape(len(nodes), -1), 0)
+        links = jnp.sum(weights[:, None] * values.reshape(len(nodes), -1), 0)
         links = links.reshape(starts.shape[:-1])
         mean = links.mean(0, keepdims=True) * (end != WALLS)
         integral = jnp.cumsum(jnp.concatenate([0 * mean, links - mean]), 0)[: frame.shape[axis]] * gap[axis]

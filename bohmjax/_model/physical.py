@@ -1,5 +1,6 @@
 """Whether a potential fits a wave and conserves or absorbs its probability."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -52,16 +53,19 @@ def is_physical(system: System, x: Points, t: Scalar, backward: Flag) -> Flag:
     return ~jnp.any(flaws.lopsided | flaws.creates | (backward & flaws.absorbs))
 
 
+def check_matrix_size(system: System, x: Any, components: int) -> None:
+    if (matrix := value_type(system, x).shape) and matrix[0] != components:
+        raise ValueError(
+            f"the potential is a {matrix[0]} × {matrix[0]} matrix, but the number of components of the wave is "
+            f"{components}: make psi0 return shape ({matrix[0]},), with zeros for the empty ones"
+        )
+
+
 def check_physical(system: System, state: State, t: Any, dt: Any) -> None:
     """Refuse a V that is wrong at the start. One that goes wrong later shows as a drift in the norm."""
     if _is_plain(system, state.x):
         return
-    matrix, components = value_type(system, state.x).shape, state.logR.shape[1:] or (1,)
-    if matrix and matrix[:1] != components:
-        raise ValueError(
-            f"the potential is a {matrix[0]} × {matrix[0]} matrix, but the number of components of the wave is "
-            f"{components[0]}: make psi0 return shape ({matrix[0]},), with zeros for the empty ones"
-        )
+    check_matrix_size(system, state.x, math.prod(state.logR.shape[1:]))
     if checks.is_traced((system, state.x, t, dt)):
         return
     with jax.ensure_compile_time_eval():

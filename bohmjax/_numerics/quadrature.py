@@ -1,5 +1,7 @@
 """Rules for integrating along one axis."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,11 +18,14 @@ def trapezoid_weights(x: PerPoint) -> PerPoint:
     return (padded[2:] - padded[:-2]) / 2
 
 
+def gauss_nodes(count: int = GAUSS_POINTS, dtype: Any = float) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss and Legendre's nodes and weights, between 0 and 1."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return ((1 + nodes) / 2).astype(dtype), (weights / 2).astype(dtype)
+
+
 @host.jit
 def gauss_rule(edges: PerPoint) -> tuple[Float[Array, "m 1"], Float[Array, " m"]]:
     """Positions and weights, with Gauss points between each pair of `edges`."""
-    nodes, weights = np.polynomial.legendre.leggauss(GAUSS_POINTS)  # On [−1, 1].
-    half_gap = jnp.diff(edges)[:, None] / 2
-    positions = edges[:-1, None] + half_gap * (1 + nodes.astype(edges.dtype)[None])
-    volumes = half_gap * weights.astype(edges.dtype)[None]
-    return positions.reshape(-1, 1), volumes.ravel()
+    (nodes, weights), gap = gauss_nodes(dtype=edges.dtype), jnp.diff(edges)[:, None]
+    return (edges[:-1, None] + gap * nodes[None]).reshape(-1, 1), (gap * weights[None]).ravel()

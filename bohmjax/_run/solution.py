@@ -155,12 +155,16 @@ def _take(tree: Any, index: Any, size: int, things: str) -> Any:
     return jax.tree.map(taken, tree)
 
 
+def traced_for(solution: Solution, system: System) -> System:
+    """The system, traced for the points of a run or of a batch."""
+    x = solution.final.x
+    return as_traced(system, jax.ShapeDtypeStruct(x.shape[solution.t.ndim - 1 :], x.dtype), or_in_python=True)
+
+
 def made_with(solution: Solution, system: System) -> Array:
     """Whether the run, or each of a batch, has the fingerprint of this system."""
-    x, batch = solution.final.x, solution.t.ndim - 1
-    if host.is_eager(x):
-        system = as_traced(system, jax.ShapeDtypeStruct(x.shape[batch:], x.dtype), or_in_python=True)
-    return _has_fingerprint(system, solution.states.x, x, solution.t, solution._fingerprint)
+    system = traced_for(solution, system) if host.is_eager(solution.final.x) else system
+    return _has_fingerprint(system, solution.states.x, solution.final.x, solution.t, solution._fingerprint)
 
 
 @host.jit

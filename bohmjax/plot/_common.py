@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 Exact: TypeAlias = Callable[[Float[jax.Array, " *d"], Scalar], Num[ArrayLike, ""]]  # ψ(x, t)
 BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#b8b8b8"  # Distinct with any colour vision.
-SHADES = "magma"
+SHADES, DARKEST = "magma", "#000004"
 MOMENTS = "mean (solid) and width (dashed)"
 VISIBLE = 3.5  # logR below its peak, where the density is a thousandth: under a pixel.
 
@@ -41,6 +41,12 @@ def new_axes() -> "Axes":
     import matplotlib.pyplot as plt  # Slow to import, and it chooses a backend.
 
     return plt.subplots(layout="constrained")[1]
+
+
+def shade_density(ax: "Axes", x: Any, y: Any, density: Any) -> None:
+    """It draws |ψ|^1.2 in place of |ψ|², so that faint fringes show."""
+    ax.pcolormesh(x, y, density**0.6, cmap=SHADES, shading="gouraud", vmin=0, rasterized=True)
+    ax.set_facecolor(DARKEST)
 
 
 def good_rows(solution: Solution) -> Int[np.ndarray, " rows"]:

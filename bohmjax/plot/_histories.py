@@ -15,7 +15,6 @@ from bohmjax.plot import _potential
 from bohmjax.plot._common import (
     BLUE,
     MOMENTS,
-    SHADES,
     Exact,
     Traceable,
     axes,
@@ -25,6 +24,7 @@ from bohmjax.plot._common import (
     need_history,
     occupied,
     rows_of,
+    shade_density,
     tracer_paths,
 )
 from bohmjax.plot._snapshots import density
@@ -54,17 +54,13 @@ def trajectories(
     t = np.asarray(solution.t)[rows]
     states = rows_of(solution, rows)
     if shade and len(t) > 1:
-        # |ψ|^1.2 in place of |ψ|², so that faint fringes show.
         logR = log_heights(states)
-        peaks = logR.max(1, keepdims=True)
-        height = np.exp(1.2 * (logR - peaks))
+        height = np.exp(2 * (logR - logR.max(1, keepdims=True)))
         x, limits = states.x, occupied(states.x, logR)
         if not kind_of(solution).points_are_trajectories:  # A lattice jumps when it is steered, which would streak.
             x = np.broadcast_to(np.linspace(*limits, SHADED_POINTS), (len(t), SHADED_POINTS))
             height = np.array([np.interp(*row, left=0, right=0) for row in zip(x, states.x, height, strict=True)])
-        times = np.broadcast_to(t[:, None], height.shape)
-        ax.pcolormesh(times, x, height, cmap=SHADES, shading="gouraud", vmin=0, rasterized=True)
-        ax.set_facecolor("#000004")  # The darkest of the shades.
+        shade_density(ax, np.broadcast_to(t[:, None], height.shape), x, height)
         ax.set_ylim(*limits)
     colour = "#4cc3f0" if shade else BLUE
     if solution.tracers is not None:

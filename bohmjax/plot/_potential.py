@@ -2,12 +2,11 @@
 
 from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
 
 from bohmjax._model import domain
-from bohmjax._model.system import System, as_traced, is_driven, lowest_surface, values_anywhere
-from bohmjax._run.solution import Solution, system_of
+from bohmjax._model.system import System, is_driven, lowest_surface, values_anywhere
+from bohmjax._run.solution import Solution, system_of, traced_for
 from bohmjax._support import checks
 
 if TYPE_CHECKING:
@@ -25,8 +24,7 @@ def chosen(solution: Solution, system: System | None) -> System | None:
     if system is None:
         return system_of(solution)
     checks.instance("system", system, System, "the System of the run")
-    x = solution.final.x
-    return as_traced(system, jax.ShapeDtypeStruct(x.shape, x.dtype), or_in_python=True)
+    return traced_for(solution, system)
 
 
 def under_a_curve(ax: "Axes", solution: Solution, system: System, t: float) -> None:

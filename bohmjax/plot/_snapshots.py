@@ -18,7 +18,6 @@ from bohmjax.plot._common import (
     BLUE,
     GREY,
     ORANGE,
-    SHADES,
     Exact,
     Traceable,
     axes,
@@ -26,6 +25,7 @@ from bohmjax.plot._common import (
     nearest_row,
     occupied,
     rows_of,
+    shade_density,
     tracer_paths,
 )
 
@@ -150,8 +150,7 @@ def draw_plane(state: State, ax: "Axes", solution: Solution, row: int) -> bool:
         x = state.x.reshape(*shape, -1)[(slice(None),) * 2 + (0,) * len(hidden)]
         logR = log_heights(state)
         values = np.exp(2 * logR).reshape(shape).sum(hidden)
-        ax.pcolormesh(x[..., 0], x[..., 1], values**0.6, cmap=SHADES, shading="gouraud", vmin=0, rasterized=True)
-        ax.set_facecolor("#000004")
+        shade_density(ax, x[..., 0], x[..., 1], values)
         ax.set(xlim=occupied(state.x[:, 0], logR), ylim=occupied(state.x[:, 1], logR))
     if solution.tracers is not None:
         _, paths, last_seen = tracer_paths(solution, slice(row + 1))

@@ -11,6 +11,7 @@ from jaxtyping import Complex, Float, Int
 from numpy.polynomial import legendre
 
 from bohmjax._numerics.fits.amplitude import AmplitudeFit
+from bohmjax._numerics.quadrature import gauss_nodes
 from bohmjax._support.autodiff import with_slope
 from bohmjax._support.shapes import PerPoint, Scalar
 from bohmjax._support.sharding import alike
@@ -72,16 +73,14 @@ def _polynomial(coefficients: Float[Array, "m powers"], place: PerPlace) -> PerP
 
 
 def sample(fit: AmplitudeFit, x: PerPoint, logR: PerPoint, S: PerPoint, nodes: int) -> Gaps:
-    places, weights = (array.astype(x.dtype)[None] for array in legendre.leggauss(nodes))  # On [−1, 1].
-    half_gap = jnp.diff(x)[:, None] / 2
-    at = x[:-1, None] + half_gap * (1 + places)
-    nearest = np.arange(len(x) - 1, dtype=np.int32)[:, None] + (places > 0)
-
+    (places, weights), gap = gauss_nodes(nodes, x.dtype), jnp.diff(x)[:, None]
+    at = x[:-1, None] + gap * places[None]
+    nearest = np.arange(len(x) - 1, dtype=np.int32)[:, None] + (places[None] > 0.5)
     u = fit.amplitudes(x, logR, S)
     centre = u.centres(jnp.asarray(nearest.ravel()))
     value, slope = with_slope(partial(u.log_at, centre), at.ravel() - x[centre])
     logR_at = logR[centre] + value.real
-    return Gaps(at, half_gap * weights, logR_at.reshape(at.shape), slope.reshape(at.shape), u.misfit())
+    return Gaps(at, gap * weights[None], logR_at.reshape(at.shape), slope.reshape(at.shape), u.misfit())
 
 
 def sample_each(fit: AmplitudeFit, waves: tuple[Float[Array, "3 n"], ...], nodes: int) -> list[Gaps]:

@@ -14,6 +14,7 @@ from jax import Array
 from jaxtyping import Float
 
 from bohmjax._jax.namespace import namespace, repeat
+from bohmjax._numerics.quadrature import gauss_nodes
 
 Function = Callable[[Float[Array, "m d"]], Float[Array, "m k"]]  # Its values are scaled to matter at about one.
 Corners = Float[Array, "cells d"]  # The lowest of each cell.
@@ -39,8 +40,7 @@ class Rule(NamedTuple):
 
 @cache
 def rule(d: int) -> Rule:
-    nodes, weights = np.polynomial.legendre.leggauss(4 if d < 3 else 3)
-    nodes, weights = (nodes + 1) / 2, weights / 2
+    nodes, weights = gauss_nodes(4 if d < 3 else 3)
 
     def lagrange(places: Any) -> np.ndarray:
         return np.vander(places, len(nodes)) @ np.linalg.inv(np.vander(nodes))

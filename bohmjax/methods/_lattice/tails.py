@@ -46,10 +46,5 @@ def widen(frame: Frame, envelope: Envelope) -> Wave:
         values = lattice.resample(jnp.concatenate([left[::-1], values, right]), index, 0, frame.reach)
         envelope = jnp.moveaxis(values, 0, axis + 1)
         shift, stretch = shift.at[axis].set((high - low) / (n - 1)), stretch.at[axis].add((high + low) / (n - 1))
-    wider = frame.replace(
-        centre=frame.points(shift[None])[0],
-        half_width=frame.half_width * stretch,
-        drift=frame.momentum(shift[None])[0],
-        chirp=frame.chirp * stretch,
-    )
-    return Wave(wider, envelope, frame.phase(shift[None])[0])
+    wider, phase = frame.stretched(shift, stretch)
+    return Wave(wider, envelope, phase)

@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 
 from bohmjax._jax import host
+from bohmjax._model.physical import check_matrix_size
 from bohmjax._model.state import State, with_doubts
-from bohmjax._model.system import System, as_traced, mass_for, may_absorb, value_type
+from bohmjax._model.system import System, as_traced, mass_for, may_absorb
 from bohmjax._support import checks
 from bohmjax._support.shapes import PerPoint, Rows, Scalar
 from bohmjax._support.sharding import alike
@@ -38,14 +39,6 @@ def traced_start(psi0: Callable[..., Any], point: Any) -> tuple[Traced, int | No
 
     traced = trace_alike(value, (np.zeros(point.shape, point.dtype),), point)
     return traced, traced.shapes.size if traced.shapes.ndim else None
-
-
-def check_components(system: System, x: Any, components: int | None) -> None:
-    if (matrix := value_type(system, x).shape) and matrix[0] != components:
-        raise ValueError(
-            f"the potential is a {matrix[0]} × {matrix[0]} matrix, but the number of components of the wave is "
-            f"{components or 1}: make psi0 return shape ({matrix[0]},), with zeros for the empty ones"
-        )
 
 
 @partial(host.compiled, static_argnames=("log", "components", "points", "rank", "channels"))
@@ -93,7 +86,7 @@ def first_state(method: Any, psi0: Callable[..., Any], system: System, count: in
     if (components or 1) > method.rank:
         raise ValueError(f"a wave with {components} components needs a rank of at least that, not {method.rank}")
     system = as_traced(system, windows.T, traced)
-    check_components(system, windows.T, components)
+    check_matrix_size(system, windows.T, components or 1)
     train = _first_train(traced, system, windows, log, components, method.points, method.rank, method.potential_rank)
     if (log_scale := checks.known(train.log_scale)) is not None and not np.isfinite(log_scale):
         raise ValueError(

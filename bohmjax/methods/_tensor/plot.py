@@ -8,7 +8,16 @@ from bohmjax._run.solution import Solution, check_single
 from bohmjax._support import checks
 from bohmjax.methods._tensor import measures
 from bohmjax.methods._tensor.train import TrainState
-from bohmjax.plot._common import SHADES, axes, each_row, good_rows, nearest_row, need_history, occupied, rows_of
+from bohmjax.plot._common import (
+    axes,
+    each_row,
+    good_rows,
+    nearest_row,
+    need_history,
+    occupied,
+    rows_of,
+    shade_density,
+)
 from bohmjax.plot._snapshots import draw_plane
 
 if TYPE_CHECKING:
@@ -16,7 +25,6 @@ if TYPE_CHECKING:
 
 PATHS = 24  # Of the run's own trajectories. More would hide the wave.
 FINENESS = 6  # Values in each gap of the lattice.
-DARKEST = "#000004"  # Of the shades.
 
 
 def marginal(
@@ -56,12 +64,6 @@ def _paths(solution: Solution) -> Any:
     return np.asarray(solution.states.x)[:, :PATHS] if solution.tracers is None else np.asarray(solution.tracers)
 
 
-def _shade(ax: "Axes", x: Any, y: Any, density: Any) -> None:
-    """|ψ|^1.2 in place of |ψ|², so that faint fringes show."""
-    ax.pcolormesh(x, y, density**0.6, cmap=SHADES, shading="gouraud", vmin=0, rasterized=True)
-    ax.set_facecolor(DARKEST)
-
-
 def _seen(x: Any, density: Any) -> tuple[float, float]:
     return occupied(x, np.log(density + np.finfo(density.dtype).tiny) / 2)
 
@@ -73,7 +75,7 @@ def _against_time(solution: Solution, ax: "Axes", axis: int) -> "Axes":
     x: Any = np.linspace(low, high, FINENESS * trains.points)
     density = np.abs(each_row(lambda train: measures.density_at(train, axis, x), trains))
     density /= density.max(1, keepdims=True)
-    _shade(ax, t, x, density.T)
+    shade_density(ax, t, x, density.T)
     ax.plot(t, _paths(solution)[rows, :, axis], color="#4cc3f0", linewidth=0.7)
     ax.margins(x=0)
     ax.set(xlabel="$t$", ylabel=f"$x_{{{axis + 1}}}$", ylim=_seen(x, density.max(0)))
@@ -84,7 +86,7 @@ def _in_a_plane(solution: Solution, row: int, ax: "Axes", across: int, up: int) 
     train = rows_of(solution, row).train  # type: ignore[attr-defined]
     first, second, density = map(np.asarray, measures.pair_density(train, min(across, up), max(across, up), FINENESS))
     x, y, density = (first, second, np.abs(density).T) if across < up else (second, first, np.abs(density))
-    _shade(ax, x, y, density)
+    shade_density(ax, x, y, density)
     paths = _paths(solution)[: row + 1]
     ax.plot(paths[..., across], paths[..., up], color="#9fe8ff", linewidth=0.5, alpha=0.8)
     ax.plot(paths[-1, :, across], paths[-1, :, up], "o", color="#9fe8ff", markersize=2)

@@ -40,17 +40,10 @@ def refined(wave: Wave, shape: Shape) -> Wave:
         return wave
     walled = np.array(frame.ends) == WALLS
     finer = (np.array(shape) - walled) / (np.array(frame.shape) - walled)
-    half_width = frame.spacing / finer * (np.array(shape) - 1) / 2
-    shift = (half_width / frame.half_width - 1)[None]
-    wider = frame.replace(
-        centre=frame.points(shift)[0],
-        half_width=half_width,
-        drift=frame.momentum(shift)[0],
-        chirp=frame.chirp * half_width / frame.half_width,
-        shape=shape,
-    )
+    factor = (np.array(shape) - 1) / (np.array(frame.shape) - 1) / finer
+    wider, phase = frame.stretched(factor - 1, factor)
     envelope = fourier.refined(wave.envelope, frame.ends, shape) / np.sqrt(finer.prod())
-    return Wave(wider, envelope, wave.phase + frame.phase(shift)[0])
+    return Wave(wider.replace(shape=shape), envelope, wave.phase + phase)
 
 
 def spectra(wave: Wave) -> list[tuple[np.ndarray, Any]]:

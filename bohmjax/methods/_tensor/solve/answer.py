@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bohmjax._jax import host
+from bohmjax._model.physical import check_matrix_size
 from bohmjax._model.system import as_traced, has_fields
 from bohmjax._solve.question import Answer, Question
 from bohmjax._support import checks
@@ -133,7 +134,7 @@ def solve_by_train(question: Question) -> Answer:
     _check_size(question, budget)
     psi0, components = begin.traced_start(question.psi0, question.near)
     system = as_traced(question.system, question.near[None])
-    begin.check_components(system, question.near[None], components)
+    check_matrix_size(system, question.near[None], components or 1)
     found = survey(psi0, question.log, system, question.parts, question.until, targets(question.accuracy)["resolution"])
     plan = plans.first_plan(found, question, components)
     channels = plans.channels_needed(plan, question, system, components)
