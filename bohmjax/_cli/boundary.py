@@ -16,7 +16,6 @@ from bohmjax._model.state import State
 from bohmjax._numerics.fits.edge import Edge
 from bohmjax._run.init import init
 from bohmjax._support import files
-from bohmjax.boundary._mixes import ByForm
 from bohmjax.plot._common import BLUE, GREY, ORANGE
 
 # Compiling takes most of this study's time. So all scored runs have as many steps, and all plain edges one shape.
@@ -81,12 +80,10 @@ def main(out: Path, steps: int, seed: int) -> int:
         options: dict[str, Any] = {"held_out": unseen, "batch_size": 3, "seed": seed, "checkpoint": checkpoint}
         training = study.train(problems, _build, start, optimizer, steps=steps, **options)
         boundary.save(out / "edge.npz", training.edge)
-        shipped = boundary.learned()
-        assert isinstance(shipped, ByForm)
         ours = {
             "plain stencil (7 points, over the carrier)": scored(boundary.continuation(np.zeros((3, 4)))),
             "trained here": scored(training.edge),
-            "learned()": scored(shipped.edges[1]),
+            "learned()": scored(boundary.learned()._for_form(is_log=False)),
         }
         scores, disturbed = pending.result()
     scores |= ours

@@ -106,6 +106,9 @@ class Continuation(Edge):
         slope = growth * (w[2] + w[3] * (power - 0.5) * growth) * (-1 / (order + 1))
         return jnp.stack([factor, slope], 1)
 
+    def _weight_tables(self, is_log: bool) -> list[Float[ArrayLike, "rows columns"]]:
+        return [self.weights]
+
     def rows(self, half_width: int) -> int:
         return ROWS
 

@@ -1,6 +1,7 @@
 """Edges made of other edges. Their shares sum to one, so they stay exact for a Gaussian."""
 
 from collections.abc import Iterable
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -77,6 +78,14 @@ class Switch(Mix):
 
 class ByForm(Mix):
     """The first edge for the log form, and the second for the amplitude form."""
+
+    _missed_share: ClassVar[float] = 0.3  # Only `learned()` is of this kind, and for that this is still cautious.
+
+    def _for_form(self, is_log: bool) -> Edge:
+        return self.edges[0 if is_log else 1]
+
+    def _weight_tables(self, is_log: bool) -> list[Float[ArrayLike, "rows columns"]]:
+        return self._for_form(is_log)._weight_tables(is_log)
 
     def curves(self, x: PerPoint, y: PerPoint, at: PerRow) -> Curves:
         return self.edges[0].curves(x, y, at)

@@ -19,26 +19,12 @@ from bohmjax._run.solution import Solution
 from bohmjax._support import checks
 from bohmjax._support.shapes import Scalar
 from bohmjax._support.struct import Struct
-from bohmjax.boundary._continuation import Continuation
-from bohmjax.boundary._edges import Weighted
-from bohmjax.boundary._mixes import ByForm
 from bohmjax.methods._trajectories.log_form import LogForm, Trajectories
 from bohmjax.study._family import Family, Problem, log_error, over_family, with_edge
 
 
-def _all_weights(edge: Edge, in_log_form: bool) -> list[Float[ArrayLike, "rows columns"]]:
-    """Of the parts that this form uses."""
-    match edge:
-        case Weighted() | Continuation():
-            return [edge.weights]
-        case ByForm():
-            return _all_weights(edge.edges[0 if in_log_form else 1], in_log_form)
-    parts = jax.tree.leaves(edge, lambda part: part is not edge and isinstance(part, Edge))
-    return [weights for part in parts if isinstance(part, Edge) for weights in _all_weights(part, in_log_form)]
-
-
 def _weights(edge: Edge, method: methods.Method | None) -> Float[ArrayLike, "rows columns"]:
-    found = _all_weights(edge, isinstance(method, LogForm))
+    found = edge._weight_tables(isinstance(method, LogForm))
     if len(found) != 1:
         raise TypeError(
             f"sensitivity needs an edge with one set of weights, not {len(found)}: "

@@ -1,11 +1,11 @@
 """What a fit does at the ends of the grid, where no window can be centred."""
 
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Complex, Float, Inexact
+from jaxtyping import ArrayLike, Complex, Float, Inexact
 
 from bohmjax._numerics.fits.least_squares import fit_polynomial
 from bohmjax._numerics.fits.newton import interpolate_window
@@ -26,6 +26,8 @@ class Edge(Struct):
 
     A subclass is a frozen dataclass and a pytree, so gradients reach its array fields.
     """
+
+    _missed_share: ClassVar[float] = 1.0  # Of the tail's cubic term, for the doubt about the ends.
 
     def curves(self, x: PerPoint, y: PerPoint, at: PerRow) -> Curves:
         """Fit the values `y` at one end.
@@ -55,6 +57,15 @@ class Edge(Struct):
 
     def _fewest_points(self) -> int:
         return self.reach()
+
+    def _for_form(self, is_log: bool) -> "Edge":
+        """The part that the log form uses, or the amplitude form."""
+        return self
+
+    def _weight_tables(self, is_log: bool) -> list[Float[ArrayLike, "rows columns"]]:
+        """Those of the edges within this one that a form uses, for `study.sensitivity`."""
+        parts = jax.tree.leaves(self, lambda part: part is not self and isinstance(part, Edge))
+        return [table for part in parts if isinstance(part, Edge) for table in part._weight_tables(is_log)]
 
     def sides(self, points: int, half_width: int) -> "tuple[Edge, Edge]":
         """The edges for the left and the right end of a grid."""

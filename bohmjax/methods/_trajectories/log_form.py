@@ -15,11 +15,9 @@ from bohmjax._numerics.fits.edge import Curves, Edge
 from bohmjax._numerics.fits.local import Basis, Fit, Weights
 from bohmjax._support.shapes import PerPoint, Scalar
 from bohmjax._trust.health import Health
-from bohmjax.boundary._mixes import ByForm
 from bohmjax.methods._base import Method
 
 Derivatives: TypeAlias = tuple[PerPoint, PerPoint]  # A slope and a curvature.
-LEARNED_MISS = 0.3  # Of the cubic term that a plain edge misses. For the learned one this is still cautious.
 
 
 class Trajectories(Method):
@@ -47,8 +45,7 @@ class Trajectories(Method):
 
     def health(self, carry: Any, first: Any, system: System, t: Scalar) -> Health:
         usual = super().health(carry, first, system, t)
-        is_learned = isinstance(self.amplitude.boundary, ByForm)
-        return usual._replace(ends=LEARNED_MISS * usual.ends) if is_learned else usual
+        return usual._replace(ends=(self.amplitude.boundary or Edge)._missed_share * usual.ends)
 
     def fastest_frequency(self, x: PerPoint, logR: PerPoint, system: System) -> Scalar:
         """A bound on how fast a ripple on these points oscillates."""
