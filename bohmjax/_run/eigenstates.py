@@ -1,94 +1,29 @@
 """The lowest levels of a system, and their states."""
 
 import warnings
-from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
 from bohmjax._jax import host
-from bohmjax._jax.namespace import constant, namespace
-from bohmjax._model import domain, flow, frames, magnetic
-from bohmjax._model.frames import Frame, Wave
-from bohmjax._model.physical import absorbs, check_physical, is_physical
-from bohmjax._model.sharp import Sharp
+from bohmjax._model import domain, flow, frames
+from bohmjax._model.physical import absorbs, check_physical
 from bohmjax._model.state import State
 from bohmjax._model.system import (
     System,
-    as_points,
     as_traced,
     check_system,
-    diagonal,
     is_driven,
-    lowest_surface,
-    mass_for,
     value_type,
-    values_anywhere,
 )
-from bohmjax._numerics.linalg.eigenpairs import Operator, lowest_eigenpairs, workspace
-from bohmjax._numerics.spectral import cells, fourier
-from bohmjax._numerics.spectral.lattice import along, marginal
+from bohmjax._numerics.linalg.eigenpairs import workspace
 from bohmjax._run.init import as_rows
 from bohmjax._support import checks
-from bohmjax._support.shapes import Flag, PerAxis, PerPoint, PointsLike
-from bohmjax._support.struct import Struct, static
+from bohmjax._support.shapes import PointsLike
 from bohmjax._trust.status import RunWarning
-from bohmjax._trust.verdict import LIMITS
-from bohmjax.methods._lattice import kicks, steering
-from bohmjax.methods._lattice.base import gauge_of
 from bohmjax.methods._lattice.carry import check_lattice
-from bohmjax.methods._lattice.health import at_ends, at_far_ends
-
-AT_ENDS = 1e-3  # In amplitude. A level's error goes as its square.
-UNCONVERGED = 6e-3  # In a sharp V: the estimated error of a level, over its kinetic energy.
-SHARP = 1e-3  # V is projected if a cubic misses it by this within a gap, in the lattice's largest kinetic energy.
-CLOSE = 1 / 40  # That is judged from cells of this share of a gap.
-CELLS, DEPTH = 2**14, 24  # Of the projection.
-HOPELESS = 30  # Times a limit. Under a transform, where nothing can warn, such a level is NaN.
-_FAULTS = {
-    "the points do not resolve level {}, so it has not converged": "use more points, or ask for fewer levels",
-    "level {} reaches an open end of the lattice": "widen the lattice, ask for fewer levels, or give the system walls",
-    "the search for level {} did not converge": "use a coarser lattice, or lower the highest parts of V",
-}
-
-
-class Hamiltonian(Struct, Operator):
-    """H less the least V, with the kinetic energy of the split steps. A vector holds `(c, *lattice)` values."""
-
-    potential: Array  # (n,) or (n, c, c).
-    stiffness: PerAxis  # 1 / (2 m gap²).
-    twisted: magnetic.Kinetic | None  # With a vector potential.
-    shape: tuple[int, ...] = static()
-    ends: domain.Ends = static()
-
-    def _kinetic(self) -> Array:
-        squares = [fourier.turns(n, end) ** 2 for n, end in zip(self.shape, self.ends, strict=True)]
-        terms = [factor * square.astype(factor.dtype) for factor, square in zip(self.stiffness, squares, strict=True)]
-        return sum(along(term, axis + 1, len(terms) + 1) for axis, term in enumerate(terms))  # type: ignore[return-value]
-
-    def _filtered(self, vector: Array, factor: Array) -> Array:
-        values = fourier.summed(factor * fourier.series(vector.reshape(-1, *self.shape), self.ends), self.shape).ravel()
-        return values if jnp.iscomplexobj(vector) else values.real
-
-    def applied(self, vector: Array) -> Array:
-        if self.twisted is None:
-            kinetic = self._filtered(vector, self._kinetic())
-        else:
-            kinetic = self.twisted.applied(vector.reshape(-1, *self.shape), self.ends).ravel()
-        if self.potential.ndim == 1:
-            return kinetic + self.potential * vector
-        phi = vector.reshape(-1, len(self.potential)).T
-        return kinetic + jnp.sum(self.potential * phi[:, None], 2).T.ravel()
-
-    def eased(self, vector: Array, scale: Array) -> Array:
-        """Roughly (H + scale)⁻¹: exactly so where either T or V is small."""
-        softness = lax.rsqrt(1 + jnp.abs(diagonal(self.potential).T.ravel()) / scale)
-        return softness * self._filtered(softness * vector, 1 / (self._kinetic() + scale))
+from bohmjax.methods._lattice.levels import FAULTS, known_levels, traced_levels
 
 
 def eigenstates(system: System, x: PointsLike, count: int) -> tuple[Float[Array, " count"], tuple[State, ...]]:
@@ -126,141 +61,11 @@ def eigenstates(system: System, x: PointsLike, count: int) -> tuple[Float[Array,
     checks.fits_in_memory(f"{count} levels on {len(x):,} points", size, "use fewer points, or ask for fewer levels")
 
     shape, ends = frames.shape_of(blank), domain.ends_of(system.domain, len(frames.shape_of(blank)))
-    sides = tuple(domain.open_sides(system.domain, len(shape)))
     if not host.is_eager(system, x):
-        return _traced_levels(system, x, shape, ends, count)
-    potential = jax.tree.map(partial(_in_precision, x.dtype), _known_potential(system, np.asarray(x), shape, ends))
-    potential = potential._replace(gauge=_gauge(system, x, shape, ends))
-    energies, states, excess = _levels(potential, x, mass_for(system, x), shape, ends, sides, count)
+        return traced_levels(system, x, shape, ends, count)
+    energies, states, excess = known_levels(system, x, shape, ends, count)
     known = np.asarray(excess)
-    for (fault, cure), levels in zip(_FAULTS.items(), known, strict=True):
+    for (fault, cure), levels in zip(FAULTS.items(), known, strict=True):
         if (levels > 1).any():
             warnings.warn(f"{fault.format(np.argmax(levels > 1))}: {cure}", RunWarning, stacklevel=2)
     return energies, tuple(flow.with_fields(state, system, x.dtype.type(0)) for state in states)
-
-
-@partial(host.jit, static_argnames=("shape", "ends"))
-def _gauge(system: System, x: Array, shape: tuple[int, ...], ends: domain.Ends | None) -> magnetic.Gauge | None:
-    return gauge_of(system, frames.spanning(x, shape, ends), jnp.zeros((), x.dtype))
-
-
-class Potential(NamedTuple):
-    """V as the lattice sees it."""
-
-    values: Array
-    left_out: PerPoint  # The mean square of what a projection left out.
-    is_sharp: Flag
-    gauge: magnetic.Gauge | None = None
-
-
-def _in_precision(dtype: np.dtype, array: np.ndarray) -> np.ndarray:
-    return array if array.dtype == bool else array.astype(np.result_type(dtype, 1j if np.iscomplexobj(array) else 1))
-
-
-def _as_sharp(at: Callable[[Array], Array], frame: Frame, mass: PerAxis, eps: float) -> tuple[Sharp, Array]:
-    """Also V at the points. The level is low among them, but not the least, which may be a singularity."""
-    xp, values = namespace(mass), at(frame.points(frame.xi))
-    heights = xp.sort(constant(xp.nan_to_num(lowest_surface(values), nan=np.inf, neginf=np.inf)))
-    return Sharp(at, frame, mass, heights[max(frame.shape) // 32 * (len(mass) > 1) + 2], eps), values
-
-
-@np.errstate(all="ignore")
-def _known_potential(system: System, x: np.ndarray, shape: tuple[int, ...], ends: domain.Ends | None) -> Potential:
-    frame, eps = frames.spanning(x.astype(float), shape, ends), float(np.finfo(x.dtype).eps)
-    at = partial(values_anywhere, system, t=0.0, dtype=x.dtype)
-    sharp, values = _as_sharp(at, frame, np.asarray(mass_for(system, x), float).reshape(-1), eps)
-    if (undefined := sharp.undefined(values)).any():
-        value, place = "NaN" if np.isnan(values[undefined]).any() else "−inf", x[undefined.argmax()]
-        raise ValueError(f"the potential is {value} around x = {place}: mend it, or move the points")
-    found = sharp.roughest(CLOSE)
-    if not found.misfit > SHARP * CLOSE**4:
-        return Potential(values, np.zeros(len(x)), np.False_)
-    sharp.refuse_collapse(found)
-    return Potential(*sharp.projected(CELLS, cells.Refinement(DEPTH, eps, found.place))[:2], np.True_)
-
-
-@partial(jax.jit, static_argnames=("shape", "ends", "count"))
-def _traced_levels(
-    system: System, x: Array, shape: tuple[int, ...], ends: domain.Ends | None, count: int
-) -> tuple[Array, tuple[State, ...]]:
-    """Traced values cannot guide a quadrature, so it is on even cells."""
-    mass, zero = mass_for(system, x).reshape(-1), jnp.zeros((), x.dtype)
-
-    def at(rows: Array) -> Array:
-        return system.potential_at(as_points(rows), zero)
-
-    sharp, values = _as_sharp(at, frames.spanning(x, shape, ends), mass, float(jnp.finfo(x.dtype).eps))
-    is_sharp = sharp.roughest(CLOSE).misfit > SHARP * CLOSE**4
-
-    def sampled() -> tuple[Array, PerPoint]:
-        return at(x.reshape(len(x), -1)), jnp.zeros(len(x), x.dtype)
-
-    values_seen, left_out = lax.cond(is_sharp, lambda: sharp.projected(CELLS, None)[:2], sampled)
-    sides = tuple(domain.open_sides(system.domain, len(shape)))
-    energies, states, excess = _levels(
-        Potential(values_seen, left_out, is_sharp, _gauge(system, x, shape, ends)), x, mass, shape, ends, sides, count
-    )
-    valid = frames.is_even(x, shape) & domain.is_spanned(system.domain, x, shape)
-    valid &= is_physical(system, x, zero, backward=jnp.ones((), bool)) & (is_sharp | ~jnp.isnan(values).any())
-    return jnp.where(valid & (excess.max(0) < HOPELESS), energies, jnp.nan), tuple(
-        flow.with_fields(state, system, zero) for state in states
-    )
-
-
-def _hamiltonian(values: Array, gauge: magnetic.Gauge | None, frame: Frame, mass: PerAxis) -> tuple[Hamiltonian, Array]:
-    values = values.real if values.ndim == 1 else values
-    floor = lax.stop_gradient(lowest_surface(values))
-    inside = frame.weights == 1
-    lowest = jnp.where(inside, floor, jnp.inf).argmin()
-    density = (jnp.arange(len(floor)) == lowest).astype(floor.dtype)
-    walls = lax.stop_gradient(kicks.walls(values, density, kicks.largest_kinetic(frame, mass)))
-    # The series leaves out the points on a wall, so only V keeps them from making levels of their own.
-    potential = kicks.clipped(jnp.where(along(inside, 0, values.ndim), values, jnp.inf), walls)
-    twisted = gauge and magnetic.kinetic(gauge, frame, mass)
-    return Hamiltonian(potential, 1 / (2 * mass * frame.spacing**2), twisted, frame.shape, frame.ends), walls.level
-
-
-@partial(host.compiled, static_argnames=("shape", "ends", "sides", "count"))
-def _levels(
-    potential: Potential,
-    x: Array,
-    mass: PerAxis,
-    shape: tuple[int, ...],
-    ends: domain.Ends | None,
-    sides: tuple[int, ...],
-    count: int,
-) -> tuple[Array, tuple[State, ...], Array]:
-    """Also how far past its limit each of `_FAULTS` is, for each level."""
-    frame, mass, zero = frames.spanning(x, shape, ends), mass.reshape(-1), jnp.zeros((), x.dtype)
-    hamiltonian, level = _hamiltonian(potential.values, potential.gauge, frame, mass)
-    size = diagonal(hamiltonian.potential).size
-    dtype = jnp.result_type(hamiltonian.potential, 1 if potential.gauge is None else 1j)
-    energies, vectors, residuals = lowest_eigenpairs(hamiltonian, size, dtype, count)
-    envelopes = vectors.reshape(count, -1, *shape).astype(jnp.result_type(x.dtype, 1j))
-
-    def finished(envelope: Array) -> tuple[State, Array]:
-        outer = (
-            jnp.where(at_ends(frame) | at_far_ends(frame, list(sides)), frames.density(envelope), 0).sum() / AT_ENDS**2
-        )
-        ripple = frames.ripple(frame, envelope)
-        for axis, twisted in enumerate(magnetic.spectra(potential.gauge, frame, envelope) if potential.gauge else ()):
-            ripple += jnp.sum(twisted * (abs(frame.turns[axis]) > steering.RIM * np.pi))
-        ripple /= LIMITS["resolution"] ** 2
-        ripple = jnp.where(potential.is_sharp, _unconverged(potential, frame, mass, envelope) ** 2, ripple)
-        state = frames.join(Wave(frame, envelope, zero), mass, zero)
-        return state, jnp.sqrt(lax.stop_gradient(jnp.stack([ripple, outer])))
-
-    states, excess = jax.vmap(finished, out_axes=(0, 1))(envelopes)
-    excess = jnp.concatenate([excess, residuals[None]])
-    each = tuple(jax.tree.map(lambda stack, i=i: stack[i], states) for i in range(count))
-    return energies + level, each, excess
-
-
-def _unconverged(potential: Potential, frame: Frame, mass: PerAxis, envelope: Array) -> Array:
-    """A level's error over what it may be. At a cusp it is about a third of either energy here."""
-    spectrum, kinetic, upper = frames.spectrum(frame, envelope), 0.0, 0.0
-    for axis, turns in enumerate(frame.turns):
-        energies = marginal(spectrum, axis) * turns**2 / (2 * mass[axis] * frame.spacing[axis] ** 2)
-        kinetic, upper = kinetic + energies.sum(), upper + jnp.sum(energies * (abs(turns) > np.pi / 2))
-    second_order = jnp.sum(frames.density(envelope).ravel() * potential.left_out) / kicks.largest_kinetic(frame, mass)
-    return jnp.maximum(upper, second_order) / 3 / (UNCONVERGED * kinetic)
