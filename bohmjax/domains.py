@@ -13,7 +13,7 @@ from bohmjax._support.shapes import ScalarLike
 __all__ = ["periodic", "walls"]
 
 
-def _interval(kind: str, low: ScalarLike, high: ScalarLike) -> Any:
+def _checked_interval(kind: str, low: ScalarLike, high: ScalarLike) -> Any:
     check = checks.real if kind == WALLS else checks.finite
     ends = [check(name, value) for name, value in (("low", low), ("high", high))]
     if any(end.ndim for end in ends):
@@ -32,9 +32,9 @@ def walls(low: ScalarLike, high: ScalarLike) -> Interval:
     >>> bj.eigenstates(box, np.linspace(0, np.pi, 33), 3)[0].round(6).tolist()
     [0.5, 2.0, 4.5]
     """
-    return _interval(WALLS, low, high)
+    return _checked_interval(WALLS, low, high)
 
 
 def periodic(low: ScalarLike, high: ScalarLike) -> Interval:
     """A ring, on which `high` is `low` again. Its lattice is `numpy.linspace(low, high, n, endpoint=False)`."""
-    return _interval(PERIODIC, low, high)
+    return _checked_interval(PERIODIC, low, high)

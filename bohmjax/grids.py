@@ -98,7 +98,7 @@ def lattice(windows: Reals, points: int | Sequence[int]) -> Float[np.ndarray, ".
     return axes[0] if len(axes) == 1 else np.stack(np.meshgrid(*axes, indexing="ij"), -1)
 
 
-def _count(points: int, dimensions: int = 1, minimum: int = 1) -> int:
+def _affordable_count(points: int, dimensions: int = 1, minimum: int = 1) -> int:
     """A number of points that there is room to make."""
     points = checks.count("points", points, minimum)
     size = 32 * dimensions * points  # Four float64 arrays are alive at once.
@@ -108,7 +108,7 @@ def _count(points: int, dimensions: int = 1, minimum: int = 1) -> int:
 
 def quantiles(psi: Psi, points: int, *, near: float = 0.0) -> Line:
     """The 1D points `(points,)` with a share (j + ½) / points of |ψ|² to their left."""
-    points = _count(points)
+    points = _affordable_count(points)
     shares = (np.arange(points) + 0.5) / points
     return _inverse_cumulative(*_density_table(psi, near), shares)
 
@@ -119,7 +119,7 @@ def outward(psi: Psi, points: int, *, near: float = 0.0) -> Line:
     ψ is normalised for this. Each side ends where the next point would leave the wave, so the result has
     about `points` points. If one lands on a node, the start is shifted and the grid built again.
     """
-    points = _count(points, minimum=4)
+    points = _affordable_count(points, minimum=4)
     x, density = _density_table(psi, near)
     low, high = _inverse_cumulative(x, density, [LAST_SHARE / points, 1 - LAST_SHARE / points])
     peak = x[np.argmax(density)]
@@ -157,7 +157,7 @@ def random(psi: Psi, points: int, *, seed: int = 0, thinning: float = 0.5, near:
     A draw is dropped if it lies closer to a kept one than `thinning` times the mean gap at that
     density, so the points stay distributed as |ψ|². `thinning` is at most 0.7.
     """
-    points = _count(points)
+    points = _affordable_count(points)
     generator = np.random.default_rng(seed)
     if not 0 <= thinning <= JAMMING:
         raise ValueError(f"thinning must lie between 0 and {JAMMING}, past which the points jam, not {thinning}")
@@ -181,11 +181,11 @@ def crossing_time(state: State) -> Scalar:
     check_shapes(state)
     if state.x.ndim != 1:
         raise ValueError(f"neighbours are defined in 1D only, not for points of shape {state.x.shape}")
-    return _crossing_time(state)
+    return _least_closing_time(state)
 
 
 @host.jit
-def _crossing_time(state: State) -> Scalar:
+def _least_closing_time(state: State) -> Scalar:
     stretching = jnp.diff(state.v) / jnp.diff(state.x)
     return 1 / jnp.abs(jnp.min(stretching, initial=0))
 
@@ -194,7 +194,7 @@ def _sobol(points: int, dimensions: int, seed: int) -> Cloud:
     """Quasi-random points in the unit cube, in pairs mirrored through its centre."""
     from scipy.stats import qmc  # Slow to import, and only needed here.
 
-    pairs = (_count(points, dimensions, minimum=2) + 1) // 2
+    pairs = (_affordable_count(points, dimensions, minimum=2) + 1) // 2
     drawn = qmc.Sobol(dimensions, rng=seed).random_base2((pairs - 1).bit_length())
     half = drawn[:pairs] + 2.0**-31  # They are multiples of 2⁻³⁰. Half of that keeps them off 0, whose quantile is −∞.
     return np.concatenate([half, 1 - half])[:points]

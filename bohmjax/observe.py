@@ -19,7 +19,7 @@ from jaxtyping import ArrayLike, Complex, Float, Num, Real
 
 from bohmjax._jax import host
 from bohmjax._model import continuum, observables, passage
-from bohmjax._model.integrals import as_rows, scaled
+from bohmjax._model.integrals import as_rows, scaled_wave
 from bohmjax._model.state import State, check_shapes
 from bohmjax._model.system import System, as_traced, check_system, is_driven, mass_for
 from bohmjax._numerics.linalg.products import squared
@@ -103,10 +103,10 @@ def quantum_potential(state: State, system: System) -> PerPoint:
 def probability_past(state: State, position: ScalarLike, axis: int = 0) -> Scalar:
     """The share of the probability at x > `position` along one axis: a transmission. A number."""
     check_shapes(state)
-    return _probability_past(state, _position(position, axis, state), axis)
+    return _probability_past(state, _checked_position(position, axis, state), axis)
 
 
-def _position(position: ScalarLike, axis: int, state: State) -> Scalar:
+def _checked_position(position: ScalarLike, axis: int, state: State) -> Scalar:
     if checks.count("axis", axis, minimum=0) >= math.prod(state.x.shape[1:]):
         raise ValueError(f"axis {axis} is out of range for points of shape {state.x.shape}")
     return checks.on_host(checks.scalar("position", checks.real("position", position))).astype(state.x.dtype)
@@ -122,7 +122,7 @@ def flux(state: State, position: ScalarLike, axis: int = 0) -> Scalar:
     2.0
     """
     check_shapes(state)
-    return observables.flux(state, _position(position, axis, state), axis)
+    return observables.flux(state, _checked_position(position, axis, state), axis)
 
 
 def arrival_times(solution: Any, position: ScalarLike, axis: int = 0) -> Float[Array, " m"]:
@@ -141,8 +141,8 @@ def arrival_times(solution: Any, position: ScalarLike, axis: int = 0) -> Float[A
         raise ValueError("this Solution is a batch: take one run with solution.member(i), or use jax.vmap")
     if len(solution.t) < 3 and (checks.known(solution.steps_taken) or 0) > 1:
         raise ValueError("this run saved only its start and its end: give simulate save_every=")
-    position = _position(position, axis, solution.final)
-    return passage.arrival_times(solution.states, solution.t, solution.tracers, position, axis)
+    position = _checked_position(position, axis, solution.final)
+    return passage.first_arrivals(solution.states, solution.t, solution.tracers, position, axis)
 
 
 def spectrum(
@@ -167,11 +167,13 @@ def spectrum(
     dt, times = (t[-1] - t[0]) / (len(t) - 1), checks.known(t)
     if times is not None and not np.abs(np.diff(times) - dt).max() < 1e-2 * abs(dt):
         raise ValueError("t must be evenly spaced: leave out a shorter last row, or use records")
-    return _spectrum(values, dt)
+    return _windowed_transform(values, dt)
 
 
 @host.jit
-def _spectrum(values: Num[Array, " times"], dt: Scalar) -> tuple[Float[Array, " energies"], Float[Array, " energies"]]:
+def _windowed_transform(
+    values: Num[Array, " times"], dt: Scalar
+) -> tuple[Float[Array, " energies"], Float[Array, " energies"]]:
     share = np.linspace(0, 1, len(values), dtype=dt.dtype)
     # Bohman's window is the autocorrelation of a cosine, so its transform has no negative lobes.
     taper = (1 - share) * np.cos(np.pi * share) + np.sin(np.pi * share) / np.pi
@@ -208,11 +210,11 @@ def _wave_at(state: State, x: Real[ArrayLike, "..."]) -> Complex[Array, "..."]:
         raise ValueError(
             f"positions for a state in {point_shape[0]} dimensions need that last axis, not shape {positions.shape}"
         )
-    return _values_at(state, positions)
+    return _values_in_shape(state, positions)
 
 
 @host.jit
-def _values_at(state: State, positions: Array) -> Complex[Array, "..."]:
+def _values_in_shape(state: State, positions: Array) -> Complex[Array, "..."]:
     rows = positions.astype(state.x.dtype).reshape(-1, math.prod(state.x.shape[1:]))
     psi = observables.values_at(state, rows)
     return psi.reshape(positions.shape[: positions.ndim + 1 - state.x.ndim] + state.logR.shape[1:])
@@ -251,4 +253,4 @@ def _distance(state: State, psi: Traced, log: bool) -> Scalar:
     values = as_rows(values).astype(jnp.result_type(state.x.dtype, 1j))
     log_root_volume = continuum.log_volumes(state) / 2
     other = jnp.exp(values + log_root_volume[:, None]) if log else values * jnp.exp(log_root_volume)[:, None]
-    return safe_sqrt(squared(scaled(state, log_root_volume) - other).sum())
+    return safe_sqrt(squared(scaled_wave(state, log_root_volume) - other).sum())

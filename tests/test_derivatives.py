@@ -106,7 +106,9 @@ def test_the_derivative_of_a_long_krylov_step_is_right_or_nan():
     @jax.jit
     def slope(matrix):
         def moved(matrix):
-            return krylov.joined(krylov.exponential(lambda b, v: v @ b.T, matrix, krylov.split(vector), 1e-10)[0])
+            return krylov.as_complex(
+                krylov.exponential(lambda b, v: v @ b.T, matrix, krylov.as_parts(vector), 1e-10)[0]
+            )
 
         return jax.jvp(moved, (matrix,), (change,))[1]
 

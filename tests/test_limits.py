@@ -56,4 +56,4 @@ def test_the_memory_guard_respects_a_container(membership, limits, limited, tmp_
         with pytest.raises(ValueError, match=r"0\.6 GB of memory, and there is 0\.5 GB"):
             checks.fits_in_memory("this", 6e8, "do less")
     else:
-        assert memory.on_device() == memory.psutil.virtual_memory().total
+        assert memory.device_limit() == memory.psutil.virtual_memory().total

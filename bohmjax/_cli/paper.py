@@ -52,14 +52,14 @@ def main(out: Path, movies: bool) -> int:
     runs, amplitude = {name: future.result() for name, future in pending.items()}, pending_amplitude.result()
     _comparison(out / "figure7_amplitude.png", runs["polynomial"], amplitude, wave)
 
-    results = _results(runs, amplitude, wave)
+    results = _comparison_table(runs, amplitude, wave)
     print(results)
     files.write_text(out / "results.md", results)
     print(f"\nWrote seven figures{' and four movies' if movies else ''} to {out}")
     return 0
 
 
-def _results(runs: dict[str, Solution], amplitude: Solution, wave: exact.Wave) -> str:
+def _comparison_table(runs: dict[str, Solution], amplitude: Solution, wave: exact.Wave) -> str:
     rows = [("run", "quantity", "here", "the paper's program")]
     for name, solution in runs.items():
         steps, errors = PUBLISHED[name]

@@ -42,7 +42,7 @@ def main(
     pieces: list[Solution] = []
     try:
         with progress_bar(PIECES, key, True) as bar:
-            for piece in islice(in_pieces(start, problem.system, _tracers(problem), **stepping), PIECES):
+            for piece in islice(in_pieces(start, problem.system, _tracer_starts(problem), **stepping), PIECES):
                 pieces.append(with_rows(piece, slice(bool(pieces), None)))
                 bar.update()
     finally:
@@ -88,7 +88,7 @@ def _setup(
     raise ValueError(f"--method {method} does not suit this problem's dimensions or wave: use {problem.method}")
 
 
-def _tracers(problem: Standard) -> Float[np.ndarray, " m *d"]:
+def _tracer_starts(problem: Standard) -> Float[np.ndarray, " m *d"]:
     if problem.tracers is not None:
         return problem.tracers()
     return grids.quantiles(problem.wave, 24) if problem.cloud is None else grids.gaussian(*problem.cloud, 16)

@@ -25,7 +25,7 @@ class Unsupported(Exception):
     """The jaxpr holds something that only XLA can run."""
 
 
-class Step(NamedTuple):
+class Operation(NamedTuple):
     eqn: Any
     operands: list[int]  # Places in the list of values.
     results: list[int]
@@ -39,7 +39,7 @@ class Evaluator:
             raise Unsupported(jaxpr.effects)
         program, constants = opened(jaxpr)
         self._values: list[Any] = [None] * (len(program.invars) - len(constants))  # None is not yet known.
-        self._steps: list[Step] = []
+        self._steps: list[Operation] = []
         self._results = self._inline(jaxpr, range(len(self._values)))
         self._calls: list[tuple[Any, ...]] | None = None
         self._drop_unused()
@@ -82,7 +82,7 @@ class Evaluator:
                 results = self._inline(called, inputs[1:] if eqn.primitive.name == "cond" else inputs)
             elif eqn.primitive.name not in IDENTITIES:
                 results = [self._place() for _ in eqn.outvars]
-                self._steps.append(Step(eqn, inputs, results))
+                self._steps.append(Operation(eqn, inputs, results))
             places.update(zip(eqn.outvars, results, strict=True))
         return list(map(place_of, jaxpr.outvars))
 
@@ -134,25 +134,25 @@ def _seconds(eqn: Any) -> float:
     return seconds
 
 
-class Flow(NamedTuple):
+class ControlFlow(NamedTuple):
     function: Callable[..., Any]
     size: int
     seconds: float
 
 
-def _loop_or_branch(eqn: Any) -> Flow | None:
+def _loop_or_branch(eqn: Any) -> ControlFlow | None:
     params = eqn.params
     if eqn.primitive.name == "cond":
         branches = list(map(Evaluator, params["branches"]))
         size, seconds = sum(branch.size for branch in branches), max(branch.seconds for branch in branches)
-        return Flow(lambda index, *operands: branches[index](*operands), size, seconds)
+        return ControlFlow(lambda index, *operands: branches[index](*operands), size, seconds)
     if eqn.primitive.name == "while":
         test, body = Evaluator(params["cond_jaxpr"]), Evaluator(params["body_jaxpr"])
         loop = partial(_while, test, body, params["cond_nconsts"], params["body_nconsts"])
-        return Flow(loop, test.size + body.size, TURNS * (test.seconds + body.seconds))
+        return ControlFlow(loop, test.size + body.size, TURNS * (test.seconds + body.seconds))
     if eqn.primitive.name == "scan":
         body = Evaluator(params["jaxpr"])
-        return Flow(_scan(eqn, body), body.size, params["length"] * (PER_CALL + body.seconds))
+        return ControlFlow(_scan(eqn, body), body.size, params["length"] * (PER_CALL + body.seconds))
     return None
 
 

@@ -73,10 +73,10 @@ def jit(f: Function, static_argnames: str | Sequence[str] = (), *, calls: float 
             return transformed(*arguments, **keywords)
         program = _traced(unwrapped, structure, tuple(map(_kind, leaves)), _settings())
         if not program.suits_numpy(calls):
-            results = _compiled(program)(*leaves)
-            return program.result.unflatten(map(_on_host, results) if numpy else results)
+            results = _executable(program)(*leaves)
+            return program.result.unflatten(map(_as_numpy, results) if numpy else results)
         results = program.in_numpy(leaves)
-        return program.result.unflatten(results if numpy else map(_on_device, results, program.jaxpr.out_avals))
+        return program.result.unflatten(results if numpy else map(_as_jax, results, program.jaxpr.out_avals))
 
     return cast(Function, call)
 
@@ -112,7 +112,7 @@ class Static:
     value: Any
 
 
-class _Program:
+class _TracedCall:
     """A function, traced for arguments of these abstract kinds."""
 
     def __init__(self, f: Callable[..., Any], structure: Any, kinds: Sequence[Any], *settings: Any) -> None:
@@ -140,11 +140,11 @@ class _Program:
             return list(map(np.asarray, self._evaluator(*arrays)))
 
 
-_traced = lru_cache(MOST_TRACED)(_Program)
+_traced = lru_cache(MOST_TRACED)(_TracedCall)
 
 
 @lru_cache(MOST_COMPILED)
-def _compiled(program: _Program) -> Callable[..., Any]:
+def _executable(program: _TracedCall) -> Callable[..., Any]:
     """JAX frees an executable with the function that it was compiled for, so each gets a function of its own."""
     run = partial(core.jaxpr_as_fun(program.jaxpr))
     run.__name__ = program.name  # type: ignore[attr-defined]
@@ -167,10 +167,10 @@ def _numpy_kind(shape: tuple[int, ...], dtype: Any) -> Any:
     return jax.typeof(np.broadcast_to(np.zeros((), dtype), shape))  # This is slow beside a small function.
 
 
-def _on_host(array: jax.Array) -> Any:
+def _as_numpy(array: jax.Array) -> Any:
     return np.asarray(array) if isinstance(array.dtype, np.dtype) else array
 
 
-def _on_device(array: np.ndarray, kind: Any) -> jax.Array:
+def _as_jax(array: np.ndarray, kind: Any) -> jax.Array:
     # A copy, since JAX may adopt the memory, which may be that of an argument.
     return jax.device_put(array.item() if kind.weak_type and not kind.shape else array.copy())

@@ -21,7 +21,7 @@ Rule = Callable[..., Callable[..., Any]]
 RULES: dict[str, Rule] = {}
 
 
-def rule(function: Rule) -> Rule:
+def registered(function: Rule) -> Rule:
     RULES[function.__name__.removeprefix("_")] = function
     return function
 
@@ -79,7 +79,7 @@ def _cumulative(ufunc: np.ufunc) -> Rule:
     return make
 
 
-def _position(find: Callable[..., Any]) -> Rule:
+def _extremum_index(find: Callable[..., Any]) -> Rule:
     return lambda eqn, axes, index_dtype: lambda x: find(x, axes[0]).astype(index_dtype)
 
 
@@ -124,7 +124,7 @@ RULES |= {"bessel_i0e": _special("i0e"), "bessel_i1e": _special("i1e")}
 for _name, _ufunc in {"sum": np.add, "prod": np.multiply, "max": np.maximum, "min": np.minimum}.items():
     RULES |= {f"reduce_{_name}": _reduction(_ufunc), f"cum{_name}": _cumulative(_ufunc)}
 RULES |= {"reduce_and": _reduction(np.bitwise_and), "reduce_or": _reduction(np.bitwise_or)}
-RULES |= {"argmax": _position(np.argmax), "argmin": _position(np.argmin)}
+RULES |= {"argmax": _extremum_index(np.argmax), "argmin": _extremum_index(np.argmin)}
 RULES |= {
     "rem": lambda eqn: np.fmod if _result(eqn).dtype.kind == "f" else lambda x, y: np.where(y == 0, x, np.fmod(x, y)),
     "pow": lambda eqn: lambda x, y: np.power(x, y.astype(x.dtype)),
@@ -146,14 +146,14 @@ RULES |= {
 }
 
 
-@rule
+@registered
 def _div(eqn: Any) -> Callable[..., Any]:
     if _result(eqn).dtype.kind in "fc":
         return operator.truediv
     return lambda x, y: np.where(y == 0, ~np.zeros_like(x), (x - np.fmod(x, y)) // y)  # It rounds towards zero.
 
 
-@rule
+@registered
 def _integer_pow(eqn: Any, y: int) -> Callable[..., Any]:
     def power(x: Any, n: int) -> Any:
         """By squaring, which is far quicker than NumPy's power."""
@@ -164,21 +164,21 @@ def _integer_pow(eqn: Any, y: int) -> Callable[..., Any]:
     return partial(power, n=y) if y >= 0 else lambda x: 1 / power(x, -y)
 
 
-@rule
+@registered
 def _round(eqn: Any, rounding_method: Any) -> Callable[..., Any]:
     if rounding_method == lax.RoundingMethod.TO_NEAREST_EVEN:
         return np.rint
     return lambda x: np.where(abs(x - np.trunc(x)) == 0.5, np.trunc(x) + np.sign(x), np.rint(x))
 
 
-@rule
+@registered
 def _select_n(eqn: Any) -> Callable[..., Any]:
     if len(eqn.invars) == 3:
         return lambda which, no, yes: np.where(which, yes, no)
     return lambda which, *cases: np.choose(which, cases, mode="clip")
 
 
-@rule
+@registered
 def _convert_element_type(eqn: Any, new_dtype: Any, **_: Any) -> Callable[..., Any]:
     def saturated(x: Any) -> Any:
         limits = np.iinfo(new_dtype)
@@ -190,7 +190,7 @@ def _convert_element_type(eqn: Any, new_dtype: Any, **_: Any) -> Callable[..., A
     return operator.methodcaller("astype", new_dtype) if new_dtype.kind == "c" else lambda x: x.real.astype(new_dtype)
 
 
-@rule
+@registered
 def _bitcast_convert_type(eqn: Any, new_dtype: Any) -> Callable[..., Any]:
     return lambda x: np.ascontiguousarray(x).view(new_dtype).reshape(_result(eqn).shape)
 
@@ -208,7 +208,7 @@ for _name, _ufunc in {"add": np.add, "mul": np.multiply, "max": np.maximum, "min
     RULES[f"scatter-{_name}"] = partial(indexing.scatter, _ufunc.at)
 
 
-@rule
+@registered
 def _dot_general(eqn: Any, dimension_numbers: Any, **_: Any) -> Callable[..., Any]:
     result = _result(eqn)
 
@@ -221,20 +221,20 @@ def _dot_general(eqn: Any, dimension_numbers: Any, **_: Any) -> Callable[..., An
     return lambda x, y: (left(x) @ right(y).mT).reshape(result.shape)
 
 
-@rule
+@registered
 def _fft(eqn: Any, fft_type: Any, fft_lengths: Any) -> Callable[..., Any]:
     transform = getattr(np.fft, lax.FftType(fft_type).name.lower() + "n")
     return partial(transform, s=fft_lengths, axes=range(-len(fft_lengths), 0))
 
 
-@rule
+@registered
 def _reduce(eqn: Any, dimensions: Any, **_: Any) -> Callable[..., Any]:
     """Only several sums at once, as `is_covered` makes sure."""
     count = len(eqn.outvars)
     return lambda *xs: [x.sum(tuple(dimensions), x.dtype) + zero for x, zero in zip(xs, xs[count:], strict=False)]
 
 
-@rule
+@registered
 def _sort(eqn: Any, dimension: int, num_keys: int, **_: Any) -> Callable[..., Any]:
     def sort(*arrays: Any) -> list[Any]:
         order = np.lexsort(arrays[:num_keys][::-1], dimension)
@@ -243,7 +243,7 @@ def _sort(eqn: Any, dimension: int, num_keys: int, **_: Any) -> Callable[..., An
     return sort
 
 
-@rule
+@registered
 def _top_k(eqn: Any, k: int, axis: int = -1, **_: Any) -> Callable[..., Any]:
     def top_k(x: Any) -> list[Any]:
         ascending = np.argsort(np.flip(x, axis), axis, stable=True)  # So the first of equals ends up in front.
@@ -265,7 +265,7 @@ def _each_matrix(function: Callable[..., Any], *stacks: Any) -> Any:
 RULES["cholesky"] = lambda eqn: partial(_each_matrix, np.linalg.cholesky)
 
 
-@rule
+@registered
 def _triangular_solve(eqn: Any, left_side: bool, lower: bool, transpose_a: bool, **others: bool) -> Callable[..., Any]:
     def solve(a: Any, b: Any) -> Any:
         a = (np.tril if lower else np.triu)(a.conj() if others["conjugate_a"] else a)

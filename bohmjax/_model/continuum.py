@@ -103,7 +103,7 @@ def smoothest_envelope(state: State, mass: Array | None = None) -> tuple[frames.
     still, mass = lax.stop_gradient((state, _apparent_mass(state) if mass is None else mass))
 
     def option(tilt: Scalar) -> tuple[frames.Frame, Scalar]:
-        frame = frames.following(still, mass, partial(jnp.multiply, tilt))
+        frame = frames.matching_flow(still, mass, partial(jnp.multiply, tilt))
         frame = frame.replace(drift=jnp.where(tilt > 0, frame.drift, 0), chirp=jnp.where(tilt > 0, frame.chirp, 0))
         return frame, frames.ripple(frame, frames.envelope_in(frame, still))
 

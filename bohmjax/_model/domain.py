@@ -31,7 +31,7 @@ def interval(kind: str, low: Any, high: Any) -> Interval | None:
 Domain: TypeAlias = Interval | tuple[Interval | None, ...] | None
 
 
-def checked(domain: Any) -> Domain:
+def checked_domain(domain: Any) -> Domain:
     entries = domain if isinstance(domain, tuple | list) else [domain]
     if not all(entry is None or isinstance(entry, Interval) for entry in entries):
         raise TypeError(
@@ -82,7 +82,7 @@ def _cut(interval: Interval, first: Any, last: Any) -> Interval:
     return Interval(interval.kind, low, high)
 
 
-def _is_spanned(interval: Interval, first: Any, last: Any, points: int) -> Any:
+def _reaches_both_ends(interval: Interval, first: Any, last: Any, points: int) -> Any:
     interval = _cut(interval, first, last)
     slack = min(SLACK, 0.01 / points) * (interval.high - interval.low)
     slack = slack + 4 * float(jnp.finfo(first.dtype).eps) * (abs(interval.low) + abs(interval.high))
@@ -94,7 +94,7 @@ def is_spanned(domain: Domain, x: Array, shape: tuple[int, ...]) -> Array:
     x, spanned = x.reshape(len(x), -1), jnp.ones((), bool)
     for axis, interval in enumerate(intervals(domain, len(shape))):
         if interval is not None:
-            spanned &= _is_spanned(interval, x[0, axis], x[-1, axis], shape[axis])
+            spanned &= _reaches_both_ends(interval, x[0, axis], x[-1, axis], shape[axis])
     return spanned
 
 
@@ -105,7 +105,7 @@ def check_spanned(domain: Domain, x: Any, shape: tuple[int, ...]) -> None:
     points = points.reshape(len(points), -1)
     for axis, interval in enumerate(intervals(domain, len(shape))):
         first, last = points[0, axis], points[-1, axis]
-        if interval is None or _is_spanned(interval, first, last, shape[axis]):
+        if interval is None or _reaches_both_ends(interval, first, last, shape[axis]):
             continue
         interval = _cut(interval, first, last)
         low, high = float(np.asarray(interval.low)), float(np.asarray(interval.high))

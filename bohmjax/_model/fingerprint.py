@@ -44,7 +44,7 @@ def fingerprint(system: System, first: Points, last: Points, t: Float[Array, " r
     return jnp.concatenate([jnp.stack([mean_size, *masses, jnp.sqrt(jnp.sum(values**2))]), sums])
 
 
-def same(found: Array, recorded: Array) -> Flag:
+def agree(found: Array, recorded: Array) -> Flag:
     """Whether two fingerprints, or two batches of them, agree. An older file has zeros for what it did not record."""
     scale = jnp.where(
         np.arange(SIZE).reshape(*[1] * (found.ndim - 1), -1) > SCALE, recorded[..., SCALE, None], recorded
@@ -55,6 +55,6 @@ def same(found: Array, recorded: Array) -> Flag:
     return ~(differs[..., :MIXED_MASS].any(-1) | (differs.any(-1) & (recorded[..., MIXED_MASS] != 0)))
 
 
-def padded(stored: np.ndarray) -> Any:
+def in_full_size(stored: np.ndarray) -> Any:
     """A stored fingerprint, or a batch of them, in today's size."""
     return np.pad(stored, [(0, 0)] * (stored.ndim - 1) + [(0, SIZE - stored.shape[-1])])

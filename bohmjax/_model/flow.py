@@ -49,11 +49,11 @@ def with_fields(state: State, system: System, t: Any, wave: tuple[Frame, Envelop
             "a vector potential or a spin needs an even lattice from grids.lattice, and methods.split_operator() or "
             "methods.carried()"
         )
-    return _with_fields(state, system, t, wave)
+    return _fields_added(state, system, t, wave)
 
 
 @host.jit
-def _with_fields(state: State, system: System, t: Any, wave: tuple[Frame, Envelope] | None) -> State:
+def _fields_added(state: State, system: System, t: Any, wave: tuple[Frame, Envelope] | None) -> State:
     mass, A = mass_for(system, state.x).reshape(-1), finite_vector_potential(system, state.x, t)
     added = -A / mass[None]
     if system.spin is not None:

@@ -25,7 +25,7 @@ from bohmjax._numerics.spectral.lattice import OPEN, PERIODIC, WALLS
 from bohmjax._support.shapes import Envelope, PerAxis, Points, Rows, Scalar
 from bohmjax._support.struct import Struct, static
 
-AUDIBLE = 0.6  # An amplitude below this power of the rounding is noise, and its velocity must not count.
+NOISE_EXPONENT = 0.6  # An amplitude below this power of the rounding is noise, and its velocity must not count.
 
 
 class Frame(Struct):
@@ -71,13 +71,13 @@ class Frame(Struct):
     @property
     def xi(self) -> Rows:
         """ξ at every point."""
-        return _rows(namespace(self.centre), self.axes)
+        return _mesh_rows(namespace(self.centre), self.axes)
 
     @property
     def x(self) -> Points:
         """The points as a potential takes them."""
         lines = [self.centre[axis] + self.half_width[axis] * xi for axis, xi in enumerate(self.axes)]
-        x = _rows(namespace(*lines), lines)
+        x = _mesh_rows(namespace(*lines), lines)
         return x[:, 0] if len(self.shape) == 1 else x
 
     @property
@@ -145,7 +145,7 @@ def off_walls(frame: Frame) -> np.ndarray:
     return reduce(np.logical_and.outer, lines)
 
 
-def _rows(xp: Any, lines: list[Any]) -> Rows:
+def _mesh_rows(xp: Any, lines: list[Any]) -> Rows:
     return xp.stack(xp.meshgrid(*lines, indexing="ij", copy=xp is jnp)).reshape(len(lines), -1).T
 
 
@@ -173,13 +173,13 @@ def is_even(x: Array, shape: tuple[int, ...]) -> Array:
     return (abs(x - x[:1] - span * fraction.astype(x.dtype)) <= slack).all() & (span > 0).all()
 
 
-def following(state: State, mass: Array, lean: Callable[[Array], Array]) -> Frame:
+def matching_flow(state: State, mass: Array, lean: Callable[[Array], Array]) -> Frame:
     """A frame that matches the flow where |ψ|²·exp(lean(±ξ)) is large, on each side."""
     frame, logR = at_rest(state), log_amplitude(state)
     xi, eps = frame.xi, float(jnp.finfo(state.x.dtype).eps)
     momentum = state.v.reshape(xi.shape) * mass.reshape(1, -1)
     # The line through the mean (ξ, momentum) of the two sides. It is exact for any Gaussian.
-    audible = logR > logR.max() + AUDIBLE * float(np.log(eps))
+    audible = logR > logR.max() + NOISE_EXPONENT * float(np.log(eps))
     tilts = lean(jnp.stack([xi, -xi])) + jnp.where(audible, 2 * logR, -jnp.inf)[None, :, None]
     weights = jax.nn.softmax(tilts, axis=1)
     (right, left), (fast, slow) = (jnp.sum(weights * values[None], 1) for values in (xi, momentum))
@@ -223,7 +223,7 @@ def ripple(frame: Frame, envelope: Envelope) -> Scalar:
 def with_ghosts(frame: Frame, envelope: Envelope, count: int) -> tuple[Frame, Envelope]:
     """The same wave on open axes, where each bounded one goes on for `count` points past its ends."""
     for axis, end in enumerate(frame.ends, 1):
-        envelope = envelope if end == OPEN else lattice.padded(envelope, axis, count, end)
+        envelope = envelope if end == OPEN else lattice.extended(envelope, axis, count, end)
     growth = (np.array(envelope.shape[1:]) - 1) / (np.array(frame.shape) - 1)
     half_width = frame.half_width * growth.astype(frame.centre.dtype)
     return frame.replace(half_width=half_width, shape=envelope.shape[1:], ends=(OPEN,) * len(growth)), envelope

@@ -34,7 +34,7 @@ def quadrature(state: State) -> Quadrature:
     check_shapes(state)
     x, root_volume = nodes_of(state)
     if state.x.ndim > 1:
-        return Quadrature(x, root_volume, scaled(state, continuum.log_volumes(state) / 2))
+        return Quadrature(x, root_volume, scaled_wave(state, continuum.log_volumes(state) / 2))
     return Quadrature(x, root_volume, root_volume[:, None] * as_rows(continuum.sample(state, as_rows(x)).psi))
 
 
@@ -43,7 +43,7 @@ def edges_of(x: PerPoint, ends: tuple[str, ...] | None, axis: int) -> Float[Arra
     return jnp.append(x, 2 * x[-1] - x[-2]) if ends is not None and ends[axis] == lattice.PERIODIC else x
 
 
-def scaled(state: State, log_factor: PerPoint) -> Complex[Array, "n c"]:
+def scaled_wave(state: State, log_factor: PerPoint) -> Complex[Array, "n c"]:
     return jnp.exp(log_factor[:, None] + as_rows(state.logR)) * jnp.exp(1j * as_rows(state.S))
 
 
@@ -68,6 +68,6 @@ def marginal_past(state: State, axis: int, past: ScalarLike) -> tuple[Float[Arra
     low, gap, reach = frame.centre[axis] - frame.half_width[axis], frame.spacing[axis], frame.reach
     edges = edges_of(jnp.arange(frame.shape[axis], dtype=gap.dtype), state.ends, axis)
     at, weights = gauss_rule(jnp.maximum(edges, (jnp.maximum(past, low) - low) / gap))
-    longer = lattice.padded(envelope, axis + 1, reach + 1, frame.ends[axis])
+    longer = lattice.extended(envelope, axis + 1, reach + 1, frame.ends[axis])
     density = lattice.marginal(squared(lattice.resample(longer, at[:, 0] + reach + 1, axis + 1, reach)), axis + 1)
     return low + gap * at[:, 0], weights * density / squared(envelope).sum()

@@ -75,7 +75,7 @@ def kinetic(gauge: Gauge | None, frame: Frame, mass: PerAxis) -> Kinetic:
     return Kinetic([] if gauge is None else list(map(fourier.phasor, gauge.integrals)), energies)
 
 
-def spectra(gauge: Gauge, frame: Frame, envelope: Envelope) -> list[Array]:
+def spectra_in_gauge(gauge: Gauge, frame: Frame, envelope: Envelope) -> list[Array]:
     """For each axis, the probability of each term that its kinetic energy acts on. The points must resolve them."""
     found = []
     for axis, end in enumerate(frame.ends):
@@ -84,7 +84,7 @@ def spectra(gauge: Gauge, frame: Frame, envelope: Envelope) -> list[Array]:
     return found
 
 
-def crossing_time(gauge: Gauge, frame: Frame, envelope: Envelope, mass: PerAxis) -> Scalar:
+def drift_time(gauge: Gauge, frame: Frame, envelope: Envelope, mass: PerAxis) -> Scalar:
     """In which A alone, at its RMS over the wave, would move it by half the width of the frame."""
     xp, density = namespace(envelope), frames.density(envelope).reshape(-1, 1)
     speeds = xp.sqrt((density * gauge.values**2).sum(0) + np.finfo(density.dtype).tiny) / mass

@@ -84,7 +84,7 @@ def probability_past(state: State, position: Scalar, axis: int) -> Scalar:
 
 @by_kind
 def flux(state: State, position: Scalar, axis: int) -> Scalar:
-    return passage.flux(state, position, axis)
+    return passage.flux_on_lattice(state, position, axis)
 
 
 @by_kind

@@ -15,8 +15,8 @@ from bohmjax._numerics.linalg.products import squared
 from bohmjax._numerics.spectral.lattice import PERIODIC
 from bohmjax._support.shapes import Rows, Scalar
 
-GAUGES = 16  # The points with the most current, at which v tells the mass.
-LOOKS = 8  # Between two rows, so that a path that crosses and comes back between them is seen.
+MASS_POINTS = 16  # The points with the most current, at which v tells the mass.
+CHECKS_A_ROW = 8  # Between two rows, so that a path that crosses and comes back between them is seen.
 STEEPEST = 4  # Times the nearby secants. Near a node v spikes, and a cubic with that slope would swing.
 Paths = Float[Array, "rows m"]
 
@@ -28,7 +28,7 @@ def density_and_current(state: State, x: Rows, axis: int) -> tuple[Float[Array, 
     points, v = (values.reshape(len(values), -1) for values in (state.x, state.v))
     logR = log_amplitude(state)
     _, gauges = lax.top_k(
-        jnp.exp(2 * (logR - logR.max())) * jnp.abs(lax.stop_gradient(v[:, axis])), min(GAUGES, len(v))
+        jnp.exp(2 * (logR - logR.max())) * jnp.abs(lax.stop_gradient(v[:, axis])), min(MASS_POINTS, len(v))
     )
     sample = continuum.sample(state, jnp.concatenate([x, points[gauges]]), order=1)
     psi, slope = (values.reshape(len(values), -1) for values in (sample.psi, sample.slope[..., axis]))
@@ -42,7 +42,7 @@ def density_and_current(state: State, x: Rows, axis: int) -> tuple[Float[Array, 
 
 
 @partial(host.jit, static_argnames="axis")
-def flux(state: State, position: Scalar, axis: int) -> Scalar:
+def flux_on_lattice(state: State, position: Scalar, axis: int) -> Scalar:
     if state.x.ndim == 1:
         return density_and_current(state, position.reshape(1, 1), axis)[1][0]
     frame = frames.at_rest(state)
@@ -52,7 +52,7 @@ def flux(state: State, position: Scalar, axis: int) -> Scalar:
 
 
 @partial(host.jit, static_argnames="axis")
-def arrival_times(states: State, t: Float[Array, " rows"], tracers: Array, position: Scalar, axis: int) -> Array:
+def first_arrivals(states: State, t: Float[Array, " rows"], tracers: Array, position: Scalar, axis: int) -> Array:
     tracers = tracers.reshape(*tracers.shape[:2], -1)
     there = ~jnp.isnan(tracers[..., axis])
     tracers = jnp.where(there[..., None], tracers, 0)
@@ -88,15 +88,15 @@ def _first_exit(t: Array, start: Array, moves: Paths, slopes: tuple[Paths, Paths
         origin, move, first, last = piece
         return origin + u * (move + (1 - u) * ((1 - u) * (first - move) - u * (last - move)))
 
-    path = cubic(pieces[:, :, None], (np.arange(1, LOOKS + 1, dtype=t.dtype) / LOOKS)[None, :, None])
+    path = cubic(pieces[:, :, None], (np.arange(1, CHECKS_A_ROW + 1, dtype=t.dtype) / CHECKS_A_ROW)[None, :, None])
     path = path.reshape(-1, len(start))
     left = (path <= below[None]) | (path >= above[None])
     look, each = jnp.argmax(left, 0), np.arange(len(start))
-    arrives, row = left.any(0), look // LOOKS
+    arrives, row = left.any(0), look // CHECKS_A_ROW
     target = jnp.where(arrives, jnp.where(path[look, each] <= below, below, above), 0)
-    piece, earliest = pieces[:, row, each], (look % LOOKS).astype(t.dtype) / LOOKS
-    u = earliest + 0.5 / LOOKS
+    piece, earliest = pieces[:, row, each], (look % CHECKS_A_ROW).astype(t.dtype) / CHECKS_A_ROW
+    u = earliest + 0.5 / CHECKS_A_ROW
     for _ in range(4):  # Newton's steps, each of which doubles the digits.
         value, slope = jax.jvp(partial(cubic, piece), (u,), (jnp.ones_like(u),))
-        u = jnp.clip(u - (value - target) / jnp.where(slope == 0, 1, slope), earliest, earliest + 1 / LOOKS)
+        u = jnp.clip(u - (value - target) / jnp.where(slope == 0, 1, slope), earliest, earliest + 1 / CHECKS_A_ROW)
     return jnp.where(start == 0, t[0], jnp.where(arrives, t[row] + u * (t[row + 1] - t[row]), jnp.inf))

@@ -25,16 +25,16 @@ from bohmjax._support.shapes import PerAxis, PerPoint, Rows, Scalar, Values
 # the true surface. That length is DECAY widths of the blur, and PENETRATION times the true wall's own decay length.
 BLUR = 0.6  # In gaps. With less, a wall stands over a hundredth of a gap off as it moves between the points.
 DECAY, PENETRATION = 0.805, 0.64
-# The blur rounds a corner off, which shows when it is made WIDER. Adding CORNER times the difference restores it.
-WIDER, CORNER = 1.5, 1.5
+# The blur rounds a corner off, which shows when it is made WIDER_BLUR. Adding CORNER times the difference restores it.
+WIDER_BLUR, CORNER = 1.5, 1.5
 THIN = 5  # In gaps. A wall that the blur leaves below its full height within this distance is raised to it.
-HIGHEST = 1e6  # In the lattice's largest kinetic energy. A higher wall is no harder.
+HIGHEST_WALL = 1e6  # In the lattice's largest kinetic energy. A higher wall is no harder.
 HIGHEST_SURFACE = 4  # The same for one surface of a matrix, where another is low.
 LOWEST = -1e4  # Only a singularity goes below this, and in a volume that does not count.
 RINGING = 1e-6  # Of the blur, which is done by FFT.
 FIRST_CELLS, OVERLAP = 2**11, 0.9  # Of a search over the whole lattice,
 AROUND = 4  # and the gaps that one covers round a given place.
-CLOSEST = 0.6  # A singularity is located to this power of the rounding, in gaps.
+LOCATION_EXPONENT = 0.6  # A singularity is located to this power of the rounding, in gaps.
 DIRECTIONS = 256  # From which it is approached.
 SHEET = 7  # A point is within this factor as near from 95% of all directions, and a sheet is not.
 
@@ -108,7 +108,9 @@ class Sharp(NamedTuple):
         def columns(x: Rows) -> Float[Array, "m k"]:
             values = self.at(x) - self.level * one
             floor = lowest_surface(values)
-            height = xp.where(floor > -np.inf, xp.minimum(floor, HIGHEST * kinetic), HIGHEST * kinetic)[:, None]
+            height = xp.where(floor > -np.inf, xp.minimum(floor, HIGHEST_WALL * kinetic), HIGHEST_WALL * kinetic)[
+                :, None
+            ]
             is_wall = height > kinetic
             soft = xp.where(is_wall, 0, values.reshape(len(x), -1))
             soft = xp.hstack([soft.real.clip(LOWEST * kinetic, HIGHEST_SURFACE * kinetic), soft.imag][:parts]) / kinetic
@@ -118,12 +120,12 @@ class Sharp(NamedTuple):
         finer = max(int((least_cells / math.prod(self._gaps)) ** (1 / len(self.mass))), 1)
         counts = [finer * n for n in self._gaps]
         table = cells.gauss_values(columns, *self._tiles(counts), counts, plan)
-        *soft, square = cells.filtered(table[..., :-2], self._gaps, self._rings).reshape(-1, table.shape[-1] - 2).T
+        *soft, square = cells.on_lattice(table[..., :-2], self._gaps, self._rings).reshape(-1, table.shape[-1] - 2).T
         soft, wall = xp.stack(soft, 1), xp.zeros_like(square)
         if xp is not np or table[..., -2].any():
             blur = BLUR * xp.maximum(inertia / self._inertia, 1) ** 0.5
-            share, strength = xp.moveaxis(cells.filtered(table[..., -2:], self._gaps, self._rings, blur), -1, 0)
-            wider = cells.filtered(table[..., -2:-1], self._gaps, self._rings, WIDER * blur)[..., 0]
+            share, strength = xp.moveaxis(cells.on_lattice(table[..., -2:], self._gaps, self._rings, blur), -1, 0)
+            wider = cells.on_lattice(table[..., -2:-1], self._gaps, self._rings, WIDER_BLUR * blur)[..., 0]
             wall = _soft_wall(share, strength, wider)
         values = soft if parts == 1 else soft[:, : like.size] + 1j * soft[:, like.size :]
         values = values.reshape(-1, *like.shape[1:]) + wall.reshape(-1, *[1] * (like.ndim - 1)) * one
@@ -140,14 +142,14 @@ class Sharp(NamedTuple):
     def refuse_collapse(self, found: cells.Roughest) -> None:
         """Refuse a singularity that is strong enough for the particle to fall into it. For known values."""
         d, frame = len(self.mass), self.frame
-        zooms = math.ceil(math.log(self.eps**CLOSEST / (found.size / frame.spacing).max(), cells.SHRINK))
+        zooms = math.ceil(math.log(self.eps**LOCATION_EXPONENT / (found.size / frame.spacing).max(), cells.SHRINK))
         found = cells.roughest(self._compressed, found.corners, found.size, zooms, self.eps)
         directions = np.random.default_rng(0).normal(size=(DIRECTIONS, d))
         radius = 2**9 * np.linalg.norm(found.size * self.mass**0.5)  # In coordinates that have a mass of one.
         rays = radius * directions / np.linalg.norm(directions, axis=1, keepdims=True) / self.mass**0.5
         near, middle, far = (lowest_surface(self.at(found.place + scale * rays)) for scale in (1, 2, 4))
         beyond = (abs(frame.coordinates(found.place + 4 * rays)) > 1) & (np.array(frame.ends) == WALLS)
-        is_free = ~beyond.any(1) & (far < self.level + HIGHEST / self._inertia.min())
+        is_free = ~beyond.any(1) & (far < self.level + HIGHEST_WALL / self._inertia.min())
         fall, next_fall = (middle - near)[is_free], (far - middle)[is_free]
         falls = (fall > next_fall) & (next_fall * self._inertia.min() > 1)
         if not found.misfit or falls.sum() < DIRECTIONS / 8:
@@ -174,7 +176,7 @@ def _soft_wall(share: Array, strength: Array, wider: Array) -> PerPoint:
     xp, eps = namespace(share), float(np.finfo(share.dtype).eps)
     special, noise = import_module("scipy.special" if xp is np else "jax.scipy.special"), max(RINGING, 100 * eps)
     share = fullest = xp.maximum(share - noise, 0)
-    if_flat = special.ndtr(WIDER * special.ndtri(constant(wider).clip(noise, 1 - noise)))
+    if_flat = special.ndtr(WIDER_BLUR * special.ndtri(constant(wider).clip(noise, 1 - noise)))
     filled = share + CORNER * xp.maximum(share - if_flat, 0) * (share.ndim > 1)
     for axis in range(share.ndim):
         fullest = xp.stack([xp.roll(fullest, shift, axis) for shift in range(-THIN, THIN + 1)]).max(0)

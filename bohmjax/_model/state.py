@@ -143,7 +143,7 @@ def log_amplitude(state: State) -> Array:
     return logsumexp(2 * logR, axis=1) / 2 if has_components(state) else logR
 
 
-def wave(state: State) -> Array:
+def wave_at_points(state: State) -> Array:
     """ψ at the state's own points, in the shape of `logR`."""
     return jnp.exp(state.logR) * jnp.exp(1j * state.S)
 
@@ -176,11 +176,11 @@ def velocity_at_odds(state: State, mass: Any) -> Any:
 def polar(psi: Array, gradient: Array) -> tuple[Array, Array, Array]:
     """(m·v, logR, S) from ψ, `(n,)` or `(n, c)`, and ∇ψ with a last axis of d or without it."""
     if psi.ndim == 1:
-        return _polar(psi, gradient)
+        return _polar_of_one(psi, gradient)
     size = lax.stop_gradient(jnp.abs(psi))
     # exp(−inf) has no derivative, so a component that is zero is kept as one whose square underflows.
     faintest = float(jnp.finfo(size.dtype).tiny) ** 0.65
-    _, logR, S = _polar(psi + jnp.where(size < faintest, 2 * faintest, 0), jnp.zeros_like(psi))
+    _, logR, S = _polar_of_one(psi + jnp.where(size < faintest, 2 * faintest, 0), jnp.zeros_like(psi))
 
     largest = size.max(1, keepdims=True)
     node = largest < faintest
@@ -191,7 +191,7 @@ def polar(psi: Array, gradient: Array) -> tuple[Array, Array, Array]:
     return current / jnp.sum(squared(unit), 1)[spread], logR, S
 
 
-def _polar(psi: Array, gradient: Array) -> tuple[Array, Array, Array]:
+def _polar_of_one(psi: Array, gradient: Array) -> tuple[Array, Array, Array]:
     """At a node they are (0, −inf, 0), with finite derivatives."""
     size = lax.stop_gradient(jnp.abs(psi))
     node = size < jnp.finfo(size.dtype).tiny ** 0.95

@@ -73,7 +73,9 @@ class System(Struct):
         if callable(self.mass):
             raise TypeError(f"mass must be a number, or one per axis: {_CONSTANT_MASS}")
         self._set(
-            mass=checks.positive("mass", self.mass), domain=domain.checked(self.domain), spin=_checked_spin(self.spin)
+            mass=checks.positive("mass", self.mass),
+            domain=domain.checked_domain(self.domain),
+            spin=_checked_spin(self.spin),
         )
         if self.mass.ndim > 1:
             raise ValueError(f"mass must be a number or one per axis, not shape {self.mass.shape}")
@@ -82,7 +84,7 @@ class System(Struct):
         """V at the points `x`, `(n,)` or `(n, d)`, and the time `t`: `(n,)` or `(n, c, c)`, in their precision."""
         x = checks.real("x", x)
         if not host.is_eager(x, t):
-            return _values(self, x, t)
+            return _potential_values(self, x, t)
         return _known_values(as_traced(self, x, or_in_python=True), x, t)
 
 
@@ -131,7 +133,7 @@ def _vector_at_point(function: Callable[..., Any], x: Array, t: Any) -> Array:
     return value.reshape(x.shape)
 
 
-def _values(system: System, x: Any, t: Any) -> Array:
+def _potential_values(system: System, x: Any, t: Any) -> Array:
     if system.potential is None:
         return jnp.zeros(len(x), x.dtype)
     # With the points last a sum over the axes vectorises, and is seven times as fast in 2D.
@@ -139,19 +141,19 @@ def _values(system: System, x: Any, t: Any) -> Array:
     return values.astype(jnp.result_type(x.dtype, 1j) if jnp.iscomplexobj(values) else x.dtype)
 
 
-_known_values = host.jit(_values)
+_known_values = host.jit(_potential_values)
 
 
 def _at_point(potential: Callable[..., Any], x: Array, t: Any) -> Array:
     return checks.call_for_components("the potential", partial(call_of(potential).apply, potential), 2, x, t)
 
 
-_on_host = host.jit(_values, numpy=True)
+_values_in_numpy = host.jit(_potential_values, numpy=True)
 
 
 def values_on_host(system: System, x: np.ndarray, t: float, dtype: np.dtype) -> Any:
     """V at known points in double precision, though it is computed in `dtype`."""
-    values = _on_host(system, x.astype(dtype, copy=False), dtype.type(t))
+    values = _values_in_numpy(system, x.astype(dtype, copy=False), dtype.type(t))
     return values.astype(np.result_type(values, float), copy=False)
 
 
@@ -169,7 +171,7 @@ def as_points(x: Any) -> Any:
 
 def value_type(system: System, x: Any) -> Any:
     """The shape and dtype of V at one of the points `x`."""
-    if isinstance(system.potential, _Static | _Driven):
+    if isinstance(system.potential, _StaticPotential | _DrivenPotential):
         return system.potential.traced.shapes
     if isinstance(system.potential, Formula | None):
         return jax.ShapeDtypeStruct((), x.dtype)
@@ -218,14 +220,14 @@ class _Zero(Formula):
         return jnp.zeros((), x.dtype)
 
 
-class _Static(Struct):
+class _StaticPotential(Struct):
     traced: Traced
 
     def __call__(self, x: Any) -> Array:
         return _evaluate(self.traced, x, 0)
 
 
-class _Driven(Struct):
+class _DrivenPotential(Struct):
     traced: Traced
 
     def __call__(self, x: Any, t: Any) -> Array:
@@ -243,10 +245,10 @@ class _Untraceable:
     """Marks a potential that calls back into Python, which is slow in a compiled loop and has no derivative."""
 
 
-class _StaticInPython(_Static, _Untraceable): ...
+class _StaticInPython(_StaticPotential, _Untraceable): ...
 
 
-class _DrivenInPython(_Driven, _Untraceable): ...
+class _DrivenInPython(_DrivenPotential, _Untraceable): ...
 
 
 def is_in_python(system: System) -> bool:
@@ -258,17 +260,19 @@ def as_traced(system: System, x: Any, *inputs: Any, or_in_python: bool = False) 
     V, A = system.potential, system.vector_potential
     if isinstance(V, Struct | None) and A is None:  # Those of `potentials` have their numbers as leaves.
         return system
-    trace_for = partial(_traced, x, (system.mass, inputs), or_in_python and host.is_eager(system.mass, x))
+    trace_for = partial(_traced_function, x, (system.mass, inputs), or_in_python and host.is_eager(system.mass, x))
     V = V if isinstance(V, Struct) else _Zero() if V is None else trace_for(V, _at_point, "the potential", 2)
     A = A if isinstance(A, Struct | None) else trace_for(A, _vector_at_point, "the vector potential", 1)
     return dataclasses.replace(system, potential=V, vector_potential=A)
 
 
-def _traced(x: Any, inputs: Any, or_in_python: bool, function: Any, at_point: Any, name: str, axes: int) -> Any:
+def _traced_function(
+    x: Any, inputs: Any, or_in_python: bool, function: Any, at_point: Any, name: str, axes: int
+) -> Any:
     arguments = np.zeros(x.shape[1:], x.dtype), np.zeros((), x.dtype)
     try:
         traced = trace_alike(partial(at_point, function), arguments, x, inputs)
-        return (_Driven if traced.reads(1) else _Static)(traced)
+        return (_DrivenPotential if traced.reads(1) else _StaticPotential)(traced)
     except Exception:  # Code that is not JAX's fails on a tracer in any way. A true fault shows again on a number.
         if not or_in_python:
             raise

@@ -17,7 +17,7 @@ from jax import Array, lax
 from bohmjax._jax import host
 from bohmjax._model.state import State
 from bohmjax._run import loop
-from bohmjax._run.loop import Kept, Plan, Row, Run, plan_for
+from bohmjax._run.loop import Kept, Row, Run, Schedule, schedule_for
 from bohmjax._run.probes import Earlier, Probe
 from bohmjax._run.solution import Solution
 from bohmjax._run.stepper import Progress, Stepper, Stop, is_short_of, size_in_bytes
@@ -40,7 +40,7 @@ class Position(NamedTuple):
     segment: Any
 
 
-def run(
+def run_from_host(
     stepper: Stepper,
     state: State,
     tracers: Tracers | None,
@@ -51,13 +51,13 @@ def run(
 ) -> Solution:
     """What `loop.run` gives."""
     stepper = dataclasses.replace(stepper, t0=np.asarray(stepper.t0), dt=np.asarray(stepper.dt), eager=True)  # type: ignore[arg-type]
-    plan, start = plan_for(stepper, save_every, record is not None), _begin(stepper, state, tracers, earlier.status)
+    plan, start = schedule_for(stepper, save_every, record is not None), _begin(stepper, state, tracers, earlier.status)
     if not all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(start)):  # NumPy cannot hold a random key.
-        return loop.run(stepper, state, tracers, earlier, record, save_every)
+        return loop.run_in_scan(stepper, state, tracers, earlier, record, save_every)
     this, end = Run(stepper, state, tracers, earlier, record, start), start
     batches = [
         _Batches(partial(measure, this), index, start)
-        for measure, index in ((_rows, plan.row), (_probes, plan.probe), (_records, plan.record))
+        for measure, index in ((_rows_at, plan.row), (_probes, plan.probe), (_records, plan.record))
     ]
 
     def rehearse() -> None:
@@ -78,7 +78,7 @@ _summary = host.jit(Run.summary, numpy=True)
 
 
 @partial(host.jit, numpy=True)
-def _rows(this: Run, stack: Progress, index: Array) -> Row:
+def _rows_at(this: Run, stack: Progress, index: Array) -> Row:
     return jax.vmap(this.row)(stack)
 
 
@@ -140,7 +140,7 @@ def _room_for(progress: Progress) -> int:
 
 
 def _stretches(
-    stepper: Stepper, start: Progress, plan: Plan, meanwhile: Callable[[], None]
+    stepper: Stepper, start: Progress, plan: Schedule, meanwhile: Callable[[], None]
 ) -> Iterator[tuple[Progress, slice, list[np.ndarray]]]:
     """After each call of the compiled steps: the progress, the segments that ended, and the leaves at their ends."""
     at, turns, longest = Position(start, stepper.origin(start), np.zeros((), np.int32)), 1.0, plan.longest

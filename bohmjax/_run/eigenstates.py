@@ -18,7 +18,7 @@ from bohmjax._model.system import (
     value_type,
 )
 from bohmjax._numerics.linalg.eigenpairs import workspace
-from bohmjax._run.init import as_rows
+from bohmjax._run.init import checked_points
 from bohmjax._support import checks
 from bohmjax._support.shapes import PointsLike
 from bohmjax._trust.status import RunWarning
@@ -41,7 +41,7 @@ def eigenstates(system: System, x: PointsLike, count: int) -> tuple[Float[Array,
     >>> energies.round(8).tolist()
     [0.5, 1.5, 2.5]
     """
-    x, lattice, _ = as_rows(x)
+    x, lattice, _ = checked_points(x)
     check_system(system, x)
     system, count = as_traced(system, x, or_in_python=True), checks.count("count", count)
     if is_driven(system):

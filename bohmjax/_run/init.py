@@ -50,7 +50,7 @@ def init(psi0: Callable[..., Any] | Numbers, x: PointsLike, system: System = FRE
     0.5
     """
     given = x
-    x, lattice, order = as_rows(x)
+    x, lattice, order = checked_points(x)
     mass = mass_for(system, x)
     shape = x.shape if x.ndim == 1 else lattice
     ends = domain.ends_of(system.domain, math.prod(x.shape[1:]))
@@ -62,7 +62,7 @@ def init(psi0: Callable[..., Any] | Numbers, x: PointsLike, system: System = FRE
         return checks.call_for_components("psi0", psi0, 1, point).astype(jnp.result_type(x.dtype, 1j))
 
     def in_system(state: State) -> State:
-        state = _checked(state)
+        state = _checked_state(state)
         return (
             with_fields(state, as_traced(system, x, or_in_python=True), x.dtype.type(0))
             if has_fields(system)
@@ -86,7 +86,7 @@ def init(psi0: Callable[..., Any] | Numbers, x: PointsLike, system: System = FRE
         known = np.asarray(x)
         return tabulated(one_a_point(untraced_start(psi0, known[len(x) // 2], log)(known), x.shape, len(x)))
     points = alike(host.asarray(x), traced)
-    v, logR, S, doubts = _sample(traced, points, mass, log, shape)
+    v, logR, S, doubts = _polar_at_points(traced, points, mass, log, shape)
     state = in_system(State(points, v, logR, S, lattice, ends))
     doubts = jax.tree.map(checks.on_host, doubts)
     if (lost := checks.known(doubts.get("start", 0.0))) is not None and lost > LIMITS["start"]:
@@ -95,21 +95,21 @@ def init(psi0: Callable[..., Any] | Numbers, x: PointsLike, system: System = FRE
 
 
 @partial(host.jit, static_argnames=("log", "shape"))
-def _sample(
+def _polar_at_points(
     psi0: Traced, x: Points, mass: Array, log: bool, shape: tuple[int, ...] | None
 ) -> tuple[Points, PerPoint, PerPoint, dict[str, Scalar]]:
     """v, logR and S at the points, and the doubts that ψ between them raises. A cloud has no `shape`."""
     gradient, psi = jax.vmap(jax.jacfwd(lambda point: (psi0(point),) * 2, has_aux=True))(x)
     if psi.ndim == 2:
-        return _sample_components(psi0, psi, gradient, x, mass, log, shape)
+        return _polar_of_components(psi0, psi, gradient, x, mass, log, shape)
     momentum, logR, S = (gradient.imag, psi.real, psi.imag) if log else polar(psi, gradient)
     if x.ndim == 1 or not log:
         S = _unwrap(x, momentum, S)
-    doubts = {} if shape is None else _doubts(*lax.stop_gradient((psi0, x, gradient, logR)), log, shape)
+    doubts = {} if shape is None else _doubts_between_points(*lax.stop_gradient((psi0, x, gradient, logR)), log, shape)
     return momentum / mass[None], logR, S, doubts
 
 
-def _sample_components(
+def _polar_of_components(
     psi0: Traced, psi: Array, gradient: Array, x: Points, mass: Array, log: bool, shape: tuple[int, ...] | None
 ) -> tuple[Points, Array, Array, dict[str, Scalar]]:
     values, slopes = psi, gradient
@@ -120,11 +120,11 @@ def _sample_components(
     momentum, logR, S = polar(values, slopes)
     own_momenta = jax.vmap(polar, 1, 1)(*lax.stop_gradient((values, slopes)))[0]
     S = jax.vmap(_unwrap, (None, 1, 1), 1)(x, own_momenta, S)
-    doubts = {} if shape is None else _doubts(*lax.stop_gradient((psi0, x, gradient, logR)), log, shape)
+    doubts = {} if shape is None else _doubts_between_points(*lax.stop_gradient((psi0, x, gradient, logR)), log, shape)
     return momentum / mass[None], logR, S, doubts
 
 
-def _doubts(
+def _doubts_between_points(
     psi0: Traced, x: Points, gradient: Array, logR: PerPoint, log: bool, shape: tuple[int, ...]
 ) -> dict[str, Scalar]:
     peak = logR.max()
@@ -139,7 +139,7 @@ def _doubts(
     return lost_between_points(density, x, shape, jnp.sqrt(jnp.nansum(slopes**2, 0) / jnp.sum(amplitude**2)))
 
 
-def as_rows(x: Any) -> tuple[Any, tuple[int, ...] | None, Any]:
+def checked_points(x: Any) -> tuple[Any, tuple[int, ...] | None, Any]:
     """The points as rows, their lattice if they are one, and the order in which they were taken."""
     x = checks.finite("x", x)
     if x.dtype.itemsize < 4:
@@ -168,7 +168,7 @@ def _unwrap(x: Array, momentum: Array, S: Array) -> Array:
     return S - 2 * jnp.pi * jnp.round((S - predicted) / (2 * jnp.pi))
 
 
-def _checked(state: State) -> State:
+def _checked_state(state: State) -> State:
     x, v, logR = (checks.known(array) for array in (state.x, state.v, state.logR))
     if x is None or v is None or logR is None:
         return state

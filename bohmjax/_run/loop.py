@@ -37,7 +37,7 @@ class Kept(NamedTuple):
     records: Any
 
 
-class Plan(NamedTuple):
+class Schedule(NamedTuple):
     """One entry a segment. Its index among the rows, the probes and the records is −1 where it makes none."""
 
     stop: Stop
@@ -60,13 +60,13 @@ def spread_over(count: int, most: int = MOST_PROBES) -> np.ndarray:
     return np.unique(np.linspace(0, count - 1, most).round().astype(int))
 
 
-def plan_for(stepper: Stepper, save_every: int, recording: bool) -> Plan:
+def schedule_for(stepper: Stepper, save_every: int, recording: bool) -> Schedule:
     fixed = stepper.tolerance is None
-    return _plan(stepper.steps, stepper.method._probes, fixed, save_every, recording, stepper.dt.dtype)
+    return _schedule(stepper.steps, stepper.method._probes, fixed, save_every, recording, stepper.dt.dtype)
 
 
 @lru_cache(4)
-def _plan(steps: int, fewest: int, fixed: bool, save_every: int, recording: bool, dtype: Any) -> Plan:
+def _schedule(steps: int, fewest: int, fixed: bool, save_every: int, recording: bool, dtype: Any) -> Schedule:
     # Under a tolerance a step may be long, so probes fall on exact binary shares of it.
     pieces = 1 if fixed else 2 ** (math.ceil(fewest / steps) - 1).bit_length()
     saves = pieces * np.append(np.arange(0, steps, save_every), steps)
@@ -81,7 +81,7 @@ def _plan(steps: int, fewest: int, fixed: bool, save_every: int, recording: bool
         return np.where(np.isin(stops, chosen), np.searchsorted(chosen, stops), -1).astype(np.int32)
 
     whole, share = (stops // pieces).astype(np.int32), (stops % pieces / pieces).astype(dtype)
-    return Plan(Stop(whole, share), index_in(saves), index_in(probed), index_in(recorded))  # type: ignore[arg-type]
+    return Schedule(Stop(whole, share), index_in(saves), index_in(probed), index_in(recorded))  # type: ignore[arg-type]
 
 
 def _stack_for(count: int, shapes: Any) -> Any:
@@ -130,7 +130,7 @@ class Run(NamedTuple):
         """The fields of a `Solution` that judge the run."""
         return {
             "_status": probes.status(self.stepper, end, final, probed),
-            "_log": probes.log(self.stepper, self.state, self.start.carry, probed, self.earlier),
+            "_log": probes.log_of_run(self.stepper, self.state, self.start.carry, probed, self.earlier),
             "_fingerprint": fingerprint(self.stepper.system, self.state.x, final.x, t),
         }
 
@@ -144,7 +144,7 @@ class Run(NamedTuple):
 
 
 @partial(jax.jit, static_argnames="save_every")
-def run(
+def run_in_scan(
     stepper: Stepper,
     state: State,
     tracers: Tracers | None,
@@ -153,7 +153,7 @@ def run(
     save_every: int,
 ) -> Solution:
     """It keeps only the saved rows, the records and a few numbers a probe."""
-    plan, start = plan_for(stepper, save_every, record is not None), stepper.begin(state, tracers, earlier.status)
+    plan, start = schedule_for(stepper, save_every, record is not None), stepper.begin(state, tracers, earlier.status)
     this = Run(stepper, state, tracers, earlier, record, start)
     snapshot, probe = recomputed(partial(Run.row, this)), jax.jit(partial(Run.probe, this))
 

@@ -60,7 +60,7 @@ def probe(stepper: Stepper, start: State, progress: Progress, first: Any, index:
     return jax.tree.map(lambda leaf: lax.stop_gradient(jnp.asarray(leaf, t.dtype)), found)
 
 
-def log(stepper: Stepper, start: State, first: Any, probed: Probe, earlier: Earlier) -> verdict.Log:
+def log_of_run(stepper: Stepper, start: State, first: Any, probed: Probe, earlier: Earlier) -> verdict.Log:
     stepper, start, first = jax.tree.map(lax.stop_gradient, (stepper, start, first))
     at_start = stepper.method._start_doubts(without_fields(start), first, stepper.system)
     columns = probed.columns | {name: jnp.broadcast_to(value, probed.t.shape) for name, value in at_start.items()}

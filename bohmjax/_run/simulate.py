@@ -157,9 +157,9 @@ def run_quietly(
     momentum = None if system.vector_potential is None else _usual_momentum(state)
     stepper = Stepper(method, traced, steps=steps, momentum=momentum, **numbers)
     if host.is_eager(stepper, state, tracers, before, recorder):
-        return with_system(eager.run(stepper, state, tracers, before, recorder, save_every, progress), traced)
+        return with_system(eager.run_from_host(stepper, state, tracers, before, recorder, save_every, progress), traced)
     times, state, tracers = alike((numbers, state, tracers), stepper, before)
-    run = left_to_compiler(partial(loop.run, save_every=save_every))
+    run = left_to_compiler(partial(loop.run_in_scan, save_every=save_every))
     return run(dataclasses.replace(stepper, **times), state, tracers, before, recorder)
 
 

@@ -93,7 +93,7 @@ class Solution(Struct):
         self._set(**fields)
         if np.shape(self._log)[-1:] == (len(verdict.FIRST_COLUMNS),):
             self._set(_log=verdict.with_all_columns(np.asarray(self._log), verdict.FIRST_COLUMNS))
-            self._set(_fingerprint=fingerprint.padded(np.asarray(self._fingerprint)))
+            self._set(_fingerprint=fingerprint.in_full_size(np.asarray(self._fingerprint)))
 
     def __repr__(self) -> str:
         if not isinstance(self.t, Array | np.ndarray) or checks.known(self.t) is None:
@@ -172,7 +172,7 @@ def _has_fingerprint(system: System, rows: Array, last: Array, t: Array, recorde
     measure: Any = partial(fingerprint.fingerprint, system)
     for _ in t.shape[:-1]:
         measure = jax.vmap(measure)
-    return fingerprint.same(measure(jnp.take(rows, 0, axis=t.ndim - 1), last, t), recorded)
+    return fingerprint.agree(measure(jnp.take(rows, 0, axis=t.ndim - 1), last, t), recorded)
 
 
 def kind_of(solution: Solution) -> type[Method]:
@@ -185,7 +185,9 @@ def findings(solution: Solution) -> list[words.Finding]:
     cures, note = dict(kind_of(solution).cures), note_on(solution)
     if note is not None and note.obstacle is not None:
         cures["accuracy"] = cures["stalled"] = note.obstacle
-    return words.findings(solution.status, np.asarray(solution._log), solution.final, cures, int(solution.steps_taken))
+    return words.findings_in(
+        solution.status, np.asarray(solution._log), solution.final, cures, int(solution.steps_taken)
+    )
 
 
 def check_single(solution: Solution) -> None:

@@ -55,7 +55,7 @@ class Stop(NamedTuple):
     share: Scalar
 
 
-class Attempt(NamedTuple):
+class TriedStep(NamedTuple):
     progress: Progress
     taken: Flag
     fault: Integer
@@ -176,7 +176,7 @@ class Stepper(Struct):
             between_steps.segment_of(self.method.state(carry, system), total(probability), begin, end - begin)
         )
 
-    def _attempt(self, progress: Progress, h: Scalar, wanted: Flag) -> Attempt:
+    def _attempt(self, progress: Progress, h: Scalar, wanted: Flag) -> TriedStep:
         t, method, tolerance = self.time(progress), self.method, self.tolerance
 
         def step() -> tuple[Flag, Any]:
@@ -204,7 +204,7 @@ class Stepper(Struct):
         # It also needs no kernel for each array, which an eager run would wait for.
         branching = method._tiny_steps or self.eager
         kept = lax.platform_dependent(cpu=by_branch, default=by_select) if branching else by_select()
-        return Attempt(progress._replace(carry=kept), taken, fault, error)
+        return TriedStep(progress._replace(carry=kept), taken, fault, error)
 
     def _work(self, carry: Any, t: Scalar, h: Scalar) -> Scalar:
         """The mean change in V over a step, with the wave held still."""

@@ -28,7 +28,7 @@ MOST_KEPT = 16  # Compiled programs.
 QUEUED_PER_THREAD = 4  # Chunks placed ahead, so that one slow chunk does not leave the other threads idle.
 
 
-class _Call(NamedTuple):
+class _Chunk(NamedTuple):
     """The arguments for one chunk."""
 
     function: Traced  # It holds what the function read as leaves, so no compiled program keeps that alive.
@@ -39,7 +39,7 @@ class _Call(NamedTuple):
 def _many(program: Program, at_once: int | None) -> Any:
     """Calls a function on every member: one at a time, `at_once` at a time, or with None all together."""
 
-    def many(call: _Call) -> Any:
+    def many(call: _Chunk) -> Any:
         if at_once is None:
             return jax.vmap(call.function)(call.members)
         return lax.map(call.function, call.members, batch_size=None if at_once == 1 else at_once)
@@ -82,7 +82,7 @@ def sweep(
     # The chunks and the whole are held together for a moment.
     checks.fits_in_memory(f"the results of {size:,} members", 2 * size * member_bytes, "return less from the function")
 
-    whole = _Call(traced, parameters)
+    whole = _Chunk(traced, parameters)
     workers = _workers()
     on_cpu = workers[0].platform == "cpu"
     if checks.is_traced(whole) or any(map(_is_split, jax.tree.leaves(parameters))):
@@ -97,13 +97,13 @@ def sweep(
 
     function_on = cache(partial(jax.device_put, traced))
 
-    def placed(chunk: int) -> tuple[jax.Device, _Call]:
+    def placed(chunk: int) -> tuple[jax.Device, _Chunk]:
         start = jax.process_index() * share + chunk * chunk_size
         # Members past the end repeat the last one, so that every chunk has one shape.
         indices = np.minimum(start + np.arange(chunk_size), size - 1)
         members = jax.tree.map(lambda leaf: leaf[indices], parameters)
         device = workers[chunk % len(workers)]
-        return device, _Call(function_on(device), jax.device_put(members, device))
+        return device, _Chunk(function_on(device), jax.device_put(members, device))
 
     first = many(placed(0)[1])
     if checks.is_traced(first):  # Under `jit`, even known values give traced results.
@@ -112,7 +112,7 @@ def sweep(
     parts = []
     others = map(placed, range(1, math.ceil(share / chunk_size)))
     with (
-        closing(_results(first, others, many, len(workers))) as results,
+        closing(_chunk_results(first, others, many, len(workers))) as results,
         progress_bar(share, "sweep", progress) as bar,
     ):
         for result in results:
@@ -123,8 +123,8 @@ def sweep(
     return jax.tree.map(lambda model, values: _like(model, values[:size]), first, everyone)
 
 
-def _results(
-    first: Any, others: Iterable[tuple[jax.Device, _Call]], many: Any, threads: int
+def _chunk_results(
+    first: Any, others: Iterable[tuple[jax.Device, _Chunk]], many: Any, threads: int
 ) -> Generator[Any, None, None]:
     """The result of each chunk in order, after `first`, which is already under way.
 
@@ -141,7 +141,7 @@ def _results(
         for device, call in others:
             if device not in executables:
                 executables[device] = many.lower(call).compile()  # From the cache of `jit`.
-            queue.append(pool.submit(_run, executables[device], call))
+            queue.append(pool.submit(_run_and_wait, executables[device], call))
             if len(queue) > QUEUED_PER_THREAD * threads:
                 yield queue.popleft().result()
         while queue:
@@ -150,7 +150,7 @@ def _results(
         pool.shutdown(cancel_futures=True)
 
 
-def _run(executable: jax.stages.Compiled, call: _Call) -> Any:
+def _run_and_wait(executable: jax.stages.Compiled, call: _Chunk) -> Any:
     return jax.block_until_ready(executable(call))
 
 

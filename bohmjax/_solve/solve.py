@@ -91,16 +91,16 @@ def solve(
         steps=checks.count("steps", steps),
         save_every=None if save_every is None else checks.count("save_every", save_every),
         log=log,
-        tracers=_tracers(tracers),
+        tracers=_count_or_starts(tracers),
         record=record,
     )
-    solution = with_system(_judged(_search(question), question.accuracy), question.system)
+    solution = with_system(_judged(_answer(question), question.accuracy), question.system)
     if found := findings(solution):
         warnings.warn(words.summary(found, 0.0), RunWarning, stacklevel=2)
     return solution
 
 
-def _search(question: Question) -> Answer:
+def _answer(question: Question) -> Answer:
     if len(question.near) in ACCURACIES:
         return solve_on_lattice(question)
     return solve_by_train(question)
@@ -123,7 +123,7 @@ def _accuracy(accuracy: ScalarLike | None, dimensions: int) -> float:
     return float(accuracy)  # type: ignore[arg-type]
 
 
-def _tracers(tracers: Any) -> int | np.ndarray | None:
+def _count_or_starts(tracers: Any) -> int | np.ndarray | None:
     if tracers is None:
         return None
     is_count = np.ndim(tracers) == 0 and np.asarray(tracers).dtype.kind in "iub"

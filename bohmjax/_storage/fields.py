@@ -6,12 +6,12 @@ from bohmjax._model.state import Fields, State
 from bohmjax._support.archive import Archive
 
 
-def as_arrays(states: State) -> dict[str, Any]:
+def field_arrays(states: State) -> dict[str, Any]:
     parts = {} if states.fields is None else states.fields._asdict()
     return {f"field_{name}": array for name, array in parts.items() if array is not None}
 
 
-def from_arrays(arrays: Archive) -> Fields | None:
+def read_fields(arrays: Archive) -> Fields | None:
     if "field_mass" not in arrays:
         return None
     rows, x = arrays.header("t").shape, arrays.header("x").shape

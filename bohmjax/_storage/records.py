@@ -14,7 +14,7 @@ NESTING = "records"
 _CURE = "make them dicts, lists and tuples of arrays, or save dataclasses.replace(solution, records=None)"
 
 
-def as_arrays(records: Any) -> dict[str, Any]:
+def record_arrays(records: Any) -> dict[str, Any]:
     arrays: dict[str, Any] = {}
 
     def described(node: Any) -> Any:
@@ -39,7 +39,7 @@ def as_arrays(records: Any) -> dict[str, Any]:
     return {} if records is None else arrays | {NESTING: nesting}
 
 
-def from_arrays(arrays: Archive) -> Any:
+def read_records(arrays: Archive) -> Any:
     def built(node: Any) -> Any:
         if node is None or isinstance(node, str):
             return node and arrays[node]

@@ -51,10 +51,12 @@ def save(path: PathLike, solution: Solution) -> None:
     tracers = {} if solution.tracers is None else {"tracers": solution.tracers}
     texts = {"ends": solution.final.ends, "note": note_on(solution)}
     described = {name: json.dumps(value) for name, value in texts.items() if value is not None}
-    arrays |= stored_trains.as_arrays(solution.states) | fields.as_arrays(solution.states)
+    arrays |= stored_trains.train_arrays(solution.states) | fields.field_arrays(solution.states)
     parts = jax.tree.leaves((solution.states, solution.records), is_leaf=lambda node: isinstance(node, Fields))
     version = VERSION if any(isinstance(part, Fields) for part in parts) else 2
-    files.write_archive(path, "solution", version, arrays | tracers | described | records.as_arrays(solution.records))
+    files.write_archive(
+        path, "solution", version, arrays | tracers | described | records.record_arrays(solution.records)
+    )
 
 
 def load(path: PathLike) -> Solution:
@@ -69,7 +71,7 @@ def load(path: PathLike) -> Solution:
             raise ValueError("its status is unknown")
         t = arrays["t"]
         states = as_stored(
-            [arrays[name] for name in _STATE], lattice, _ends(arrays, lattice), fields.from_arrays(arrays)
+            [arrays[name] for name in _STATE], lattice, _stored_ends(arrays, lattice), fields.read_fields(arrays)
         )
         states = stored_trains.with_train(states, arrays)
         solution = Solution(
@@ -80,9 +82,9 @@ def load(path: PathLike) -> Solution:
             steps_taken=arrays["steps_taken"],
             _status=arrays["status"],
             _log=verdict.with_all_columns(arrays["log"], arrays["log_columns"].tolist()),
-            _fingerprint=fingerprint.padded(arrays["fingerprint"]),
+            _fingerprint=fingerprint.in_full_size(arrays["fingerprint"]),
             _method=str(arrays.single("method")),
-            records=records.from_arrays(arrays),
+            records=records.read_records(arrays),
         )
         note = _described(arrays, "note")
         return solution if note is None else with_note(solution, Note(*note))
@@ -96,7 +98,7 @@ def _described(arrays: Archive, name: str) -> Any:
     return json.loads(str(arrays.single(name))) if name in arrays else None
 
 
-def _ends(arrays: Archive, lattice: tuple[int, ...] | None) -> tuple[str, ...] | None:
+def _stored_ends(arrays: Archive, lattice: tuple[int, ...] | None) -> tuple[str, ...] | None:
     ends = _described(arrays, "ends")
     if ends is not None and (len(ends) != len(lattice or [0]) or not set(ends) <= {OPEN, WALLS, PERIODIC}):
         raise ValueError(f"its ends are unknown: {ends}")

@@ -33,7 +33,7 @@ def safe_sqrt(square: Array) -> Array:
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
 
 
-def _opened(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[..., Any], list[Array]]:
+def _closure_converted(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[..., Any], list[Array]]:
     """The function with what it closes over as a first argument, which a custom derivative needs; and those values."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     program, closed_over = opened(traced)
@@ -69,7 +69,7 @@ def guarded(attempt: Callable[[], tuple[Flag, Carry]]) -> tuple[Flag, Carry]:
     infinite partial derivatives and gives NaN. So the tangents are masked on the way in too, for
     everything that `attempt` closes over.
     """
-    pure, closed_over = _opened(attempt)
+    pure, closed_over = _closure_converted(attempt)
 
     def run_jvp(inputs: Any, tangents: Any) -> Any:
         function, values, changes = _of_moving(pure, inputs, tangents)
@@ -152,7 +152,7 @@ def repeat_until_done(
     wanted: Callable[[Carry], Flag], body: Callable[[Carry], Carry], levels: Sequence[int], carry: Carry
 ) -> Carry:
     """As `repeat_while`, for a loop that ends long before its bound. Unless differentiated, it skips no blocks."""
-    (test, tested), (turn, used) = _opened(wanted, carry), _opened(body, carry)
+    (test, tested), (turn, used) = _closure_converted(wanted, carry), _closure_converted(body, carry)
     most = min(math.prod(levels), 2**30)
 
     @jax.custom_jvp

@@ -130,7 +130,7 @@ def fits_in_memory(what: str, size: float, cure: str, *, host: bool = False) -> 
     """Refuse `size` bytes if that is more than the device has, or the host for NumPy's arrays."""
     if size <= SURELY_FITS:
         return
-    available = memory.on_host() if host else memory.on_device()
+    available = memory.host_limit() if host else memory.device_limit()
     if size > available:
         raise TooLargeError(
             f"{what} would take {_gigabytes(size)} of memory, and there is {_gigabytes(available)}: {cure}"

@@ -10,15 +10,15 @@ MEMBERSHIP = Path("/proc/self/cgroup")  # Lines of `number:controllers:group`.
 CGROUPS = Path("/sys/fs/cgroup")
 
 
-def on_host() -> int:
+def host_limit() -> int:
     """The machine's memory in bytes, or less if a container or a batch job sets a limit."""
     return min([psutil.virtual_memory().total, *_cgroup_limits()])
 
 
-def on_device() -> int:
+def device_limit() -> int:
     """An accelerator's memory in bytes. A CPU reports none, and has the host's."""
     statistics = jax.local_devices()[0].memory_stats() or {}
-    return statistics.get("bytes_limit") or on_host()
+    return statistics.get("bytes_limit") or host_limit()
 
 
 def _cgroup_limits() -> Iterator[int]:

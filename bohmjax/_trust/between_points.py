@@ -16,12 +16,12 @@ from bohmjax._support.shapes import Scalar
 from bohmjax._trust.samples import SamplePoints, pick
 from bohmjax._trust.verdict import LIMITS
 
-HIGHEST = 100  # In units of the lattice's largest kinetic energy. Higher detail is no more opaque.
+HIGHEST_DETAIL = 100  # In units of the lattice's largest kinetic energy. Higher detail is no more opaque.
 REFINEMENTS = 2 ** np.arange(11)  # Of the gap, to find how many points V needs,
-SUSPECTS = 512  # at this many places.
+WORST_PLACES = 512  # at this many places.
 
 
-class Looks(NamedTuple):
+class PathSamples(NamedTuple):
     """Places along the path of the wave, each with an axis to look along."""
 
     x: Float[Array, "m d"]
@@ -42,25 +42,25 @@ def missed_between_points(
         samples: the values of V that the method averages over in each gap.
     """
     looks = _along_the_path(seen, t)
-    harm = _harm(system, looks, samples)
+    harm = _error_shares(system, looks, samples)
     by_probe = jnp.cumsum(harm.reshape(len(t) - 1, -1).sum(1))
     harmed, same = by_probe[-1] > LIMITS["potential"], jnp.ones_like(by_probe[-1])
-    needed = lax.cond(any_member(harmed), lambda: _refinement(system, looks, harm, samples), lambda: same)
+    needed = lax.cond(any_member(harmed), lambda: _refinement_needed(system, looks, harm, samples), lambda: same)
     return jnp.pad(by_probe, (1, 0)), jnp.where(harmed, needed, same)
 
 
-def _along_the_path(seen: SamplePoints, t: Float[Array, " probes"]) -> Looks:
+def _along_the_path(seen: SamplePoints, t: Float[Array, " probes"]) -> PathSamples:
     """Between two probes, sample_points of each in turn move and stretch evenly from the one to the other."""
     _, count, d = seen.offsets.shape
     fraction = evenly_mixed(count, 3)[:, 2].astype(t.dtype)
     later, axis = fraction > 0.5, np.eye(d, dtype=t.dtype)[np.arange(count) % d]
 
-    def between(first: SamplePoints, second: SamplePoints, begin: Scalar, end: Scalar) -> Looks:
+    def between(first: SamplePoints, second: SamplePoints, begin: Scalar, end: Scalar) -> PathSamples:
         def moved(before: Array, after: Array) -> Array:
             return before[None] + fraction[:, None] * (after - before)[None]
 
         offsets = jnp.where(later[:, None], second.offsets, first.offsets)
-        return Looks(
+        return PathSamples(
             x=moved(first.mean, second.mean) + moved(first.width, second.width) * offsets,
             t=begin + fraction * (end - begin),
             dwell=d * jnp.abs(end - begin) * jnp.where(later, second.weights, first.weights),
@@ -73,7 +73,7 @@ def _along_the_path(seen: SamplePoints, t: Float[Array, " probes"]) -> Looks:
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), jax.vmap(between)(first, second, t[:-1], t[1:]))
 
 
-def _harm(system: System, looks: Looks, samples: int) -> Float[Array, " m"]:
+def _error_shares(system: System, looks: PathSamples, samples: int) -> Float[Array, " m"]:
     """Each look's share of the error in ψ, by perturbation theory in the detail of V."""
     count, d = looks.x.shape
     stride = looks.gap * np.interp(evenly_mixed(count, 1), (0, 1), STRIDES).astype(looks.x.dtype)
@@ -86,21 +86,21 @@ def _harm(system: System, looks: Looks, samples: int) -> Float[Array, " m"]:
         return jax.vmap(system.potential_at)(places if d == 1 else places[:, None], times)
 
     largest_kinetic = np.pi**2 / (2 * jnp.sum(mass_for(system, looks.x)[None] * looks.gap**2, 1))
-    detail = jnp.minimum(fine_detail(potential, centres, stride), HIGHEST * largest_kinetic)
+    detail = jnp.minimum(fine_detail(potential, centres, stride), HIGHEST_DETAIL * largest_kinetic)
     # Averaging leaves little of the first order. What remains is the second: the waves too fine to excite.
     second_order = jnp.minimum(4 * detail / largest_kinetic, 1)
     return looks.dwell * detail * jnp.maximum(1 / samples, second_order)
 
 
-def _refinement(system: System, looks: Looks, harm: Float[Array, " m"], samples: int) -> Scalar:
+def _refinement_needed(system: System, looks: PathSamples, harm: Float[Array, " m"], samples: int) -> Scalar:
     """Look again, at ever smaller gaps, around the places that did the harm."""
-    index, _ = pick(harm**2, SUSPECTS, 0.5)
+    index, _ = pick(harm**2, WORST_PLACES, 0.5)
     suspects = jax.tree.map(lambda a: a[index], looks)
-    aside = (4 * evenly_mixed(SUSPECTS, 2)[:, 1:] - 2).astype(harm.dtype)  # The stencil hears two gaps away.
+    aside = (4 * evenly_mixed(WORST_PLACES, 2)[:, 1:] - 2).astype(harm.dtype)  # The stencil hears two gaps away.
     suspects = suspects._replace(x=suspects.x + aside * suspects.gap)
 
     def harm_at(factor: Scalar) -> Scalar:
-        return _harm(system, suspects._replace(gap=suspects.gap / factor), samples).sum()
+        return _error_shares(system, suspects._replace(gap=suspects.gap / factor), samples).sum()
 
     factors = REFINEMENTS.astype(harm.dtype)
     found = lax.map(harm_at, factors)

@@ -15,10 +15,12 @@ from bohmjax._numerics.sequences import evenly_mixed
 from bohmjax._support.shapes import PerPoint, Points, Scalar
 from bohmjax._trust.samples import pick
 
-LOOKS = 2**15  # In a whole run, which gives three to a pulse that lasts a ten-thousandth of it.
+TIME_SAMPLES = 2**15  # In a whole run, which gives three to a pulse that lasts a ten-thousandth of it.
 PLACES = 16  # In the wave, at each look.
 SIMPSON = 1000  # A step h of Simpson's rule is off by h⁵ V⁗ / 2880, so this allows a third of the tolerance.
-FAINTEST = 1e-8  # The clock ignores a tighter tolerance. Once a step sees a pulse, its own control takes over.
+TIGHTEST_TOLERANCE = (
+    1e-8  # The clock ignores a tighter tolerance. Once a step sees a pulse, its own control takes over.
+)
 
 
 class Segment(NamedTuple):
@@ -56,7 +58,7 @@ def segment_of(state: State, probability: PerPoint, begin: Scalar, duration: Sca
     )
 
 
-def _table(system: System, segment: Segment, looks: int) -> tuple[Array, Array]:
+def _values_in_time(system: System, segment: Segment, looks: int) -> tuple[Array, Array]:
     """V at `looks` + 1 even times and each place, and the size of its rounding."""
     times = segment.begin + segment.duration * np.linspace(0, 1, looks + 1, dtype=segment.begin.dtype)
     values = jax.vmap(system.potential_at, (None, 0))(segment.places, times).reshape(looks + 1, PLACES, -1)
@@ -68,34 +70,34 @@ def _table(system: System, segment: Segment, looks: int) -> tuple[Array, Array]:
 
 def clock_for(system: System, segment: Segment, share: float, tolerance: Scalar) -> Clock:
     """For a segment that is at most this share of the run."""
-    looks = max(math.ceil(LOOKS * share), 8)
-    values, rounding = _table(system, segment, looks)
+    looks = max(math.ceil(TIME_SAMPLES * share), 8)
+    values, rounding = _values_in_time(system, segment, looks)
     fourth = jnp.maximum(jnp.abs(jnp.diff(values, 4, axis=0)) - 16 * rounding, 0).max((1, 2))
     # Each difference spans four spacings and stands for the middle two. The outer ones repeat their neighbours.
     fourth = jnp.pad(fourth, 2, mode="edge")
     fourth = jnp.maximum(fourth[1:], fourth[:-1])
     spacing = segment.duration / looks
-    ticks = (fourth * jnp.abs(spacing) / (SIMPSON * jnp.maximum(tolerance, FAINTEST))) ** (1 / 5)
+    ticks = (fourth * jnp.abs(spacing) / (SIMPSON * jnp.maximum(tolerance, TIGHTEST_TOLERANCE))) ** (1 / 5)
     return Clock(segment.begin, spacing, jnp.nan_to_num(jnp.pad(jnp.cumsum(ticks), (1, 0))))
 
 
 def missed_between_steps(system: System, segment: Segment, steps: int, all_steps: int) -> Scalar:
     """The error in ψ from the part of V that fixed steps, which see it at each half step, cannot follow."""
-    if all_steps > LOOKS:
+    if all_steps > TIME_SAMPLES:
         return jnp.zeros_like(segment.begin)
     together = min(steps, 3)  # Steps that share one polynomial. More would ring, and fewer would raise false alarms.
-    blocks, finer = math.ceil(steps / together), max(math.ceil(LOOKS / (2 * all_steps)), 2)
+    blocks, finer = math.ceil(steps / together), max(math.ceil(TIME_SAMPLES / (2 * all_steps)), 2)
     per_block = 2 * together * finer
-    values, rounding = _table(system, segment, blocks * per_block)
+    values, rounding = _values_in_time(system, segment, blocks * per_block)
     rows = per_block * np.arange(blocks)[:, None] + np.arange(per_block + 1)[None]
     seen = values[rows[:, ::finer]]
-    weights = _lagrange(2 * together, per_block).astype(rounding.dtype)
+    weights = _interpolation_matrix(2 * together, per_block).astype(rounding.dtype)
     followed = jnp.einsum("fs,bspc->bfpc", weights, seen, precision="highest")
     missed = jnp.maximum(jnp.abs(values[rows] - followed) - 16 * rounding[None], 0).max(-1).mean((0, 1))
     return jnp.nan_to_num(jnp.abs(segment.duration) * jnp.sum(segment.weights * missed))
 
 
-def _lagrange(degree: int, pieces: int) -> np.ndarray:
+def _interpolation_matrix(degree: int, pieces: int) -> np.ndarray:
     """From degree + 1 even values on an interval to pieces + 1 even values of the polynomial through them."""
     coarse, fine = (np.vander(np.linspace(-1, 1, n + 1), degree + 1) for n in (degree, pieces))
     return fine @ np.linalg.inv(coarse)

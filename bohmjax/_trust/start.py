@@ -12,7 +12,7 @@ from bohmjax._numerics.sequences import evenly_mixed
 from bohmjax._support.shapes import PerAxis, Points, Scalar
 from bohmjax._trust.samples import gaps_at
 
-MOST_LOOKS = 4096
+MOST_SAMPLES = 4096
 HEADROOM = 2  # Stencils are true to about half of a lattice's largest wave number.
 
 
@@ -26,7 +26,7 @@ def lost_between_points(
         steepness: the RMS wave number of ψ.
     """
     x = x.reshape(len(x), -1)
-    (n, d), count = x.shape, min(len(x), MOST_LOOKS)
+    (n, d), count = x.shape, min(len(x), MOST_SAMPLES)
     index = np.arange(n) if count == n else (evenly_mixed(count, 1)[:, 0] * n).astype(int)
     gaps, mixed = gaps_at(x, shape, index), evenly_mixed(count, 3).astype(x.dtype)
     stride = gaps * (np.eye(d)[np.arange(count) % d] * np.interp(mixed[:, 1:2], (0, 1), STRIDES)).astype(x.dtype)

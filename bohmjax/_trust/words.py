@@ -62,7 +62,7 @@ MOST_ADVISED = 36  # Over one more than the dimensions: the power of two past wh
 PAST_STABLE = 1.5  # The stability limit is a bound, and runs somewhat past it can be sound.
 
 
-def findings(status: Status, log: np.ndarray, final: State, cures: Mapping[str, str], steps: int) -> list[Finding]:
+def findings_in(status: Status, log: np.ndarray, final: State, cures: Mapping[str, str], steps: int) -> list[Finding]:
     """A failure first, then the root causes, then the other doubts in the order in which they passed their limits."""
     if trusted(status, log):
         return []
@@ -76,8 +76,11 @@ def findings(status: Status, log: np.ndarray, final: State, cures: Mapping[str, 
         }
     cures = {name: _filled(cure, blanks) for name, cure in (_CURES | dict(cures)).items()}
     if status != Status.OK:
-        return [_failure(status, log, final, finer, steps, cures.get("stalled")), *_doubts(log, cures, failed=True)[:1]]
-    found = _doubts(log, cures, failed=False)
+        return [
+            _failure(status, log, final, finer, steps, cures.get("stalled")),
+            *_exceeded_limits(log, cures, failed=True)[:1],
+        ]
+    found = _exceeded_limits(log, cures, failed=False)
     too_long = column(log, "dt") > PAST_STABLE * column(log, "stable_dt")
     if too_long.any():
         found.insert(0, Finding(float(column(log, "t")[np.argmax(too_long)]), *_unstable(log)))
@@ -98,7 +101,7 @@ def _rounded_up(points: float, dimensions: int) -> str:
     return str(2 ** math.ceil(math.log2(points) - 1e-6)) if points <= most else ""
 
 
-def _doubts(log: np.ndarray, cures: Mapping[str, str], failed: bool) -> list[Finding]:
+def _exceeded_limits(log: np.ndarray, cures: Mapping[str, str], failed: bool) -> list[Finding]:
     found, t = [], column(log, "t").tolist()
     for name, limit in LIMITS.items():
         values = column(log, name).tolist()

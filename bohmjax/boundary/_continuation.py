@@ -23,7 +23,7 @@ ORDER = 6  # Of the highest difference that is read. A seventh magnifies ripples
 FACTORIALS = np.array([24, 120, 720])  # They turn the last three divided differences into derivatives.
 CARRIER = bell(14, 6.0)  # It has to span a fringe: over nine gaps the paper's wave is four times less accurate.
 PULL, RIPPLE = 3.0, 0.01  # The rate, in 1 / gap², is about the most that a stable step allows. The size is in log ψ.
-FAINTEST = 1e-9  # A smaller difference may be the error of the steps, and following it would feed it.
+LEAST_DIFFERENCE = 1e-9  # A smaller difference may be the error of the steps, and following it would feed it.
 ROUNDINGS = 100  # So may one this near the rounding of the values: a sixth difference sums 64 of them.
 
 Remainders: TypeAlias = Complex[Array, "2 2 rows"]  # Two divided differences as functions of one node, with slopes.
@@ -54,11 +54,13 @@ class Continuation(Edge):
         values = barrier(rest + share * (u - 1 - rest))
 
         per_gap = ORDER / d[ORDER]
-        noise = FAINTEST + ROUNDINGS * jnp.finfo(x.dtype).eps * lax.stop_gradient(1 + jnp.abs(logR[0]) + jnp.abs(S[0]))
+        noise = LEAST_DIFFERENCE + ROUNDINGS * jnp.finfo(x.dtype).eps * lax.stop_gradient(
+            1 + jnp.abs(logR[0]) + jnp.abs(S[0])
+        )
         slope, curvature = barrier(self._continued(barrier(d * per_gap), values, noise, a.real / per_gap))
 
         # The chain rule, back from those values to log u.
-        inverse = _reciprocal(1 + share * (u[:ROWS] - 1))
+        inverse = _complex_inverse(1 + share * (u[:ROWS] - 1))
         slope = slope * inverse
         curvature = (curvature - share * u[:ROWS] * slope**2) * inverse
         return a + b * d[:ROWS] + slope * per_gap, b + curvature * per_gap**2
@@ -119,7 +121,7 @@ class Continuation(Edge):
         return ORDER + 1  # On a short grid the carrier takes the gaps that there are.
 
 
-def _reciprocal(z: Complex[Array, " *shape"]) -> Complex[Array, " *shape"]:
+def _complex_inverse(z: Complex[Array, " *shape"]) -> Complex[Array, " *shape"]:
     return z.conj() * (1 / squared(z))  # XLA's complex division is slow.
 
 

@@ -93,11 +93,11 @@ def learned() -> Edge:
 
     In the amplitude form it is a `continuation`. In the log form it is a weighted fit, for a half width of 3.
     """
-    return _learned(jax.dtypes.canonicalize_dtype(float))
+    return _learned_in(jax.dtypes.canonicalize_dtype(float))
 
 
 @cache
-def _learned(precision: np.dtype) -> Edge:
+def _learned_in(precision: np.dtype) -> Edge:
     return _mixes.ByForm((_shipped("learned_log.npz"), _shipped("learned_amplitude.npz")))
 
 

@@ -60,11 +60,11 @@ def rows_of(solution: Solution, index: int | Int[np.ndarray, " rows"]) -> State:
 
 def each_row(measure: Callable[[Any], Any], rows: Any) -> Any:
     """`measure` of each of a stack of states, on the host."""
-    return _each_row(trace(measure, jax.tree.map(lambda stack: stack[0], rows)), rows)
+    return _mapped_over_rows(trace(measure, jax.tree.map(lambda stack: stack[0], rows)), rows)
 
 
 @partial(host.jit, numpy=True)
-def _each_row(measure: Traced, rows: Any) -> Any:
+def _mapped_over_rows(measure: Traced, rows: Any) -> Any:
     return jax.lax.map(measure, rows)
 
 

@@ -77,12 +77,12 @@ def trajectories(
 
 
 @host.jit
-def _errors(states: State, times: Float[jax.Array, " rows"], exact: Traceable) -> Float[jax.Array, " rows"]:
+def _l2_errors(states: State, times: Float[jax.Array, " rows"], exact: Traceable) -> Float[jax.Array, " rows"]:
     return jax.vmap(lambda state, t: observe.l2_error(state, lambda x: exact.psi(x, t)))(states, times)
 
 
 def row_errors(solution: Solution, exact: Exact) -> Float[np.ndarray, " rows"]:
-    return np.asarray(_errors(solution.states, solution.t, Traceable(exact)))
+    return np.asarray(_l2_errors(solution.states, solution.t, Traceable(exact)))
 
 
 def error(solution: Solution, ax: "Axes | None" = None, *, exact: Exact, **style: Any) -> "Axes":

@@ -30,7 +30,7 @@ def chosen(solution: Solution, system: System | None) -> System | None:
 def under_a_curve(ax: "Axes", solution: Solution, system: System, t: float) -> None:
     low, high = ax.get_xlim()
     x = np.linspace(low, high, ALONG_A_LINE)
-    heights = _scaled(_values(solution, system, x[:, None], t))
+    heights = _in_unit_range(_heights_at(solution, system, x[:, None], t))
     if heights.any():
         heights = np.minimum(CURVE_HEIGHT * heights, 1)
         ax.fill_between(x, heights, transform=ax.get_xaxis_transform(), color="0.8", linewidth=0, zorder=0)
@@ -41,17 +41,17 @@ def under_a_curve(ax: "Axes", solution: Solution, system: System, t: float) -> N
 def against_time(ax: "Axes", solution: Solution, system: System, is_dark: bool) -> None:
     x = np.linspace(*ax.get_ylim(), ALONG_A_LINE)[:, None]
     times = np.linspace(*ax.get_xlim(), TIMES if is_driven(system) else 1)
-    _veil(ax, np.stack([_values(solution, system, x, t) for t in times], 1), is_dark)
+    _veil(ax, np.stack([_heights_at(solution, system, x, t) for t in times], 1), is_dark)
 
 
 def in_a_plane(ax: "Axes", solution: Solution, system: System, t: float, through: np.ndarray, is_dark: bool) -> None:
     """The plane of the first two axes that passes `through` a point."""
     x = np.tile(through.astype(float), (ALONG_A_PLANE, ALONG_A_PLANE, 1))
     x[..., 0], x[..., 1] = np.meshgrid(*(np.linspace(*ends, ALONG_A_PLANE) for ends in (ax.get_xlim(), ax.get_ylim())))
-    _veil(ax, _values(solution, system, x.reshape(-1, len(through)), t).reshape(x.shape[:2]), is_dark)
+    _veil(ax, _heights_at(solution, system, x.reshape(-1, len(through)), t).reshape(x.shape[:2]), is_dark)
 
 
-def _values(solution: Solution, system: System, x: np.ndarray, t: float) -> np.ndarray:
+def _heights_at(solution: Solution, system: System, x: np.ndarray, t: float) -> np.ndarray:
     """The lowest of V's diagonal. It is infinite in a wall and outside the domain."""
     low, high = domain.bounds(system.domain, x.shape[1]).T
     with np.errstate(all="ignore"):
@@ -59,7 +59,7 @@ def _values(solution: Solution, system: System, x: np.ndarray, t: float) -> np.n
     return np.where(((x < low) | (x > high)).any(1), np.inf, values)
 
 
-def _scaled(values: np.ndarray) -> np.ndarray:
+def _in_unit_range(values: np.ndarray) -> np.ndarray:
     """From zero to one, and infinite in a wall."""
     walls, finite = np.where(values == np.inf, np.inf, 0), values[np.isfinite(values)]
     if not finite.size or (span := finite.max() - (low := np.quantile(finite, SINGULAR))) <= FLAT * abs(low):
@@ -69,7 +69,7 @@ def _scaled(values: np.ndarray) -> np.ndarray:
 
 def _veil(ax: "Axes", values: np.ndarray, is_dark: bool) -> None:
     """Over the whole view, and the more opaque the higher V is."""
-    heights, limits = _scaled(values), (*ax.get_xlim(), *ax.get_ylim())
+    heights, limits = _in_unit_range(values), (*ax.get_xlim(), *ax.get_ylim())
     if heights.any():
         image = np.full((*heights.shape, 4), 1.0 if is_dark else 0.4)
         image[..., 3] = np.minimum(HIGHEST_OPACITY * heights, WALL_OPACITY)

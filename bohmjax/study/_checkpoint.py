@@ -26,7 +26,7 @@ class Identity(NamedTuple):
     trial: Float[np.ndarray, "updates parameters"] | None  # The optimizer's path on a fixed task. Version 1 has none.
 
 
-class Progress(NamedTuple):
+class TrainingState(NamedTuple):
     parameters: PyTree
     optimizer_state: PyTree
     loss: list[float]
@@ -63,7 +63,7 @@ def version_of(path: files.PathLike | None) -> int:
         return int(arrays.single("version"))
 
 
-def write(path: files.PathLike, identity: Identity, progress: Progress) -> None:
+def write(path: files.PathLike, identity: Identity, progress: TrainingState) -> None:
     """A training that began under version 1 stays in it."""
     leaves = jax.tree.leaves((progress.parameters, progress.optimizer_state))
     arrays = {"identity": identity.digest, "loss": progress.loss, "held_out": progress.held_out}
@@ -74,7 +74,7 @@ def write(path: files.PathLike, identity: Identity, progress: Progress) -> None:
         files.write_archive(path, "checkpoint", VERSION, arrays | {"trial": identity.trial})
 
 
-def resume(path: files.PathLike, identity: Identity, start: Progress, steps: int) -> Progress:
+def resume(path: files.PathLike, identity: Identity, start: TrainingState, steps: int) -> TrainingState:
     with files.reading_archive(path, "checkpoint", VERSION) as arrays:
         found = Identity(str(arrays["identity"]), None if identity.trial is None else arrays["trial"])
         loss, held_out = arrays["loss"].tolist(), arrays["held_out"].tolist()
@@ -90,7 +90,7 @@ def resume(path: files.PathLike, identity: Identity, start: Progress, steps: int
             f"{path} has already taken {len(loss)} steps: ask for at least that many, or give another path"
         )
     parameters, optimizer_state = jax.tree.unflatten(structure, map(jnp.asarray, leaves))
-    return Progress(parameters, optimizer_state, loss, held_out)
+    return TrainingState(parameters, optimizer_state, loss, held_out)
 
 
 def _same(one: Identity, other: Identity) -> bool:

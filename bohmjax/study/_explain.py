@@ -33,7 +33,7 @@ def _weights(edge: Edge, method: methods.Method | None) -> Float[ArrayLike, "row
     return found[0]
 
 
-def _gradient(member: tuple[Problem, tuple[methods.Method | None, Edge]]) -> Float[ArrayLike, "rows columns"]:
+def _weight_gradient(member: tuple[Problem, tuple[methods.Method | None, Edge]]) -> Float[ArrayLike, "rows columns"]:
     problem, (method, edge) = member
     return _weights(jax.grad(lambda edge: log_error(problem, with_edge(method, edge)))(edge), method)
 
@@ -47,7 +47,7 @@ def sensitivity(
     The weights may be inside a switch or a blend, as in `learned()`. The arguments are those of `errors`.
     """
     weights = np.asarray(_weights(edge, method))
-    return over_family(_gradient, problems, (method, edge)).mean(0) * weights * np.log(10)
+    return over_family(_weight_gradient, problems, (method, edge)).mean(0) * weights * np.log(10)
 
 
 class Modes(Struct):

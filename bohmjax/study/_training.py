@@ -157,11 +157,11 @@ def train(
     def score(parameters: PyTree) -> float:
         return np.nan if held_out is None else log_errors(held_out, build(parameters), method).mean()
 
-    so_far = _checkpoint.Progress(parameters, descent.first_state, [], [])
+    so_far = _checkpoint.TrainingState(parameters, descent.first_state, [], [])
     if checkpoint is not None:
         curves = _checkpoint.sample_curves(first_edge, problems[0], isinstance(method, LogForm))
         # Version 1 knew an optimizer by one update, and a method by its name.
-        settings = (descent.first_update(),) if is_old and not descent.searches else (method, _stencil(method))
+        settings = (descent.first_update(),) if is_old and not descent.searches else (method, _stencil_sizes(method))
         numbers = parameters, *settings, batch_size, seed
         digest = _checkpoint.digest(_checkpoint.names(method, loss), problems, held_out, curves, numbers)
         identity = _checkpoint.Identity(digest, None if is_old else descent.trial())
@@ -183,11 +183,11 @@ def train(
             objective = partial(_objective, batch, model)
             parameters, state = descent.update(parameters, state, history[-1], gradient, objective)
             if checkpoint is not None and jax.process_index() == 0:
-                _checkpoint.write(checkpoint, identity, _checkpoint.Progress(parameters, state, history, scores))
+                _checkpoint.write(checkpoint, identity, _checkpoint.TrainingState(parameters, state, history, scores))
             bar.set_postfix(loss=f"{history[-1]:.2f}", refresh=False)
             bar.update()
     return Training(build(parameters), parameters, np.array(history), np.array([*scores, score(parameters)]))
 
 
-def _stencil(method: methods.Method) -> list[tuple[int, int]]:
+def _stencil_sizes(method: methods.Method) -> list[tuple[int, int]]:
     return [(fit.half_width, fit.degree) for fit in fits_of(method)]

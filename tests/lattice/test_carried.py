@@ -85,7 +85,7 @@ def test_steering_keeps_the_wave_and_is_the_same_in_numpy_and_jax(seed):
 
     frame = Frame(*draw([-2, 18, 4, -1], [2, 22, 6, 1])[:, None], (192,), ("open",))
     before = Wave(frame, np.asarray(wave(frame.x))[None] / carrier(frame, 0.0), np.float64(0))
-    arguments = before, steering.outlines(before, 1e-22)[0], mass, 0, np.float64(draw(-0.3, 0.3)), draw(1, 2)
+    arguments = before, steering.supports(before, 1e-22)[0], mass, 0, np.float64(draw(-0.3, 0.3)), draw(1, 2)
     after = steering.steered(*arguments)
     assert_close(after.wave.envelope[0] * carrier(after.wave.frame, after.wave.phase), wave(after.wave.frame.x), 1e-9)
     assert_close(STEERED(*arguments), after, 1e-9)

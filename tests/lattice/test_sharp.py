@@ -28,7 +28,7 @@ def test_a_jump_anywhere_has_its_exact_fourier_series(place, is_ring):
     table = cells.gauss_values(
         lambda x: 1.0 * (x < place), np.zeros(1), np.ones(1) / 512, [512], cells.Refinement(30, 1e-16)
     )
-    found = cells.filtered(table, [16], [is_ring])[:, 0]
+    found = cells.on_lattice(table, [16], [is_ring])[:, 0]
     turns = np.pi * np.arange(1, 48) * (1 + is_ring)
     x = np.arange(len(found))[:, None] / 16
     terms = (np.sin(turns * x) + np.sin(turns * (place - x))) if is_ring else np.cos(turns * x) * np.sin(turns * place)

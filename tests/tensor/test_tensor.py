@@ -210,8 +210,8 @@ def test_the_numerics_agree_with_numpy():
 
 def test_the_exponential_cuts_a_long_time_into_pieces():
     def moved(phases):
-        vector, error = krylov.exponential(lambda b, v: b[None] * v, phases, krylov.split(np.ones(200) + 0j), 1e-8)
-        return krylov.joined(vector), error
+        vector, error = krylov.exponential(lambda b, v: b[None] * v, phases, krylov.as_parts(np.ones(200) + 0j), 1e-8)
+        return krylov.as_complex(vector), error
 
     phases = np.linspace(-1, 1, 200)
     (found, error), (_, too_long) = (jax.jit(moved)(reach * phases) for reach in (45, 200))
@@ -229,7 +229,7 @@ def test_the_exponential_and_its_derivative(eigenvector):
     vector = modes[:, 5] + 0j if eigenvector else generator.normal(size=40) + 1j
 
     def moved(matrix):
-        return krylov.joined(krylov.exponential(lambda b, v: v @ b.T, matrix, krylov.split(vector), 1e-12)[0])
+        return krylov.as_complex(krylov.exponential(lambda b, v: v @ b.T, matrix, krylov.as_parts(vector), 1e-12)[0])
 
     expected = [part @ vector for part in scipy.linalg.expm_frechet(-1j * operator, -1j * change)]
     assert_close((moved(operator), jax.jvp(moved, (operator,), (change,))[1]), expected, 1e-9)
@@ -339,7 +339,9 @@ def test_a_derivative_of_v_that_needs_more_channels_is_nan():
 
     def value(stiffness, channels):
         system = as_traced(bj.System(lambda x: x @ stiffness @ x / 2), x[None])
-        return captured_at(derivative.capture(system, train, jnp.zeros(()), channels), train, x[None]).real.sum()
+        return captured_at(
+            derivative.differentiable_capture(system, train, jnp.zeros(()), channels), train, x[None]
+        ).real.sum()
 
     gradient = jax.jit(jax.grad(value), static_argnums=1)
     assert_close(gradient(STIFFNESS, 2), np.outer(x, x) / 2, 1e-5)

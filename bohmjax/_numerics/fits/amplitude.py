@@ -109,7 +109,7 @@ class AmplitudeFit(Fit):
     def wave_derivatives(self, x: PerPoint, logR: PerPoint, S: PerPoint) -> Derivatives:
         """The slope and the curvature of logR + iS at the points, for a run that goes forward in time."""
         u = self.amplitudes(x, logR, S)
-        u_x, u_xx, misfit = _interpolate(u)
+        u_x, u_xx, misfit = _centre_derivatives(u)
         if self.degree < 2 * self.half_width < len(x):
             u_x, u_xx = self._least_squares(u, u_x, u_xx)
         a, b = (lax.complex(*part) for part in u.carrier)
@@ -154,7 +154,7 @@ class AmplitudeFit(Fit):
         return u_x.at[whole].set(lax.complex(*slope)), u_xx.at[whole].set(lax.complex(*curvature))
 
 
-def _interpolate(u: Amplitudes) -> tuple[Complex[Array, " n"], Complex[Array, " n"], Complex[Array, " n"]]:
+def _centre_derivatives(u: Amplitudes) -> tuple[Complex[Array, " n"], Complex[Array, " n"], Complex[Array, " n"]]:
     """u′ and u″ at the centres, by Lagrange's formula, and the misfit there."""
     real, imag, inverse = u.weights * u.real, u.weights * u.imag, u.inverse
     # (u − 1) / d is a polynomial through the neighbours alone. At the centre it is u′, and its slope u″/2.

@@ -35,20 +35,20 @@ class Gaps(NamedTuple):
 
     def share_before(self, gap: Int[Array, " m"], place: PerPlace) -> PerPlace:
         """The share of each gap's probability that lies before a place in it, which goes from 0 to 1."""
-        return _polynomial(self._cumulative()[gap], place)
+        return _integral_to(self._cumulative()[gap], place)
 
     def place_of_share(self, gap: Int[Array, " m"], share: PerPlace) -> PerPlace:
         """The inverse of `share_before`."""
         coefficients = self._cumulative()[gap]
 
         def halve(place: PerPlace, stride: Scalar) -> tuple[PerPlace, None]:
-            short = _polynomial(coefficients, place) < share
+            short = _integral_to(coefficients, place) < share
             return lax.stop_gradient(place + jnp.where(short, stride, -stride)), None
 
         strides = jnp.asarray(0.25 * 0.5 ** np.arange(HALVINGS), share.dtype)
         place, _ = lax.scan(halve, alike(jnp.full_like(share, 0.5), share, coefficients), strides)
         for _ in range(NEWTON_STEPS):
-            reached, density = with_slope(partial(_polynomial, coefficients), place)
+            reached, density = with_slope(partial(_integral_to, coefficients), place)
             # In an unresolved gap the polynomial need not rise, and the halvings' answer stands.
             rises = (density > 0) & (jnp.abs(share - reached) <= 2 * strides[-3] * density)
             place += jnp.where(rises, share - reached, 0) / jnp.where(rises, density, 1)
@@ -65,14 +65,14 @@ class Gaps(NamedTuple):
         return even[None] + jnp.sum(integral.astype(density.dtype)[None] * (density - 0.5)[:, None], 2)
 
 
-def _polynomial(coefficients: Float[Array, "m powers"], place: PerPlace) -> PerPlace:
+def _integral_to(coefficients: Float[Array, "m powers"], place: PerPlace) -> PerPlace:
     value = jnp.zeros_like(place)
     for coefficient in coefficients.T:
         value = value * (2 * place - 1) + coefficient
     return value
 
 
-def sample(fit: AmplitudeFit, x: PerPoint, logR: PerPoint, S: PerPoint, nodes: int) -> Gaps:
+def in_gaps(fit: AmplitudeFit, x: PerPoint, logR: PerPoint, S: PerPoint, nodes: int) -> Gaps:
     (places, weights), gap = gauss_nodes(nodes, x.dtype), jnp.diff(x)[:, None]
     at = x[:-1, None] + gap * places[None]
     nearest = np.arange(len(x) - 1, dtype=np.int32)[:, None] + (places[None] > 0.5)
@@ -83,7 +83,7 @@ def sample(fit: AmplitudeFit, x: PerPoint, logR: PerPoint, S: PerPoint, nodes: i
     return Gaps(at, gap * weights[None], logR_at.reshape(at.shape), slope.reshape(at.shape), u.misfit())
 
 
-def sample_each(fit: AmplitudeFit, waves: tuple[Float[Array, "3 n"], ...], nodes: int) -> list[Gaps]:
+def each_in_gaps(fit: AmplitudeFit, waves: tuple[Float[Array, "3 n"], ...], nodes: int) -> list[Gaps]:
     """`sample` for each (x, logR, S), in one batch, which compiles once."""
-    batch = jax.vmap(partial(sample, fit, nodes=nodes))(*jnp.stack(waves, 1))
+    batch = jax.vmap(partial(in_gaps, fit, nodes=nodes))(*jnp.stack(waves, 1))
     return [Gaps(*parts) for parts in zip(*batch, strict=True)]

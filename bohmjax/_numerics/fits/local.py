@@ -57,7 +57,7 @@ class Fit(Struct):
         h = self.half_width
         inner = slice(rows - h, len(x) - rows + h)
         if self.degree == 2 * h and self.weights is None and self.basis is None:
-            middle = newton.interpolate(x[inner], y[inner], h)
+            middle = newton.window_derivatives(x[inner], y[inner], h)
         else:
             xs, ys = (jnp.stack([a[inner][j:][: len(x) - 2 * rows] for j in range(2 * h + 1)]) for a in (x, y))
             middle = jax.vmap(self._window, (1, 1, 0))(xs, ys, x[rows:-rows])[1:]

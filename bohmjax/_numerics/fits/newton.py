@@ -21,7 +21,7 @@ Pair: TypeAlias = tuple[Row, Row]
 
 def divided_differences(x: PerPoint, y: Inexact[Array, " n"], order: int) -> list[Row]:
     """Row k holds y[x_j, ..., x_(j+k)] for every j."""
-    return _table(y, _inverse_spans(x, order))
+    return _difference_rows(y, _inverse_spans(x, order))
 
 
 def _inverse_spans(x: PerPoint, order: int) -> list[Row]:
@@ -35,7 +35,7 @@ def _inverse_spans_at_once(x: PerPoint, order: int) -> list[Row]:
     return [row[:-k] for k, row in enumerate(rows, 1)]
 
 
-def _table(y: Row, inverse_spans: list[Row]) -> list[Row]:
+def _difference_rows(y: Row, inverse_spans: list[Row]) -> list[Row]:
     table, order = [y], len(inverse_spans)
     for k, inverse in enumerate(inverse_spans, 1):
         row = (table[-1][1:] - table[-1][:-1]) * inverse
@@ -108,16 +108,16 @@ def _horner(x: PerPoint, table: list[Row], half_width: int) -> Iterator[tuple[Ro
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
-def interpolate(x: PerPoint, y: PerPoint, half_width: int) -> Pair:
+def window_derivatives(x: PerPoint, y: PerPoint, half_width: int) -> Pair:
     """Slope and curvature at the centre of every window of 2·half_width + 1 points."""
     by_rows, at_once = (partial(spans, order=2 * half_width) for spans in (_inverse_spans, _inverse_spans_at_once))
-    table = _table(y, lax.platform_dependent(x, cpu=by_rows, default=at_once))
+    table = _difference_rows(y, lax.platform_dependent(x, cpu=by_rows, default=at_once))
     *_, (_, slope, half_curvature) = _horner(x, table, half_width)
     return slope, 2 * half_curvature
 
 
-@interpolate.defjvp
-def _interpolate_jvp(half_width: int, primals: Pair, tangents: Pair) -> tuple[Pair, Pair]:
+@window_derivatives.defjvp
+def _window_derivatives_jvp(half_width: int, primals: Pair, tangents: Pair) -> tuple[Pair, Pair]:
     """Reverse mode turns each slice into a pad, which a CPU cannot vectorise.
 
     On a grid extended by ghost points the adjoint needs slices only. It is written out here, and

@@ -48,7 +48,7 @@ def coupling_limits(dimensions: int, degree: int, coupling: int | None) -> tuple
     return limits
 
 
-class Basis(NamedTuple):
+class HermiteBasis(NamedTuple):
     """Products of Hermite polynomials, which are orthonormal for Gaussian points, by rising degree.
 
     Attributes:
@@ -98,7 +98,7 @@ def _lowered(term: Term, axis: int) -> Term:
 
 
 @cache
-def hermite_basis(dimensions: int, limits: tuple[int, ...]) -> Basis:
+def hermite_basis(dimensions: int, limits: tuple[int, ...]) -> HermiteBasis:
     place = {term: k for k, term in enumerate(_terms(dimensions, limits))}
     lower = basis_size(dimensions, limits[:-1])
     factors = np.zeros((max(limits), len(place)), np.int32)  # Row 0 is the constant 1, for the unused slots.
@@ -111,7 +111,7 @@ def hermite_basis(dimensions: int, limits: tuple[int, ...]) -> Basis:
             derivative = place[_lowered(term, axis)]
             raised[axis, derivative] = k
             scale[axis, derivative] = math.sqrt(power)
-    return Basis(len(limits), factors, raised, scale)
+    return HermiteBasis(len(limits), factors, raised, scale)
 
 
 def whiten(x: Float[Array, "n d"], mix: bool) -> tuple[PerAxis, Float[Array, "d d"]]:
@@ -132,7 +132,7 @@ def whiten(x: Float[Array, "n d"], mix: bool) -> tuple[PerAxis, Float[Array, "d 
 class Polynomials(NamedTuple):
     """Several fields fitted on one basis."""
 
-    basis: Basis
+    basis: HermiteBasis
     mean: PerAxis
     whitening: Float[Array, "d d"]
     coefficients: Float[Array, "fields size"]

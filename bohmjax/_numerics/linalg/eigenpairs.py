@@ -34,7 +34,7 @@ class Operator:
         raise NotImplementedError
 
 
-class _Search(NamedTuple):
+class _Iterate(NamedTuple):
     values: Float[Array, " count"]
     vectors: Vectors
     residuals: Vectors
@@ -55,34 +55,34 @@ def _scale(values: Array) -> Scalar:
     return jnp.abs(values).max()
 
 
-def _unconverged(values: Array, residuals: Vectors) -> Float[Array, " count"]:
+def _residual_sizes(values: Array, residuals: Vectors) -> Float[Array, " count"]:
     return jnp.linalg.norm(residuals, axis=1) / (_scale(values) * jnp.finfo(values.dtype).eps ** RESIDUAL)
 
 
-def _search(operator: Operator, size: int, dtype: Any, count: int) -> tuple[Array, Vectors]:
+def _lobpcg(operator: Operator, size: int, dtype: Any, count: int) -> tuple[Array, Vectors]:
     """Knyazev's LOBPCG. JAX's own takes no preconditioner, without which a fine lattice needs thousands of rounds."""
     block = count + SPARES
 
-    def within(span: Vectors, rounds: Array) -> _Search:
+    def within(span: Vectors, rounds: Array) -> _Iterate:
         basis = jnp.linalg.qr(span.T)[0].T
         images = jax.vmap(operator.applied)(basis)
         values, mixes = jnp.linalg.eigh(dot(basis.conj(), images.T))
         values, mixes = values[:block], mixes[:, :block].T
         vectors = dot(mixes, basis)
         residuals = dot(mixes, images) - values[:, None] * vectors
-        return _Search(values, vectors, residuals, dot(mixes[:, block:], basis[block:]), rounds + 1)
+        return _Iterate(values, vectors, residuals, dot(mixes[:, block:], basis[block:]), rounds + 1)
 
-    def going(search: _Search) -> Array:
-        worst = _unconverged(search.values, search.residuals)[:count].max()
+    def going(search: _Iterate) -> Array:
+        worst = _residual_sizes(search.values, search.residuals)[:count].max()
         return (search.rounds == 0) | ((search.rounds < MOST_ROUNDS) & (worst > 1))
 
-    def improved(search: _Search) -> _Search:
+    def improved(search: _Iterate) -> _Iterate:
         downhill = jax.vmap(operator.eased, (0, None))(search.residuals, _scale(search.values))
         return within(jnp.concatenate([search.vectors, downhill, search.last_move]), search.rounds)
 
     noise = jax.random.normal(jax.random.key(0), (3, block, size), dtype)
     values = jnp.sum(noise[0].conj() * jax.vmap(operator.applied)(noise[0]), 1).real / size
-    found = lax.while_loop(going, improved, _Search(values, noise[0], noise[1], noise[2], jnp.int32(0)))
+    found = lax.while_loop(going, improved, _Iterate(values, noise[0], noise[1], noise[2], jnp.int32(0)))
     return found.values, found.vectors
 
 
@@ -93,9 +93,9 @@ def lowest_eigenpairs(operator: Operator, size: int, dtype: Any, count: int) -> 
         values, columns = jnp.linalg.eigh(jax.vmap(operator.applied, out_axes=1)(jnp.eye(size, dtype=dtype)))
         values, vectors, failed = values[:count], columns.T[:count], jnp.zeros_like(values[:count])
     else:
-        values, vectors = _search(operator, size, dtype, count)
+        values, vectors = _lobpcg(operator, size, dtype, count)
         residuals = jax.vmap(operator.applied)(vectors) - values[:, None] * vectors
-        failed = _unconverged(values, residuals)[:count] * jnp.finfo(values.dtype).eps ** (RESIDUAL / 2)
+        failed = _residual_sizes(values, residuals)[:count] * jnp.finfo(values.dtype).eps ** (RESIDUAL / 2)
         values, vectors = values[:count], vectors[:count]
     # The tilt decides between the equal peaks of an odd state, where rounding would.
     tilted = jnp.abs(vectors) * np.linspace(1, 1.01, size, dtype=values.dtype)[None]

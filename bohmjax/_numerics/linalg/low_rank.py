@@ -16,7 +16,7 @@ WEAKEST = 0.5
 
 
 @jax.custom_jvp
-def following(matrix: Inexact[Array, "m k"], basis: Inexact[Array, "m r"]) -> Inexact[Array, "m r"]:
+def moving_basis(matrix: Inexact[Array, "m k"], basis: Inexact[Array, "m r"]) -> Inexact[Array, "m r"]:
     """The orthonormal `basis` of the matrix's columns, with a derivative that turns it as they turn.
 
     It leaves out rotations within the basis, which make the derivative of a QR or an SVD infinite.
@@ -25,10 +25,10 @@ def following(matrix: Inexact[Array, "m k"], basis: Inexact[Array, "m r"]) -> In
     return basis
 
 
-@following.defjvp
-def _following_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+@moving_basis.defjvp
+def _moving_basis_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     matrix, change = primals[0], tangents[0]
-    basis = following(*primals)
+    basis = moving_basis(*primals)
     weights = contract("mr,mk->rk", basis.conj(), matrix)
     inverse = jnp.linalg.pinv(weights, rtol=float(jnp.finfo(matrix.dtype).eps) ** WEAKEST)
     outside = change - contract("mr,rk->mk", basis, contract("mr,mk->rk", basis.conj(), change))
@@ -40,7 +40,7 @@ def orthonormal(matrix: Inexact[Array, "m r"], used: Bool[Array | np.ndarray, " 
 
     If the matrix is padded with rows of zeros at its end, so is Q: Householder's reflections never reach them.
     """
-    basis = following(matrix, jnp.where(used[None], jnp.linalg.qr(lax.stop_gradient(matrix))[0], 0))
+    basis = moving_basis(matrix, jnp.where(used[None], jnp.linalg.qr(lax.stop_gradient(matrix))[0], 0))
     return basis, contract("mr,mk->rk", basis.conj(), matrix)
 
 

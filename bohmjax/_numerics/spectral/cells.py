@@ -27,7 +27,7 @@ ROLL_OFF = 0.1  # Of the band, round its end. A sudden end would make a jump rin
 AT_ONCE = 2**21  # Values of the function.
 
 
-class Rule(NamedTuple):
+class CellRule(NamedTuple):
     """For the unit cell."""
 
     nodes: np.ndarray  # Along one axis,
@@ -39,7 +39,7 @@ class Rule(NamedTuple):
 
 
 @cache
-def rule(d: int) -> Rule:
+def cell_rule(d: int) -> CellRule:
     nodes, weights = gauss_nodes(4 if d < 3 else 3)
 
     def lagrange(places: Any) -> np.ndarray:
@@ -48,7 +48,7 @@ def rule(d: int) -> Rule:
     halves = [lagrange((half + nodes) / 2).T * weights[None] / (2 * weights[:, None]) for half in (0, 1)]
     places, corners = (np.array(list(itertools.product(line, repeat=d))) for line in (nodes, (0, 1)))
     from_children = np.hstack([reduce(np.kron, [halves[half] for half in child]) for child in corners])
-    return Rule(nodes, weights, places, corners, reduce(np.kron, [lagrange([0.0, 1.0])] * d), from_children)
+    return CellRule(nodes, weights, places, corners, reduce(np.kron, [lagrange([0.0, 1.0])] * d), from_children)
 
 
 def tiling(low: Array, size: Array, counts: Sequence[int]) -> Corners:
@@ -65,13 +65,13 @@ def _precision(xp: Any) -> dict[str, str]:
 
 
 def _children(corners: Corners, size: Array, shrink: float = 0.5) -> Corners:
-    offsets = size[None] * (1 - shrink) * rule(len(size)).corners.astype(size.dtype)
+    offsets = size[None] * (1 - shrink) * cell_rule(len(size)).corners.astype(size.dtype)
     return (offsets[:, None] + corners[None]).reshape(-1, len(size))
 
 
 def _with_misfits(function: Function, corners: Corners, size: Array, eps: float) -> tuple[Array, Array, Array]:
     """The values at the Gauss points; and in each cell the misfit, less rounding, and the function's range."""
-    xp, unit = namespace(corners, size), rule(len(size))
+    xp, unit = namespace(corners, size), cell_rule(len(size))
     values = _read(function, corners, size, np.vstack([unit.places, unit.corners]))
     inner, outer = values[: len(unit.places)], values[len(unit.places) :]
     misfit = abs(outer - xp.tensordot(unit.to_corners.astype(inner.dtype), inner, 1, **_precision(xp))).max(0)
@@ -88,10 +88,10 @@ class Refinement(NamedTuple):
     place: np.ndarray | None = None  # Of a feature that may be too thin for the first cells to find.
 
 
-def _refined(function: Function, corners: np.ndarray, size: np.ndarray, plan: Refinement, room: int) -> np.ndarray:
+def _halved(function: Function, corners: np.ndarray, size: np.ndarray, plan: Refinement, room: int) -> np.ndarray:
     """`room` is how many more cells may be read."""
     values, misfit, spread = _with_misfits(function, corners, size, plan.eps)
-    unit = rule(len(size))
+    unit = cell_rule(len(size))
     urgency = np.where(misfit > ROUGH[len(unit.nodes)] * spread, misfit, 0).max(1)
     if plan.place is not None:
         urgency[(abs(corners + size / 2 - plan.place) <= size).all(1)] = np.inf
@@ -99,7 +99,7 @@ def _refined(function: Function, corners: np.ndarray, size: np.ndarray, plan: Re
     if plan.depth and len(rough):
         rough = rough[np.argsort(-urgency[rough])[: max(room // len(unit.corners) // 2, FOLLOWED)]]
         children = _children(corners[rough], size)
-        finer = _refined(function, children, size / 2, plan._replace(depth=plan.depth - 1), room - len(children))
+        finer = _halved(function, children, size / 2, plan._replace(depth=plan.depth - 1), room - len(children))
         finer = finer.reshape(len(unit.places), len(unit.corners), len(rough), -1).swapaxes(0, 1)
         values[:, rough] = np.tensordot(unit.from_children, finer.reshape(-1, *finer.shape[2:]), 1)
     return values
@@ -107,16 +107,16 @@ def _refined(function: Function, corners: np.ndarray, size: np.ndarray, plan: Re
 
 def gauss_values(function: Function, low: Array, size: Array, counts: Sequence[int], plan: Refinement | None) -> Array:
     """For cells that tile a box: an axis of Gauss points for each dimension, then one of cells for each, then `k`."""
-    corners, unit = tiling(low, size, counts), rule(len(counts))
+    corners, unit = tiling(low, size, counts), cell_rule(len(counts))
     if plan is None:
         values = _read(function, corners, size, unit.places)
     else:
         parts = np.array_split(corners, -(-len(corners) * len(unit.places) // AT_ONCE))
-        values = np.concatenate([_refined(function, part, size, plan, 2 * len(part)) for part in parts], 1)
+        values = np.concatenate([_halved(function, part, size, plan, 2 * len(part)) for part in parts], 1)
     return values.reshape(*[len(unit.nodes)] * len(counts), *counts, -1)
 
 
-def filtered(values: Array, gaps: Sequence[int], rings: Sequence[bool], blur: Array | None = None) -> Array:
+def on_lattice(values: Array, gaps: Sequence[int], rings: Sequence[bool], blur: Array | None = None) -> Array:
     """From `gauss_values` to the points of a lattice that has so many gaps in the same box.
 
     It keeps the waves that the lattice holds, or with `blur` it smooths by a Gaussian that is so many gaps wide.
@@ -124,7 +124,7 @@ def filtered(values: Array, gaps: Sequence[int], rings: Sequence[bool], blur: Ar
     """
     from scipy.special import erfc  # Slow to import.
 
-    xp, unit = namespace(values), rule(len(gaps))
+    xp, unit = namespace(values), cell_rule(len(gaps))
     nodes, weights = (each.astype(values.dtype)[:, None, None] for each in unit[:2])
     for axis, (count, is_ring) in enumerate(zip(gaps, rings, strict=True)):
         values = xp.moveaxis(values, len(gaps) - axis, -1)

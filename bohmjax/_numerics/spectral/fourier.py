@@ -73,7 +73,7 @@ def filtered_along(values: Array, axis: int, end: str, factors: Array) -> Array:
     return namespace(terms).fft.ifft(terms, axis=axis)[(slice(None),) * axis + (slice(values.shape[axis]),)]
 
 
-def padded(coefficients: Array, axis: int, terms: int) -> Array:
+def zero_padded(coefficients: Array, axis: int, terms: int) -> Array:
     """The same series with so many terms along one axis, for finer points."""
     xp, count = namespace(coefficients), coefficients.shape[axis]
     slow, fast = xp.split(coefficients, [(count + 1) // 2], axis)
@@ -85,7 +85,7 @@ def refined(values: Array, ends: tuple[str, ...], shape: tuple[int, ...]) -> Arr
     """The series on a finer lattice with the same first point and the same period."""
     coefficients = series(values, ends)
     for axis, (points, end) in enumerate(zip(shape, ends, strict=True), 1):
-        coefficients = padded(coefficients, axis, len(turns(points, end)))
+        coefficients = zero_padded(coefficients, axis, len(turns(points, end)))
     return summed(coefficients, shape)
 
 

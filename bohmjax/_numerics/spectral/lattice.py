@@ -18,7 +18,7 @@ OPEN, WALLS, PERIODIC = "open", "walls", "periodic"
 """Past its ends a field is zero, its own negative mirror image, or itself again."""
 
 
-class _Pair(NamedTuple):
+class _Neighbours(NamedTuple):
     """The values k points ahead and k points behind, and their weight in `_binomials`."""
 
     k: int
@@ -33,7 +33,7 @@ def _binomials(reach: int) -> dict[int, float]:
     return {k: (-1) ** k * math.comb(2 * reach, reach + k) / middle for k in range(1, reach + 1)}
 
 
-def padded(values: Field, axis: int, count: int, end: str) -> Field:
+def extended(values: Field, axis: int, count: int, end: str) -> Field:
     """With `count` more values past each end of one axis."""
     widths = [(count, count) if a == axis else (0, 0) for a in range(values.ndim)]
     if end == WALLS:
@@ -41,16 +41,16 @@ def padded(values: Field, axis: int, count: int, end: str) -> Field:
     return jnp.pad(values, widths, "wrap" if end == PERIODIC else "constant")
 
 
-def _pairs(values: Field, axis: int, reach: int, end: str) -> list[_Pair]:
-    longer = barrier(padded(values, axis, reach, end))  # Or XLA would compute the values again for each shift.
+def _pairs(values: Field, axis: int, reach: int, end: str) -> list[_Neighbours]:
+    longer = barrier(extended(values, axis, reach, end))  # Or XLA would compute the values again for each shift.
 
     def shifted(k: int) -> Field:
         return lax.slice_in_dim(longer, reach + k, reach + k + values.shape[axis], axis=axis)
 
-    return [_Pair(k, weight, shifted(k), shifted(-k)) for k, weight in _binomials(reach).items()]
+    return [_Neighbours(k, weight, shifted(k), shifted(-k)) for k, weight in _binomials(reach).items()]
 
 
-def misread(turns: np.ndarray, reach: int) -> np.ndarray:
+def stencil_error(turns: np.ndarray, reach: int) -> np.ndarray:
     """About how far these stencils err on a wave that turns so far in a gap: a tenth of its ripple."""
     return np.sin(turns / 2) ** (2 * reach) / 10
 
@@ -81,7 +81,7 @@ def interpolate(
     values: Inexact[Array, "..."], index: Float[Array, " d"] | Sequence[Scalar], reach: int
 ) -> Inexact[Array, "..."]:
     """The polynomial through 2·reach points an axis, at one fractional index into the leading axes."""
-    stencils = [_lagrange(position, n, reach) for position, n in zip(index, values.shape, strict=False)]
+    stencils = [_lagrange_weights(position, n, reach) for position, n in zip(index, values.shape, strict=False)]
     return _contracted(values[jnp.ix_(*(rows for rows, _ in stencils))], [weights for _, weights in stencils])
 
 
@@ -91,7 +91,7 @@ def _contracted(block: Array, weights: Sequence[Array]) -> Array:
     return block
 
 
-def _lagrange(position: Scalar, n: int, reach: int) -> tuple[Int[Array, " nodes"], Float[Array, " nodes"]]:
+def _lagrange_weights(position: Scalar, n: int, reach: int) -> tuple[Int[Array, " nodes"], Float[Array, " nodes"]]:
     """The rows around a fractional index into n points, and their weights."""
     # Far outside, all weights end as zero. The clips keep the indices and the products finite on the way.
     cell = jnp.clip(jnp.floor(lax.stop_gradient(position)), -reach - 1, n + reach)

@@ -23,7 +23,7 @@ from bohmjax._trust.status import Status
 from bohmjax.methods._base import Method
 from bohmjax.methods._faults import all_finite, first_fault
 from bohmjax.methods._lattice import health, kicks, tracers
-from bohmjax.methods._lattice.carry import Carry, LastCheck, check_lattice, is_zero_at_walls, probabilities
+from bohmjax.methods._lattice.carry import Carry, LastCheck, check_lattice, density_matrices, is_zero_at_walls
 from bohmjax.methods._lattice.splitting import SCHEMES, Scheme
 from bohmjax.methods._lattice.steering import LOOK_AHEAD, impulses
 from bohmjax.methods._lattice.step import Step
@@ -177,7 +177,7 @@ class OnLattice(Method):
         if system.vector_potential is not None and carry.frame.is_open.any():
             fixed_system, (frame, envelope, _), when, h = lax.stop_gradient((system, carry.wave, t + dt / 2, dt))
             gauge, fixed_mass = magnetic.gauge_on(fixed_system, frame, when), lax.stop_gradient(mass)
-            travel = jnp.abs(h) / magnetic.crossing_time(gauge, frame, envelope, fixed_mass)
+            travel = jnp.abs(h) / magnetic.drift_time(gauge, frame, envelope, fixed_mass)
             if controlled:
                 excess = jnp.maximum(excess, (travel / magnetic.LONGEST_DRIFT) ** self.error_order)
             else:
@@ -211,7 +211,7 @@ class OnLattice(Method):
         return first_fault((~sound, Status.NOT_FINITE))
 
     def probabilities(self, carry: Carry, system: System) -> tuple[Array, Array]:
-        return carry.frame.x, probabilities(carry.envelope)
+        return carry.frame.x, density_matrices(carry.envelope)
 
     def tracers(self, carry: Carry, first: Carry, system: System, starts: Tracers) -> Tracers:
         if carry.ensemble is None:
@@ -229,7 +229,7 @@ class OnLattice(Method):
         return found._replace(energy_slack=jnp.full_like(t, jnp.inf)) if is_driven(system) else found
 
     def _doubts(self, carry: Carry, system: System, t: Scalar, fixed_dt: Scalar | None) -> dict[str, Scalar]:
-        doubts = health.doubts(carry, self._values(system, carry.frame, t))
+        doubts = health.lattice_doubts(carry, self._values(system, carry.frame, t))
         if fixed_dt is not None and system.potential is not None:
             # The last step is taken back, since V is known to exist then. An absorber cannot run backward.
             back = jnp.where(carry.age == 0, fixed_dt, -fixed_dt) if carry.absorbed is None else fixed_dt

@@ -18,8 +18,8 @@ from bohmjax.methods._lattice import health, steering, tails
 from bohmjax.methods._lattice.base import OnLattice, mass_of
 from bohmjax.methods._lattice.carry import Carry
 
-FAINTEST = 1e-22  # The least density that is held.
-LOUDEST_NOISE = 1e-4  # In amplitude. However loose the tolerance, the frame holds what is above this.
+LEAST_DENSITY = 1e-22  # The least density that is held.
+LARGEST_DROPPED = 1e-4  # In amplitude. However loose the tolerance, the frame holds what is above this.
 MAX_RIM_GROWTH = 100  # A substep that lifts the density in a rim this far above the level was too long.
 # In a static V the frame stops if the wave then has this much room. It needs more if a rim holds more than the
 # steps' errors, since that raises the level of its ends, and it would always seem to fit.
@@ -65,14 +65,14 @@ class Carried(OnLattice):
         return carry, is_new
 
     def _watched(self, carry: Carry, mass: PerAxis, tolerance: Scalar | None) -> tuple[Carry, Scalar]:
-        faintest: Any = max(FAINTEST, float(100 * jnp.finfo(mass.dtype).eps) ** 2)
+        faintest: Any = max(LEAST_DENSITY, float(100 * jnp.finfo(mass.dtype).eps) ** 2)
         if tolerance is None:  # Few points hold less, so that a Gaussian has a margin on them.
             faintest = max(faintest, math.exp(-min(carry.frame.shape) / 2))
         else:  # What the steps get wrong flies off at about the tolerance, and is not worth holding.
             faintest = jnp.maximum(
-                faintest, jnp.minimum(lax.stop_gradient(tolerance), LOUDEST_NOISE) ** 2 / MAX_RIM_GROWTH
+                faintest, jnp.minimum(lax.stop_gradient(tolerance), LARGEST_DROPPED) ** 2 / MAX_RIM_GROWTH
             )
-        outlines = steering.outlines(lax.stop_gradient(carry.wave), faintest)
+        outlines = steering.supports(lax.stop_gradient(carry.wave), faintest)
         at_rim, growth = carry.at_rim, 0 * carry.at_rim
         for axis, outline in outlines.items():
             at_rim = jnp.maximum(at_rim, outline.rims[0] / health.PASSING**2)
@@ -87,7 +87,7 @@ class Carried(OnLattice):
         if system.potential is not None:
             limits.append(jnp.min(MAX_TRAVEL * frame.half_width * mass / jnp.abs(frame.drift)))
             if any(domain.open_sides(system.domain, len(mass))):
-                limits.append(health.crossing_time(carry, mass))
+                limits.append(health.time_to_pass_an_end(carry, mass))
         return jnp.stack(limits).min() if limits else None
 
 

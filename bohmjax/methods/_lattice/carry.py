@@ -62,7 +62,7 @@ class Carry(NamedTuple):
         return self.wave.envelope[: len(self.wave.envelope) // (1 + (self.absorbed is not None))]
 
 
-def probabilities(envelope: Envelope) -> Array:
+def density_matrices(envelope: Envelope) -> Array:
     """At each point: |φ|², or for components the matrix φ̄ᵢφⱼ."""
     if len(envelope) == 1:
         return frames.density(envelope).ravel()

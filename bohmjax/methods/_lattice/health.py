@@ -10,12 +10,12 @@ from bohmjax._model.magnetic import Gauge
 from bohmjax._model.system import expected
 from bohmjax._numerics.linalg.products import squared
 from bohmjax._numerics.spectral import fourier
-from bohmjax._numerics.spectral.lattice import along, marginal, misread
+from bohmjax._numerics.spectral.lattice import along, marginal, stencil_error
 from bohmjax._support.shapes import Envelope, PerAxis, PerPoint, Scalar
 from bohmjax._trust import reflection
 from bohmjax._trust.health import Health, energy_and_scale
 from bohmjax.methods._lattice import kicks, tracers
-from bohmjax.methods._lattice.carry import Carry, probabilities
+from bohmjax.methods._lattice.carry import Carry, density_matrices
 
 END = 0.97  # In ξ. The amplitude past this,
 PASSING = 10  # times this, is about what passes the ends in all.
@@ -28,8 +28,8 @@ STEEPNESS = 32  # The steps are exact below the largest wave number, so only the
 def health(carry: Carry, values: Array, mass: PerAxis, gauge: Gauge | None) -> Health:
     frame, envelope = carry.frame, carry.envelope
     eps, tiny, density = jnp.finfo(mass.dtype).eps, jnp.finfo(mass.dtype).tiny, frames.density(envelope).ravel()
-    walls = kicks.walls(values, density, kicks.largest_kinetic(frame, mass))
-    potential = expected(kicks.clipped(values, walls), probabilities(envelope)) / (density + tiny)
+    walls = kicks.walls_of(values, density, kicks.largest_kinetic(frame, mass))
+    potential = expected(kicks.clipped(values, walls), density_matrices(envelope)) / (density + tiny)
     phi = envelope.reshape(len(envelope), -1).T
     carried = frame.momentum(frame.xi) if gauge is None else -gauge.values
     momentum = frames.gradient(frame, envelope) + 1j * carried[:, None] * phi[:, :, None]
@@ -54,10 +54,10 @@ def _unresolved(frame: Frame, envelope: Envelope, gauge: Gauge | None) -> Scalar
     spectrum = frames.spectrum(frame, envelope)
     share = jnp.zeros((), spectrum.dtype)
     for axis, turns in enumerate(frame.turns):
-        harm = np.maximum(np.sin(turns / 2) ** (2 * STEEPNESS), misread(turns, frame.reach))
+        harm = np.maximum(np.sin(turns / 2) ** (2 * STEEPNESS), stencil_error(turns, frame.reach))
         share += jnp.sum(marginal(spectrum, axis) * (harm**2).astype(spectrum.dtype))
     for turns, twisted in zip(
-        frame.turns, () if gauge is None else magnetic.spectra(gauge, frame, envelope), strict=False
+        frame.turns, () if gauge is None else magnetic.spectra_in_gauge(gauge, frame, envelope), strict=False
     ):
         share += jnp.sum(twisted * (np.sin(turns / 2) ** (4 * STEEPNESS)).astype(share.dtype))
     return jnp.sqrt(share)
@@ -76,7 +76,7 @@ def at_far_ends(frame: Frame, sides: list[int]) -> np.ndarray:
     )
 
 
-def crossing_time(carry: Carry, mass: PerAxis) -> Scalar:
+def time_to_pass_an_end(carry: Carry, mass: PerAxis) -> Scalar:
     """In which a wave in a frame at rest cannot pass an end unseen."""
     changes = [frames.density(jnp.diff(carry.envelope, axis=axis + 1)).sum() for axis in range(len(mass))]
     return jnp.min(STRIDE * carry.frame.half_width * mass * carry.frame.spacing * lax.rsqrt(jnp.stack(changes)))
@@ -107,10 +107,10 @@ def widths(frame: Frame, envelope: Envelope) -> PerAxis:
     return frame.half_width * abs(variance) ** 0.5 + frame.spacing
 
 
-def doubts(carry: Carry, values: Array) -> dict[str, Scalar]:
+def lattice_doubts(carry: Carry, values: Array) -> dict[str, Scalar]:
     found = {"step": carry.step_errors}
     if carry.ensemble is not None:
-        found["tracers"] = tracers.parted(carry.ensemble, widths(carry.frame, carry.envelope))
+        found["tracers"] = tracers.twin_distance(carry.ensemble, widths(carry.frame, carry.envelope))
     if carry.absorbed is not None:
         found["absorber"] = reflected(carry.wave, kicks.second_absorber(values, carry.frame))
     return found

@@ -22,7 +22,7 @@ Operator: TypeAlias = Inexact[Array, "copies *matrix n"]  # One for each copy of
 WALL = 30  # V is a wall where it is this far above the wave,
 CUT_TO = 4  # and is cut down to this, through which no wave on the lattice tunnels more than a gap.
 UNREACHED = 1e20  # Stands for an infinite V.
-SPREADS = 1e3  # A wall must also be this many times what V varies over the wave, or a strong pulse would be one.
+WALL_SPREADS = 1e3  # A wall must also be this many times what V varies over the wave, or a strong pulse would be one.
 STRONGEST_DAMPING = 50  # In e-folds a step. More absorbs no better, and would blow up in the stages that run backward.
 
 
@@ -50,14 +50,14 @@ def largest_kinetic(frame: Frame, mass: PerAxis) -> Scalar:
     return (np.pi**2 / (2 * mass * frame.spacing**2)).sum()
 
 
-def walls(values: Values, density: PerPoint, kinetic: Scalar) -> Walls:
+def walls_of(values: Values, density: PerPoint, kinetic: Scalar) -> Walls:
     """For a lattice with this largest kinetic energy."""
     xp, floor = namespace(values, density), lowest_surface(values)
     level = floor[xp.argmax(density)]
     # A geometric mean, which the little of the wave that is in a wall cannot dominate.
     logs = (density * xp.log1p(xp.minimum(abs(floor - level) / kinetic, UNREACHED))).sum()
     spread = xp.expm1(logs / (density.sum() + xp.finfo(density.dtype).tiny))
-    return Walls(level, kinetic * (WALL + SPREADS * spread), CUT_TO * kinetic)
+    return Walls(level, kinetic * (WALL + WALL_SPREADS * spread), CUT_TO * kinetic)
 
 
 def clipped(values: Values, walls: Walls) -> Values:
@@ -108,10 +108,10 @@ def kick(operator: Operator, h: Scalar) -> Operator:
     exponent = -1j * h * (operator.real - mean * one)
     if damping is not None:
         exponent += xp.where(one, damping, h * operator.imag)
-    return phasor(-h * mean) * _exponential(exponent, one)
+    return phasor(-h * mean) * _exponential_at_points(exponent, one)
 
 
-def _exponential(exponent: Complex[Array, "copies c c n"], one: np.ndarray) -> Complex[Array, "copies c c n"]:
+def _exponential_at_points(exponent: Complex[Array, "copies c c n"], one: np.ndarray) -> Complex[Array, "copies c c n"]:
     """Neither way needs eigenvectors, whose derivatives are NaN where two levels meet."""
     if exponent.shape[1] == 2:
         mean = (exponent[:, :1, :1] + exponent[:, 1:, 1:]) / 2

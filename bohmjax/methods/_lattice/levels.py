@@ -37,9 +37,9 @@ from bohmjax.methods._lattice.health import at_ends, at_far_ends
 AT_ENDS = 1e-3  # In amplitude. A level's error goes as its square.
 UNCONVERGED = 6e-3  # In a sharp V: the estimated error of a level, over its kinetic energy.
 SHARP = 1e-3  # V is projected if a cubic misses it by this within a gap, in the lattice's largest kinetic energy.
-CLOSE = 1 / 40  # That is judged from cells of this share of a gap.
+CELL_SHARE = 1 / 40  # That is judged from cells of this share of a gap.
 CELLS, DEPTH = 2**14, 24  # Of the projection.
-HOPELESS = 30  # Times a limit. Under a transform, where nothing can warn, such a level is NaN.
+NAN_PAST = 30  # Times a limit. Under a transform, where nothing can warn, such a level is NaN.
 FAULTS = {
     "the points do not resolve level {}, so it has not converged": "use more points, or ask for fewer levels",
     "level {} reaches an open end of the lattice": "widen the lattice, ask for fewer levels, or give the system walls",
@@ -47,7 +47,7 @@ FAULTS = {
 }
 
 
-class Hamiltonian(Struct, Operator):
+class LatticeOperator(Struct, Operator):
     """H less the least V, with the kinetic energy of the split steps. A vector holds `(c, *lattice)` values."""
 
     potential: Array  # (n,) or (n, c, c).
@@ -86,7 +86,7 @@ def _gauge(system: System, x: Array, shape: tuple[int, ...], ends: domain.Ends |
     return gauge_of(system, frames.spanning(x, shape, ends), jnp.zeros((), x.dtype))
 
 
-class Potential(NamedTuple):
+class SeenPotential(NamedTuple):
     """V as the lattice sees it."""
 
     values: Array
@@ -107,18 +107,18 @@ def _as_sharp(at: Callable[[Array], Array], frame: Frame, mass: PerAxis, eps: fl
 
 
 @np.errstate(all="ignore")
-def _known_potential(system: System, x: np.ndarray, shape: tuple[int, ...], ends: domain.Ends | None) -> Potential:
+def _known_potential(system: System, x: np.ndarray, shape: tuple[int, ...], ends: domain.Ends | None) -> SeenPotential:
     frame, eps = frames.spanning(x.astype(float), shape, ends), float(np.finfo(x.dtype).eps)
     at = partial(values_anywhere, system, t=0.0, dtype=x.dtype)
     sharp, values = _as_sharp(at, frame, np.asarray(mass_for(system, x), float).reshape(-1), eps)
     if (undefined := sharp.undefined(values)).any():
         value, place = "NaN" if np.isnan(values[undefined]).any() else "−inf", x[undefined.argmax()]
         raise ValueError(f"the potential is {value} around x = {place}: mend it, or move the points")
-    found = sharp.roughest(CLOSE)
-    if not found.misfit > SHARP * CLOSE**4:
-        return Potential(values, np.zeros(len(x)), np.False_)
+    found = sharp.roughest(CELL_SHARE)
+    if not found.misfit > SHARP * CELL_SHARE**4:
+        return SeenPotential(values, np.zeros(len(x)), np.False_)
     sharp.refuse_collapse(found)
-    return Potential(*sharp.projected(CELLS, cells.Refinement(DEPTH, eps, found.place))[:2], np.True_)
+    return SeenPotential(*sharp.projected(CELLS, cells.Refinement(DEPTH, eps, found.place))[:2], np.True_)
 
 
 def known_levels(
@@ -141,7 +141,7 @@ def traced_levels(
         return system.potential_at(as_points(rows), zero)
 
     sharp, values = _as_sharp(at, frames.spanning(x, shape, ends), mass, float(jnp.finfo(x.dtype).eps))
-    is_sharp = sharp.roughest(CLOSE).misfit > SHARP * CLOSE**4
+    is_sharp = sharp.roughest(CELL_SHARE).misfit > SHARP * CELL_SHARE**4
 
     def sampled() -> tuple[Array, PerPoint]:
         return at(x.reshape(len(x), -1)), jnp.zeros(len(x), x.dtype)
@@ -149,31 +149,39 @@ def traced_levels(
     values_seen, left_out = lax.cond(is_sharp, lambda: sharp.projected(CELLS, None)[:2], sampled)
     sides = tuple(domain.open_sides(system.domain, len(shape)))
     energies, states, excess = _levels(
-        Potential(values_seen, left_out, is_sharp, _gauge(system, x, shape, ends)), x, mass, shape, ends, sides, count
+        SeenPotential(values_seen, left_out, is_sharp, _gauge(system, x, shape, ends)),
+        x,
+        mass,
+        shape,
+        ends,
+        sides,
+        count,
     )
     valid = frames.is_even(x, shape) & domain.is_spanned(system.domain, x, shape)
     valid &= is_physical(system, x, zero, backward=jnp.ones((), bool)) & (is_sharp | ~jnp.isnan(values).any())
-    return jnp.where(valid & (excess.max(0) < HOPELESS), energies, jnp.nan), tuple(
+    return jnp.where(valid & (excess.max(0) < NAN_PAST), energies, jnp.nan), tuple(
         flow.with_fields(state, system, zero) for state in states
     )
 
 
-def _hamiltonian(values: Array, gauge: magnetic.Gauge | None, frame: Frame, mass: PerAxis) -> tuple[Hamiltonian, Array]:
+def _hamiltonian(
+    values: Array, gauge: magnetic.Gauge | None, frame: Frame, mass: PerAxis
+) -> tuple[LatticeOperator, Array]:
     values = values.real if values.ndim == 1 else values
     floor = lax.stop_gradient(lowest_surface(values))
     inside = frame.weights == 1
     lowest = jnp.where(inside, floor, jnp.inf).argmin()
     density = (jnp.arange(len(floor)) == lowest).astype(floor.dtype)
-    walls = lax.stop_gradient(kicks.walls(values, density, kicks.largest_kinetic(frame, mass)))
+    walls = lax.stop_gradient(kicks.walls_of(values, density, kicks.largest_kinetic(frame, mass)))
     # The series leaves out the points on a wall, so only V keeps them from making levels of their own.
     potential = kicks.clipped(jnp.where(along(inside, 0, values.ndim), values, jnp.inf), walls)
     twisted = gauge and magnetic.kinetic(gauge, frame, mass)
-    return Hamiltonian(potential, 1 / (2 * mass * frame.spacing**2), twisted, frame.shape, frame.ends), walls.level
+    return LatticeOperator(potential, 1 / (2 * mass * frame.spacing**2), twisted, frame.shape, frame.ends), walls.level
 
 
 @partial(host.compiled, static_argnames=("shape", "ends", "sides", "count"))
 def _levels(
-    potential: Potential,
+    potential: SeenPotential,
     x: Array,
     mass: PerAxis,
     shape: tuple[int, ...],
@@ -194,10 +202,12 @@ def _levels(
             jnp.where(at_ends(frame) | at_far_ends(frame, list(sides)), frames.density(envelope), 0).sum() / AT_ENDS**2
         )
         ripple = frames.ripple(frame, envelope)
-        for axis, twisted in enumerate(magnetic.spectra(potential.gauge, frame, envelope) if potential.gauge else ()):
+        for axis, twisted in enumerate(
+            magnetic.spectra_in_gauge(potential.gauge, frame, envelope) if potential.gauge else ()
+        ):
             ripple += jnp.sum(twisted * (abs(frame.turns[axis]) > steering.RIM * np.pi))
         ripple /= LIMITS["resolution"] ** 2
-        ripple = jnp.where(potential.is_sharp, _unconverged(potential, frame, mass, envelope) ** 2, ripple)
+        ripple = jnp.where(potential.is_sharp, _cusp_error(potential, frame, mass, envelope) ** 2, ripple)
         state = frames.join(Wave(frame, envelope, zero), mass, zero)
         return state, jnp.sqrt(lax.stop_gradient(jnp.stack([ripple, outer])))
 
@@ -207,7 +217,7 @@ def _levels(
     return energies + level, each, excess
 
 
-def _unconverged(potential: Potential, frame: Frame, mass: PerAxis, envelope: Array) -> Array:
+def _cusp_error(potential: SeenPotential, frame: Frame, mass: PerAxis, envelope: Array) -> Array:
     """A level's error over what it may be. At a cusp it is about a third of either energy here."""
     spectrum, kinetic, upper = frames.spectrum(frame, envelope), 0.0, 0.0
     for axis, turns in enumerate(frame.turns):

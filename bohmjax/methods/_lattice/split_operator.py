@@ -56,7 +56,7 @@ class SplitOperator(OnLattice):
         if system.potential is None:  # Any step is exact, and `health` can tell what went round.
             return None
         frame, mass = carry.frame, mass_of(system, carry.frame)
-        crossing = health.crossing_time(carry, mass)
+        crossing = health.time_to_pass_an_end(carry, mass)
         if not self._bundles:
             return crossing
         return jnp.minimum(crossing, 2 * BUNDLE * LARGEST_TURN / kicks.largest_kinetic(frame, mass))

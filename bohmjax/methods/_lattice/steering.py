@@ -30,7 +30,7 @@ PLANE_BONUS = 1.15  # A plane wave is the carrier unless another leaves this muc
 LOOK_AHEAD = 0.25  # Of a step that can be taken again. Steering for all of it would spend points to save steps.
 
 
-class Outline(NamedTuple):
+class Support(NamedTuple):
     """Where a wave ends. Its densities are the probability in a piece as wide as a rim."""
 
     level: Scalar  # The density that marks an end.
@@ -39,11 +39,11 @@ class Outline(NamedTuple):
     rims: Pair  # The largest density in the rim of the window, and in that of the band.
 
 
-def _positions(points: int, finer: int = 1) -> np.ndarray:
+def _cell_centres(points: int, finer: int = 1) -> np.ndarray:
     return (2 * np.arange(finer * points) / finer + 1) / points - 1
 
 
-def _ends(densities: Array, places: np.ndarray, level: Scalar) -> Array:
+def _first_and_last(densities: Array, places: np.ndarray, level: Scalar) -> Array:
     """The first and the last place at which each density reaches the level, or half of its peak."""
     xp = namespace(densities)
     heard = densities >= xp.minimum(level, densities.max(-1, keepdims=True) / 2)
@@ -52,18 +52,18 @@ def _ends(densities: Array, places: np.ndarray, level: Scalar) -> Array:
     return sides[None] * xp.where(heard[:, None], outward, -2).max(-1)
 
 
-def outlines(wave: Wave, faintest: ScalarLike) -> dict[int, Outline]:
+def supports(wave: Wave, faintest: ScalarLike) -> dict[int, Support]:
     """For each open axis. The level rises to what either rim holds, so that neither error outweighs the other."""
     xp, found = namespace(wave.envelope), {}
     both = frames.density(wave.envelope), frames.spectrum(wave.frame, wave.envelope)
     for axis in wave.frame.open_axes:
         n = wave.frame.shape[axis]
-        places = np.stack([_positions(n), 2 * np.fft.fftfreq(n)])
+        places = np.stack([_cell_centres(n), 2 * np.fft.fftfreq(n)])
         densities = xp.stack([marginal(values, axis) for values in both]) * (n * (1 - RIM) / 2)
         rims = xp.where(abs(places) > RIM, densities, 0).max(1)
         level = xp.maximum(faintest, rims.max())
-        edges, band = _ends(densities, places, level) + np.array([[-1, 1]], densities.dtype) / n
-        found[axis] = Outline(level, edges, band, rims)
+        edges, band = _first_and_last(densities, places, level) + np.array([[-1, 1]], densities.dtype) / n
+        found[axis] = Support(level, edges, band, rims)
     return found
 
 
@@ -83,18 +83,18 @@ def _middle_and_half(pairs: Array) -> tuple[Array, Array]:
     return (pairs[..., 1] + pairs[..., 0]) / 2, (pairs[..., 1] - pairs[..., 0]) / 2
 
 
-def _reach(half: Scalar, speed: Array, spread: Array, swell: Array, time: Scalar) -> Array:
+def _needed_half_width(half: Scalar, speed: Array, spread: Array, swell: Array, time: Scalar) -> Array:
     """The half width that a free wave needs for a time, in a frame that swells. It is vast if that collapses."""
     xp = namespace(half, time)
     flight = abs(time) / xp.maximum(1 + swell * time, 1e-9)
     return xp.hypot(half, spread * flight) + abs(speed) * flight
 
 
-def is_due(outline: Outline, frame: Frame, mass: PerAxis, axis: int, h: Scalar) -> Flag:
+def is_due(outline: Support, frame: Frame, mass: PerAxis, axis: int, h: Scalar) -> Flag:
     """Whether to steer before a step of h."""
     xp, units = namespace(outline.level, h), _units(frame, mass, axis)
     (middle, half), (speed, spread) = _middle_and_half(outline.edges), _middle_and_half(outline.band)
-    reach = _reach(half, speed, spread, units.swell, h / units.time)
+    reach = _needed_half_width(half, speed, spread, units.swell, h / units.time)
     margin, room = RIM / xp.maximum(abs(middle) + reach, abs(speed) + spread), RIM / xp.sqrt(reach * spread)
     return (GAIN + 1 / frame.shape[axis]) * margin < xp.minimum(xp.minimum(room, xp.sqrt(room)), LEAST_MARGIN)
 
@@ -115,7 +115,7 @@ def impulses(values: Array, shape: tuple[int, ...], h: Scalar) -> Array:
     return found
 
 
-def longest_step(outline: Outline, frame: Frame, mass: PerAxis, axis: int) -> Scalar:
+def longest_step(outline: Support, frame: Frame, mass: PerAxis, axis: int) -> Scalar:
     """In which no part of the wave can cross a rim unseen, and the frame keeps half of its width."""
     units = _units(frame, mass, axis)
     fastest = abs(outline.band).max() / _unseen(frame.shape[axis])
@@ -131,7 +131,7 @@ def _flow_swell(fine: Array, coefficients: Array, swell: Scalar, time: Scalar) -
         weights = weights / (weights.sum() + xp.finfo(weights.dtype).tiny)
         return places.astype(weights.dtype) - (weights * places.astype(weights.dtype)).sum(), weights
 
-    (y, density), (k, spectrum) = centred(_positions(n, 2), fine), centred(2 * np.fft.fftfreq(n), coefficients)
+    (y, density), (k, spectrum) = centred(_cell_centres(n, 2), fine), centred(2 * np.fft.fftfreq(n), coefficients)
     flow = xp.angle((fine.conj() * xp.roll(fine, -1, 1)).sum(0)) * (2 / np.pi)
     variance, covariance = (density * y**2).sum() + n**-2.0, (density * y * flow).sum()
     speed_squared = (spectrum * k**2).sum() + swell * (2 * covariance + swell * variance)
@@ -139,7 +139,7 @@ def _flow_swell(fine: Array, coefficients: Array, swell: Scalar, time: Scalar) -
     return growth / (1 + xp.sqrt(abs(1 + time * growth)))
 
 
-class Course(NamedTuple):
+class Candidate(NamedTuple):
     """A new carrier and window. Each field may hold several to choose from."""
 
     shift: Array  # What the carrier's wave number gains at the middle of the wave,
@@ -160,7 +160,7 @@ class Steered(NamedTuple):
 
 
 def steered(
-    wave: Wave, outline: Outline, mass: PerAxis, axis: int, h: Scalar, room_to_rest: float, least_band: float = 0
+    wave: Wave, outline: Support, mass: PerAxis, axis: int, h: Scalar, room_to_rest: float, least_band: float = 0
 ) -> Steered:
     """The wave on a new window along one axis, for a step of h.
 
@@ -170,12 +170,12 @@ def steered(
     """
     xp, frame, units = namespace(wave.envelope), wave.frame, _units(wave.frame, mass, axis)
     n, time, (middle, half) = frame.shape[axis], h / units.time, _middle_and_half(outline.edges)
-    own, y, k = (each.astype(mass.dtype) for each in (_positions(n), _positions(n, 2), 4 * np.fft.fftfreq(2 * n)))
+    own, y, k = (each.astype(mass.dtype) for each in (_cell_centres(n), _cell_centres(n, 2), 4 * np.fft.fftfreq(2 * n)))
 
     # Three slopes of the carrier are tried, on twice the points so that none aliases: none, the last, and the flow's.
     lines = xp.moveaxis(wave.envelope, axis + 1, -1)
     coefficients = xp.fft.fft(lines.reshape(-1, n))
-    fine = xp.fft.ifft(fourier.padded(coefficients, 1, 2 * n))
+    fine = xp.fft.ifft(fourier.zero_padded(coefficients, 1, 2 * n))
     to_flow = xp.clip(
         _flow_swell(*constant((fine, coefficients)), units.swell, time) - units.swell, -1 / half, 1 / half
     )
@@ -184,20 +184,20 @@ def steered(
         fine[None] * fourier.phasor(-np.pi * n / 4 * shears[:, None, None] * (y[None, None] - middle) ** 2)
     )
     spectra = frames.density(constant(sheared).swapaxes(0, 1)) / (4 * n)
-    speeds, spreads = _middle_and_half(_ends(spectra * (n * (1 - RIM) / 2), k[None], outline.level))
+    speeds, spreads = _middle_and_half(_first_and_last(spectra * (n * (1 - RIM) / 2), k[None], outline.level))
 
     # Each moves with the middle of its band. Before them comes the first again, standing still.
     slopes, shifts = xp.asarray([0, 0, 1, 2]), xp.concatenate([-(units.speed + units.swell * middle)[None], speeds])
     speeds, spreads, shears = speeds[slopes] - shifts, spreads[slopes] + 1 / n, shears[slopes]
     bands = xp.maximum(abs(speeds) + spreads, least_band * frame.spacing[axis] / np.pi)
-    courses = Course(shifts, shears, _reach(half, speeds, spreads, units.swell + shears, time), bands)
+    courses = Candidate(shifts, shears, _needed_half_width(half, speeds, spreads, units.swell + shears, time), bands)
     rooms = xp.where(abs(shears) * half <= 1 + 1 / n, courses.room, 0)
     best = decided(
         xp.where(rooms[0] > room_to_rest, 0, xp.argmax(rooms * np.array([PLANE_BONUS, PLANE_BONUS, 1, 1], y.dtype)))
     )
-    course = Course(*xp.stack(courses)[:, best])
+    course = Candidate(*xp.stack(courses)[:, best])
 
-    first, zoom = _window(course, middle, n, best == 0)
+    first, zoom = _new_window(course, middle, n, best == 0)
     centre, in_band = (2 * first + (zoom - 1) * (n - 1)) / n, (k - course.shift) * zoom
     places = centre + zoom * own
     values = fourier.zoomed(sheared[slopes[best]] * _taper(in_band)[None], first, zoom)
@@ -225,7 +225,7 @@ def steered(
     return Steered(Wave(frame, envelope, wave.phase + np.pi * n / 2 * turn), rooms[best], cut)
 
 
-def _window(course: Course, middle: Scalar, points: int, rests: Flag) -> tuple[Scalar, Scalar]:
+def _new_window(course: Candidate, middle: Scalar, points: int, rests: Flag) -> tuple[Scalar, Scalar]:
     """The old index of the first point, and the new gap over the old one.
 
     A moving frame shares its room evenly. One at rest changes as little as it can, so that it settles in a well.

@@ -46,9 +46,9 @@ class Step(NamedTuple):
         assert values is not None
         density, kinetic = frames.density(carry.envelope).ravel(), kicks.largest_kinetic(carry.frame, mass)
         first = lax.stop_gradient(values(carry.frame, t))
-        level, foot, height = kicks.walls(first, density, kinetic)
+        level, foot, height = kicks.walls_of(first, density, kinetic)
         if not steady:  # A pulse may begin within the step.
-            later = kicks.walls(
+            later = kicks.walls_of(
                 lax.stop_gradient(values(carry.frame, t + dt * (1 - splitting.INSIDE))), density, kinetic
             )
             foot = jnp.maximum(foot, later.foot + later.level - level)

@@ -12,7 +12,7 @@ from bohmjax._support.shapes import Envelope
 
 LARGEST_GUESS = 1e-3  # Of the peak. A window that cuts off more is left cut, and the run is doubted.
 # Of the peak. The window grows until the tail is this faint. In more dimensions points are too dear to spend so.
-FAINTEST_IN_1D, FAINTEST = 1e-10, 1e-8
+TAIL_CUT_IN_1D, TAIL_CUT = 1e-10, 1e-8
 
 
 def _ghosts(last: Array, count: int, faintest: float) -> Array:
@@ -31,7 +31,7 @@ def _ghosts(last: Array, count: int, faintest: float) -> Array:
 def widen(frame: Frame, envelope: Envelope) -> Wave:
     """The same wave on as many points, over a window that holds its tails."""
     peak = lax.stop_gradient(jnp.abs(envelope).max())
-    faintest = FAINTEST_IN_1D if len(frame.shape) == 1 else FAINTEST
+    faintest = TAIL_CUT_IN_1D if len(frame.shape) == 1 else TAIL_CUT
     shift, stretch = jnp.zeros_like(frame.centre), jnp.ones_like(frame.centre)
     for axis in frame.open_axes:
         values, n = jnp.moveaxis(envelope, axis + 1, 0), frame.shape[axis]

@@ -51,12 +51,12 @@ def positions(ensemble: Ensemble, frame: Frame) -> Rows:
     return namespace(ensemble.x).where(ensemble.life[:, None] > 0, frame.wrapped(ensemble.x[0]), np.nan)
 
 
-def parted(ensemble: Ensemble, width: PerAxis) -> Scalar:
+def twin_distance(ensemble: Ensemble, width: PerAxis) -> Scalar:
     """The furthest that any twins have parted, in widths of the wave."""
     return ((ensemble.life[:, None] > 0) * abs(ensemble.x[1] - ensemble.x[0]) / width[None]).max()
 
 
-def _stencil(index: Float[Array, "2 m"], points: int, end: str) -> tuple[Array, Array]:
+def _stencil_weights(index: Float[Array, "2 m"], points: int, end: str) -> tuple[Array, Array]:
     """The rows round each fractional index, and their weights for the value and the slope. A twin's lie one further."""
     xp, dtype = namespace(index), index.dtype
     cell = xp.floor(constant(index).clip(-2 * points, 2 * points)) + np.array([[0], [1]], dtype)
@@ -71,14 +71,14 @@ def _stencil(index: Float[Array, "2 m"], points: int, end: str) -> tuple[Array, 
     return xp.where(mirrored, -rows, rows) % period, xp.where(mirrored[None], -weights, weights)
 
 
-def _flow(
+def _velocities(
     frame: Frame, envelope: Envelope, mass: PerAxis, x: Float[Array, "2 m d"], floor: Scalar, spin: Any
 ) -> tuple[Array, Array]:
     """The velocities, and each component's share of the density. Below a `floor` the velocity is the frame's."""
     xp, d = namespace(x), x.shape[-1]
     xi = frame.coordinates(frame.wrapped(x.reshape(-1, d)))
     indices = frame.indices(xi).reshape(x.shape)
-    stencils = [_stencil(indices[..., axis], frame.shape[axis], frame.ends[axis]) for axis in range(d)]
+    stencils = [_stencil_weights(indices[..., axis], frame.shape[axis], frame.ends[axis]) for axis in range(d)]
     rows = [row.reshape(-1, *[1] * axis, 2 * REACH, *[1] * (d - 1 - axis)) for axis, (row, _) in enumerate(stencils)]
     fields = envelope[:, *rows][None]  # ψ, and then its slope along each axis that is summed.
     for _, weights in reversed(stencils):
@@ -115,7 +115,7 @@ def advanced(ensemble: Ensemble, way: Wave, medium: Medium, t: Scalar, h: Scalar
     def rate(variables: tuple[Array, Array | None], share: Scalar) -> tuple[tuple[Array, Array | None], None]:
         x, time = variables[0], t + share * h
         frame, envelope, _ = jax.tree.map(lambda stack: stack[(2 * share).astype(np.int32)], way)
-        velocity, shares = _flow(frame, envelope, mass, x, floor, spin)
+        velocity, shares = _velocities(frame, envelope, mass, x, floor, spin)
         if vector_potential is not None:
             A = vector_potential(frame.wrapped(x.reshape(-1, len(mass))), time)
             velocity -= (A / mass[None]).reshape(x.shape)

@@ -38,7 +38,7 @@ LOCAL_MISFIT = 5  # A local fit leans on its own point, so its residual there un
 Weights: TypeAlias = Real[ArrayLike, " neighbours"] | Callable[[Scalar], ScalarLike] | None
 
 
-class Variables(NamedTuple):
+class CloudVariables(NamedTuple):
     x: Rows
     fields: Float[Array, "2 n"]  # logR and S.
     tracers: Float[Array, "m d"] | None
@@ -47,10 +47,10 @@ class Variables(NamedTuple):
     folded: Scalar  # Whether the last step turned a volume inside out.
 
 
-Carry: TypeAlias = tuple[Variables, Variables]  # The variables and their rate.
+Carry: TypeAlias = tuple[CloudVariables, CloudVariables]  # The variables and their rate.
 
 
-class Derivatives(NamedTuple):
+class FittedDerivatives(NamedTuple):
     """Of logR and S, at the points."""
 
     gradients: Float[Array, "2 n d"]
@@ -110,23 +110,23 @@ class Scattered(RungeKutta):
     def _limits(self, dimensions: int) -> tuple[int, ...]:
         return coupling_limits(dimensions, self.degree, self.coupling)
 
-    def variables(self, state: State, system: System, t: Scalar, tracers: Float[Array, "m d"] | None) -> Variables:
+    def variables(self, state: State, system: System, t: Scalar, tracers: Float[Array, "m d"] | None) -> CloudVariables:
         x = state.x
-        return Variables(
+        return CloudVariables(
             x=x,
             fields=jnp.stack([state.logR, state.S]),
             tracers=tracers,
-            windows=None if self.neighbours is None else _nearest(x, x, self.neighbours).astype(x.dtype),
+            windows=None if self.neighbours is None else _nearest_in_widths(x, x, self.neighbours).astype(x.dtype),
             independence=jnp.zeros_like(t),
             folded=jnp.zeros_like(t),
         )
 
-    def _derivatives(self, variables: Variables, mass: PerAxis) -> Derivatives:
+    def _derivatives(self, variables: CloudVariables, mass: PerAxis) -> FittedDerivatives:
         if variables.windows is None:
             return self._from_one_fit(variables, mass)
         return self._from_local_fits(variables, variables.windows.astype(jnp.int32), mass)
 
-    def _from_one_fit(self, variables: Variables, mass: PerAxis) -> Derivatives:
+    def _from_one_fit(self, variables: CloudVariables, mass: PerAxis) -> FittedDerivatives:
         fit, design = regress(variables.x, variables.fields, self._limits(len(mass)))
         tracer_momenta = None
         if variables.tracers is not None:
@@ -134,9 +134,11 @@ class Scattered(RungeKutta):
             tracer_momenta = at_tracers[PHASE]
         gradients, laplacians = fit.derivatives(design, 1 / mass)
         residuals = variables.fields - fit.values(design)
-        return Derivatives(gradients, laplacians, residuals, fit.independence, tracer_momenta)
+        return FittedDerivatives(gradients, laplacians, residuals, fit.independence, tracer_momenta)
 
-    def _from_local_fits(self, variables: Variables, windows: Int[Array, "n neighbours"], mass: PerAxis) -> Derivatives:
+    def _from_local_fits(
+        self, variables: CloudVariables, windows: Int[Array, "n neighbours"], mass: PerAxis
+    ) -> FittedDerivatives:
         x, fields = variables.x, variables.fields
         limits = self._limits(len(mass))
         _, whitening = whiten(x, mix=True)
@@ -152,9 +154,11 @@ class Scattered(RungeKutta):
         fits = jax.vmap(fit_window)(windows, x)
         tracer_momenta = None
         if variables.tracers is not None:
-            hosts = _nearest(x, variables.tracers, 1)[:, 0]  # A tracer borrows the window of the nearest point.
+            hosts = _nearest_in_widths(x, variables.tracers, 1)[
+                :, 0
+            ]  # A tracer borrows the window of the nearest point.
             tracer_momenta = jax.vmap(fit_window)(windows[hosts], variables.tracers).gradients[:, PHASE]
-        return Derivatives(
+        return FittedDerivatives(
             gradients=fits.gradients.swapaxes(0, 1),
             laplacians=fits.laplacians.T,
             residuals=fields - fits.values.T,
@@ -171,7 +175,7 @@ class Scattered(RungeKutta):
             return usable(values.astype(distances.dtype))
         return usable(jnp.asarray(self.weights, distances.dtype))
 
-    def rate(self, variables: Variables, system: System, t: Scalar) -> Variables:
+    def rate(self, variables: CloudVariables, system: System, t: Scalar) -> CloudVariables:
         """Along a trajectory ẋ = ∇S / m, d logR / dt = −∇·v / 2 and dS/dt = (∇S)² / 2m − Q − V."""
         mass = mass_for(system, variables.x)
         found = self._derivatives(variables, mass)
@@ -195,7 +199,7 @@ class Scattered(RungeKutta):
         folded = 2 * dt * fastest_growth >= 1
         return (variables._replace(folded=folded.astype(dt.dtype)), rate), error
 
-    def error_size(self, variables: Variables, error: Variables) -> Scalar:
+    def error_size(self, variables: CloudVariables, error: CloudVariables) -> Scalar:
         in_widths = jnp.abs(error.x).max(axis=0) / variables.x.std(axis=0)
         return jnp.abs(error.fields).max() + in_widths.max()
 
@@ -246,7 +250,7 @@ class Scattered(RungeKutta):
             energy_slack=ENERGY_NOISE * jnp.std(kinetic + potential) * len(x) ** -0.5,
             unresolved=misfit if self.neighbours is None else misfit * LOCAL_MISFIT,
             ends=jnp.zeros_like(t),
-            misplaced=_misplaced(x, score=2 * found.gradients[LOG_R]),
+            misplaced=_density_mismatch(x, score=2 * found.gradients[LOG_R]),
             rounding=jnp.finfo(x.dtype).eps * size_of_fields / 10,  # A typical rounding is well below eps.
         )
 
@@ -264,7 +268,7 @@ def _rank(x: Float[np.ndarray, "n d"]) -> int:
     return int(np.sum(variances > FLAT * precision.eps * variances.max()))
 
 
-def _misplaced(x: Rows, score: Rows) -> Scalar:
+def _density_mismatch(x: Rows, score: Rows) -> Scalar:
     """How far the points are from being distributed as |ψ|², beyond chance. `score` is ∇ log|ψ|² at them.
 
     If they are, then on each axis ⟨score⟩ = 0 and ⟨(x − ⟨x⟩) score⟩ = −1.
@@ -276,7 +280,7 @@ def _misplaced(x: Rows, score: Rows) -> Scalar:
     return jnp.maximum(jnp.max(jnp.abs(tests.mean(axis=0)) - chance), 0)
 
 
-def _nearest(x: Rows, queries: Float[Array, "m d"], count: int) -> Int[Array, "m count"]:
+def _nearest_in_widths(x: Rows, queries: Float[Array, "m d"], count: int) -> Int[Array, "m count"]:
     """Nearest in units of the cloud's own spread, so that the units of the axes do not matter."""
     mean, whitening = whiten(x, mix=True)
     points = dot(x - mean[None], whitening.T)

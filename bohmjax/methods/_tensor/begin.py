@@ -52,7 +52,7 @@ def _first_train(
     rank: int,
     channels: int,
 ) -> Train:
-    crossed = start.interpolate(start.Start(psi0, log), alike(windows, psi0), points, rank, components)
+    crossed = start.cross_interpolate(start.StartFunction(psi0, log), alike(windows, psi0), points, rank, components)
     captured = hamiltonian.capture(system, crossed, jnp.zeros((), windows.dtype), channels)
     # A V that is not finite is for the run to report.
     return start.rounded(crossed, jax.tree.map(jnp.nan_to_num, captured), rank)
@@ -70,7 +70,9 @@ def _populated(
     x = jax.lax.stop_gradient(jnp.concatenate([drawn, nearest]))
     flow = flow_at(train, x)
     checked = jax.lax.stop_gradient(jax.tree.map(lambda rows: rows[count:], flow))
-    off, on = start.errors(checked, start.Start(jax.lax.stop_gradient(psi0), log), x[count:]).reshape(2, -1)
+    off, on = start.log_errors_at(checked, start.StartFunction(jax.lax.stop_gradient(psi0), log), x[count:]).reshape(
+        2, -1
+    )
     # The nearest point of the lattice may be a node, so both errors are relative to ψ where the point was drawn.
     log_density = jax.nn.logsumexp(2 * checked.logR[:CHECKS], 1)
     off, on = (jnp.sqrt(jnp.exp(error - log_density).mean()) for error in (off, on))

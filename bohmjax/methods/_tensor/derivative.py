@@ -21,7 +21,7 @@ from bohmjax.methods._tensor import hamiltonian
 from bohmjax.methods._tensor.hamiltonian import Hamiltonian
 from bohmjax.methods._tensor.train import Train, even_shares
 
-HAIR = 0.45  # As a power of the rounding error: a new channel is then as far above rounding as it is below V.
+PERTURBATION = 0.45  # As a power of the rounding error: a new channel is then as far above rounding as it is below V.
 CHECKS = 64  # Points at which the derivative is compared with V's own,
 WRONG = 0.03  # and the relative error past which it is NaN.
 
@@ -50,7 +50,7 @@ def _capture_jvp(channels: int, inputs: tuple[System, Train, Scalar], tangents: 
 
     function, values, changes = _of_moving(with_check, inputs, tangents)
     parameters = len(jax.tree.leaves(inputs[0].potential))  # They come first among the leaves.
-    hair = {i: float(jnp.finfo(dtype).eps) ** HAIR * (i < parameters) for i in values}
+    hair = {i: float(jnp.finfo(dtype).eps) ** PERTURBATION * (i < parameters) for i in values}
     values = jax.tree.map(lambda value, size, way: value + size * way, values, hair, _any_change(values, seed=0))
     (captured, _), linear = jax.linearize(function, values)
     true, missed = lax.stop_gradient(linear(_any_change(values, seed=1))[1])
@@ -59,13 +59,13 @@ def _capture_jvp(channels: int, inputs: tuple[System, Train, Scalar], tangents: 
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _capture(channels: int, system: System, train: Train, t: Scalar) -> Hamiltonian:
+def _captured(channels: int, system: System, train: Train, t: Scalar) -> Hamiltonian:
     return hamiltonian.capture(system, train, t, channels)
 
 
-_capture.defjvp(_capture_jvp, symbolic_zeros=True)
+_captured.defjvp(_capture_jvp, symbolic_zeros=True)
 
 
-def capture(system: System, train: Train, t: Scalar, channels: int) -> Hamiltonian:
+def differentiable_capture(system: System, train: Train, t: Scalar, channels: int) -> Hamiltonian:
     lattice = dataclasses.replace(train, cores=np.zeros((train.points, 0)), log_scale=None, misfit=None)
-    return _capture(channels, system, lattice, t)
+    return _captured(channels, system, lattice, t)

@@ -13,7 +13,7 @@ from bohmjax._support.shapes import PerPoint, Rows, Scalar
 from bohmjax.methods._tensor import measures, sinc
 from bohmjax.methods._tensor.hamiltonian import Hamiltonian, along_lines, captured_at, matrices_at
 from bohmjax.methods._tensor.measures import Densities
-from bohmjax.methods._tensor.paths import Ensemble
+from bohmjax.methods._tensor.paths import Paths
 from bohmjax.methods._tensor.train import Train, draw, even_shares, full_ranks
 
 DRAWS = 32  # Fresh points at each step, so a run of a hundred steps sees a part that holds a thousandth.
@@ -63,7 +63,7 @@ def between_points(train: Train, found: Densities, system: System, t: Scalar, co
     return jnp.abs(jnp.sum(difference[..., None] * taper * (potential - level), 1)).max()
 
 
-def missed_in_time(ensemble: Ensemble, system: System, t: Scalar, dt: Scalar) -> Scalar:
+def missed_in_time(ensemble: Paths, system: System, t: Scalar, dt: Scalar) -> Scalar:
     """The error in ψ from holding a driven V at its value in the middle of a step: dt V″dt²/24 and [H, V′] dt³/12."""
     c, slope = ensemble.flow.logR.shape[1], ensemble.flow.slope
     times = t + dt * np.array([0, 0.5, 1], dt.dtype)
@@ -84,7 +84,7 @@ def missed_in_time(ensemble: Ensemble, system: System, t: Scalar, dt: Scalar) ->
 
 def misplaced(train: Train, found: Densities, x: Rows, survival: PerPoint) -> Scalar:
     """How far the trajectories' means and widths are from the wave's, beyond sampling error."""
-    mean, width = measures.moments(train, found)
+    mean, width = measures.means_and_widths(train, found)
     middles, refine = (array.astype(x.dtype) for array in sinc.refinement(train.points, FINENESS))
     chances = contract("fx,dxy,fy->df", refine, found.axes.real, refine) / FINENESS
 

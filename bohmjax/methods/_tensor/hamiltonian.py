@@ -26,7 +26,7 @@ Block: TypeAlias = Complex[Array, "k r r"]
 
 SPREADS = 0.07, 0.25  # Of the points at which V is read, in lengths of the window: from a wave's bulk to its tails.
 BULK = 1 / 7  # The fit is best within about this share of the window from its middle,
-FAINTEST = 1e-3  # and gives the ends this weight.
+END_WEIGHT = 1e-3  # and gives the ends this weight.
 OFF_CENTRE = 0.02  # The anchor avoids the middle of the windows, where a symmetric V may be singular.
 ROUNDINGS = 30  # A coupling that is within this many roundings of V is not there.
 
@@ -96,7 +96,7 @@ def capture_with_sizes(system: System, train: Train, t: Scalar, channels: int) -
     d, dtype = len(windows), windows.dtype
     places, place_weights = _places(windows, channels)
     anchor = places[0]
-    line_weights = unit(jnp.asarray(np.exp(-((np.linspace(-0.5, 0.5, n) / BULK) ** 2) / 4) + FAINTEST, dtype))
+    line_weights = unit(jnp.asarray(np.exp(-((np.linspace(-0.5, 0.5, n) / BULK) ** 2) / 4) + END_WEIGHT, dtype))
     noise = ROUNDINGS * jnp.finfo(dtype).eps
 
     def entries(x: Array) -> Array:
@@ -175,7 +175,7 @@ def along_axis(block: Block, site: Site) -> Complex[Array, "n k r r"]:
     return joined.at[:, 0].add(block[None, 0])
 
 
-def applied(block: Block, site: Site, core: Core) -> Complex[Array, "k r n r"]:
+def applied_to_core(block: Block, site: Site, core: Core) -> Complex[Array, "k r n r"]:
     """H and each channel of the block with one more axis, applied to the left of a core."""
     products = contract("xbij,jxl->bixl", along_axis(block, site), core)
     return products.at[0].add(contract("xy,iyl->ixl", site.kinetic.astype(core.dtype), core))
@@ -183,7 +183,7 @@ def applied(block: Block, site: Site, core: Core) -> Complex[Array, "k r n r"]:
 
 def grown(block: Block, site: Site, core: Core) -> Block:
     """The block with one more axis, in the basis of a core that is orthonormal from the left."""
-    return contract("ixk,bixl->bkl", core.conj(), applied(block, site, core))
+    return contract("ixk,bixl->bkl", core.conj(), applied_to_core(block, site, core))
 
 
 def right_blocks(hamiltonian: Hamiltonian, train: Train) -> tuple[Block, Complex[Array, "d k r r"]]:

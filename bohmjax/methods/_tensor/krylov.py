@@ -30,11 +30,11 @@ WEAKEST_LINK = 0.1  # In a recurrence of fixed length, which must go on when v l
 LOST = 1e-3  # Past this bound on its error, a derivative is NaN.
 
 
-def split(z: Complex[Array, "... k"]) -> Vector:
+def as_parts(z: Complex[Array, "... k"]) -> Vector:
     return jnp.stack([z.real, z.imag], -2)
 
 
-def joined(vector: Vector) -> Complex[Array, "... k"]:
+def as_complex(vector: Vector) -> Complex[Array, "... k"]:
     return lax.complex(vector[..., 0, :], vector[..., 1, :])
 
 
@@ -56,7 +56,7 @@ def _inner(a: Vector, b: Vector) -> Scalar:
     return lax.stop_gradient(jnp.vdot(a, b, precision="highest"))
 
 
-def _advance(product: Vector, now: _Recurrence, count: Array, weakest: float) -> tuple[_Recurrence, Scalar]:
+def _next_term(product: Vector, now: _Recurrence, count: Array, weakest: float) -> tuple[_Recurrence, Scalar]:
     rest = product - now.link * now.behind
     level = _inner(now.current, rest)
     rest -= level * now.current
@@ -64,7 +64,7 @@ def _advance(product: Vector, now: _Recurrence, count: Array, weakest: float) ->
     return _Recurrence(now.current, rest * (1 / link), link, now.error * link / count.astype(link.dtype)), level
 
 
-def _begin(vector: Vector) -> tuple[Scalar, _Recurrence]:
+def _first_term(vector: Vector) -> tuple[Scalar, _Recurrence]:
     size = jnp.sqrt(_inner(vector, vector))
     first = vector / jnp.where(size > 0, size, 1)
     return size, alike(_Recurrence(jnp.zeros_like(first), first, jnp.zeros_like(size), jnp.ones_like(size)))
@@ -85,7 +85,7 @@ def _converged_piece(
     apply: Apply, operator: Any, vector: Vector, tolerance: Scalar, least: Scalar
 ) -> tuple[Vector, Scalar, Scalar]:
     """exp(−i share B) vector, its error, and the share. It takes only the terms that it needs."""
-    size, first = _begin(vector)
+    size, first = _first_term(vector)
     tiny = float(jnp.finfo(size.dtype).tiny) ** 0.5
 
     def unfinished(loop: Any) -> Array:
@@ -94,7 +94,7 @@ def _converged_piece(
 
     def extend(loop: Any) -> Any:
         count, now, vectors, entries = loop
-        following, level = _advance(apply(operator, now.current), now, count + 1, tiny)
+        following, level = _next_term(apply(operator, now.current), now, count + 1, tiny)
         vectors = lax.dynamic_update_index_in_dim(vectors, now.current, count, 0)
         return (
             count + 1,
@@ -119,10 +119,10 @@ def _whole_piece(
     apply: Apply, operator: Any, vector: Vector, tolerance: Scalar, least: Scalar, for_derivative: bool = True
 ) -> tuple[Vector, Scalar, Scalar]:
     """The same with every term: a polynomial in B with constant coefficients, whose derivative is as tame as exp's."""
-    size, first = _begin(vector)
+    size, first = _first_term(vector)
 
     def extend(now: _Recurrence, count: Any) -> tuple[_Recurrence, Any]:
-        following, level = _advance(apply(operator, now.current), now, count, WEAKEST_LINK)
+        following, level = _next_term(apply(operator, now.current), now, count, WEAKEST_LINK)
         return following, (now.current, level, now.link)
 
     last, (vectors, levels, links) = lax.scan(extend, alike(first, operator), np.arange(1, MOST_TERMS + 1))
@@ -133,38 +133,40 @@ def _whole_piece(
     centre, one = (levels.max() + levels.min()) / 2, np.eye(MOST_TERMS, dtype=size.dtype)
     matrix = jnp.diag(levels - centre) + jnp.diag(links[1:], 1) + jnp.diag(links[1:], -1)
     weights = matrix_exponential(-1j * share * matrix, one, partial(contract, "ij,jk->ik"))[:, 0]
-    return jax.vmap(_times)(split(size * jnp.exp(-1j * share * centre) * weights).T, vectors).sum(0), error, share
+    return jax.vmap(_times)(as_parts(size * jnp.exp(-1j * share * centre) * weights).T, vectors).sum(0), error, share
 
 
-class _Way(NamedTuple):
+class _Remainder(NamedTuple):
     vector: Vector
     error: Scalar
     rest: Scalar  # The share of the time that is left,
     pieces: Scalar  # and the pieces that it may take.
 
 
-def _set_out(operator: Any, vector: Vector, pieces: int) -> _Way:
+def _whole_time(operator: Any, vector: Vector, pieces: int) -> _Remainder:
     zero = jnp.zeros((), vector.dtype)
-    return alike(_Way(vector, zero, zero + 1, zero + pieces), operator)
+    return alike(_Remainder(vector, zero, zero + 1, zero + pieces), operator)
 
 
-def _onward(piece: Callable[..., Any], apply: Apply, operator: Any, tolerance: Scalar, way: _Way) -> _Way:
+def _after_piece(
+    piece: Callable[..., Any], apply: Apply, operator: Any, tolerance: Scalar, way: _Remainder
+) -> _Remainder:
     moved, error, share = piece(lambda b, v: way.rest * apply(b, v), operator, way.vector, tolerance, 1 / way.pieces)
-    return _Way(moved, way.error + error, way.rest * (1 - share), jnp.maximum(way.pieces - 1, 1))
+    return _Remainder(moved, way.error + error, way.rest * (1 - share), jnp.maximum(way.pieces - 1, 1))
 
 
-def _goes_on(way: _Way) -> Array:
+def _goes_on(way: _Remainder) -> Array:
     return way.rest > 0
 
 
 def _until_converged(apply: Apply, operator: Any, vector: Vector, tolerance: Scalar) -> tuple[Vector, Scalar]:
-    onward = partial(_onward, _converged_piece, apply, operator, tolerance)
-    return lax.while_loop(_goes_on, onward, _set_out(operator, vector, MOST_PIECES))[:2]
+    onward = partial(_after_piece, _converged_piece, apply, operator, tolerance)
+    return lax.while_loop(_goes_on, onward, _whole_time(operator, vector, MOST_PIECES))[:2]
 
 
 def _in_whole_pieces(apply: Apply, operator: Any, vector: Vector, tolerance: Scalar) -> tuple[Vector, Scalar]:
-    onward = partial(if_wanted, _goes_on, recomputed(partial(_onward, _whole_piece, apply, operator, tolerance)))
-    return repeat_while(_goes_on, onward, [DERIVATIVE_PIECES], _set_out(operator, vector, DERIVATIVE_PIECES))[:2]
+    onward = partial(if_wanted, _goes_on, recomputed(partial(_after_piece, _whole_piece, apply, operator, tolerance)))
+    return repeat_while(_goes_on, onward, [DERIVATIVE_PIECES], _whole_time(operator, vector, DERIVATIVE_PIECES))[:2]
 
 
 def _in_one_piece(for_derivative: bool, *arguments: Any) -> tuple[Vector, Scalar]:

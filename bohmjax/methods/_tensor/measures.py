@@ -49,16 +49,16 @@ def densities(train: Train) -> Densities:
     return lax.scan(rightward, alike(jnp.eye(train.rank, dtype=cores.dtype), train), cores)[1]
 
 
-def norm(train: Train) -> Scalar:
+def squared_norm(train: Train) -> Scalar:
     return squared(train.cores[0]).sum() * jnp.exp(2 * train.log_scale)
 
 
-def populations(train: Train) -> Float[Array, " c"]:
+def component_shares(train: Train) -> Float[Array, " c"]:
     return squared(_cores_of_norm_one(train)[0, : train.components or 1]).sum((1, 2))
 
 
 @host.jit
-def moments(train: Train, found: Densities | None = None) -> tuple[PerAxis, PerAxis]:
+def means_and_widths(train: Train, found: Densities | None = None) -> tuple[PerAxis, PerAxis]:
     """The mean and the width of each axis."""
     probabilities = (densities(train) if found is None else found).probabilities
     mean = jnp.sum(probabilities * train.axes, 1)
@@ -87,7 +87,9 @@ def momentum_flux(train: Train, position: Scalar, axis: int) -> Scalar:
     """The mass times the probability current through a plane."""
     values, slopes = sinc.basis((position - train.windows[axis, :1]) / train.gaps[axis], train.points)
     return (
-        norm(train) * contract("xm,xy,ym->", slopes, densities(train).axes[axis].imag, values) / train.gaps[axis] ** 2
+        squared_norm(train)
+        * contract("xm,xy,ym->", slopes, densities(train).axes[axis].imag, values)
+        / train.gaps[axis] ** 2
     )
 
 
@@ -111,7 +113,7 @@ def pair_density(train: Train, first: int, second: int, fineness: int) -> tuple[
 
 
 @host.jit
-def overlap(train: Train, other: Train) -> Complex[Array, ""]:
+def inner_product(train: Train, other: Train) -> Complex[Array, ""]:
     """⟨train|other⟩. The lattices and the ranks may differ, since two sinc functions overlap in a sinc."""
     wider = jnp.maximum(train.gaps, other.gaps)[:, None, None]
     apart = train.axes[:, :, None] - other.axes[:, None]
@@ -128,9 +130,9 @@ def overlap(train: Train, other: Train) -> Complex[Array, ""]:
 
 
 @host.jit
-def energy(train: Train, system: System, t: Scalar) -> Scalar:
+def expected_energy(train: Train, system: System, t: Scalar) -> Scalar:
     """⟨H⟩. If V has too many channels, the mean level of what they miss is sampled."""
-    captured = derivative.capture(system, train, t, ENERGY_CHANNELS)
+    captured = derivative.differentiable_capture(system, train, t, ENERGY_CHANNELS)
     held = hamiltonian.expectation(captured, train, hamiltonian.right_blocks(captured, train)[1][0])
     shares = even_shares(ENERGY_DRAWS, len(train.windows) + 1, seed=0).astype(train.windows.dtype)
     x, c = draw(train, jnp.asarray(shares)), train.components or 1

@@ -22,11 +22,11 @@ from bohmjax.methods._base import Method, check_method
 from bohmjax.methods._faults import all_finite, first_fault
 from bohmjax.methods._tensor import derivative, doubts, hamiltonian, measures, paths, reflection
 from bohmjax.methods._tensor.begin import first_state, state_of
-from bohmjax.methods._tensor.carry import Carry, Tally, Wave, kept, misfit, rims, tallied
+from bohmjax.methods._tensor.carry import Tally, TrainCarry, TrainWave, kept, misfit, tallied, worst_rims
 from bohmjax.methods._tensor.hamiltonian import Hamiltonian
 from bohmjax.methods._tensor.krylov import MOST_TERMS
 from bohmjax.methods._tensor.start import SPARE_RANK
-from bohmjax.methods._tensor.sweep import Swept, sweep
+from bohmjax.methods._tensor.sweep import Swept, tdvp_step
 from bohmjax.methods._tensor.train import Cores, Train, TrainState
 
 TRAJECTORIES = 256  # Their means are then within about 6% of a width of the wave's.
@@ -102,7 +102,7 @@ class Tensor(Method):
         length = own[:, 1:] - own[:, :1]
         return (abs(given - own) < 1e-5 * length).all()
 
-    def start(self, state: Any, system: System, t: Scalar, tracers: Array | None) -> Carry:
+    def start(self, state: Any, system: System, t: Scalar, tracers: Array | None) -> TrainCarry:
         train, x, survival = jax.tree.map(jnp.asarray, (state.train, state.x, state.survival))
         if tracers is not None:
             absorbed = jnp.isnan(tracers).any(1)
@@ -115,19 +115,21 @@ class Tensor(Method):
         given = dataclasses.replace(state, x=None, v=None, logR=None, S=None, **emptied)
         zero = jnp.zeros_like(t)
         tally = Tally(jnp.int32(0), zero, zero, zero, zero, zero)
-        return Carry(given, self._waves(train, cores, system, t), paths.released(train, x, survival), tally)
+        return TrainCarry(given, self._waves(train, cores, system, t), paths.first_paths(train, x, survival), tally)
 
-    def _waves(self, train: Train, cores: Cores, system: System, t: Scalar) -> Wave:
-        captured = [derivative.capture(system, train, t, self.potential_rank)]
+    def _waves(self, train: Train, cores: Cores, system: System, t: Scalar) -> TrainWave:
+        captured = [derivative.differentiable_capture(system, train, t, self.potential_rank)]
         if len(cores) > 1:
             captured.append(reflection.under_stronger(captured[0], system, train, t))
 
-        def wave(cores: Cores, captured: Hamiltonian) -> Wave:
-            return Wave(cores, captured, hamiltonian.right_blocks(captured, dataclasses.replace(train, cores=cores))[1])
+        def wave(cores: Cores, captured: Hamiltonian) -> TrainWave:
+            return TrainWave(
+                cores, captured, hamiltonian.right_blocks(captured, dataclasses.replace(train, cores=cores))[1]
+            )
 
         return lax.map(lambda each: wave(*each), (cores, jax.tree.map(lambda *parts: jnp.stack(parts), *captured)))
 
-    def step(self, carry: Carry, system: System, t: Scalar, dt: Scalar) -> tuple[Carry, Scalar]:
+    def step(self, carry: TrainCarry, system: System, t: Scalar, dt: Scalar) -> tuple[TrainCarry, Scalar]:
         h = dt / self.substeps
         if self.substeps == 1:
             return self._substep(carry, system, t, h), jnp.zeros_like(dt)
@@ -135,55 +137,55 @@ class Tensor(Method):
         substep = jax.checkpoint(lambda carry, t: (self._substep(carry, system, t, h), None))
         return lax.scan(substep, alike(carry, times), times)[0], jnp.zeros_like(dt)
 
-    def _substep(self, carry: Carry, system: System, t: Scalar, dt: Scalar) -> Carry:
+    def _substep(self, carry: TrainCarry, system: System, t: Scalar, dt: Scalar) -> TrainCarry:
         train, waves = carry.train, carry.waves
         if is_driven(system):
             waves = self._waves(train, waves.cores, system, t + dt / 2)
         tolerance = jnp.maximum(jnp.asarray(self.local_tolerance, dt.dtype), jnp.finfo(dt.dtype).eps)
 
-        def moved(wave: Wave) -> Swept:
+        def moved(wave: TrainWave) -> Swept:
             own = dataclasses.replace(train, cores=wave.cores)
-            return sweep(own, wave.hamiltonian, wave.blocks, dt, tolerance, self.rank_in_use)
+            return tdvp_step(own, wave.hamiltonian, wave.blocks, dt, tolerance, self.rank_in_use)
 
         swept = lax.map(moved, waves)
         halfway, end = (dataclasses.replace(train, cores=cores[0]) for cores in (swept.halfway, swept.cores))
-        followed = paths.advanced(carry.ensemble, halfway, end, system, t, dt)
+        followed = paths.paths_after_step(carry.ensemble, halfway, end, system, t, dt)
         if len(waves.cores) > 1 and len(followed.x) > len(carry.given.survival):
             followed = paths.culled(followed, len(carry.given.survival), t, dt)
         carry = carry._replace(waves=waves._replace(cores=swept.cores, blocks=swept.blocks), ensemble=followed)
         return carry._replace(tally=tallied(*lax.stop_gradient((carry, system, t, dt, swept.error[0]))))
 
     def _step_within(
-        self, carry: Carry, system: System, t: Scalar, dt: Scalar, tolerance: Scalar | None
-    ) -> tuple[Carry, Scalar]:
+        self, carry: TrainCarry, system: System, t: Scalar, dt: Scalar, tolerance: Scalar | None
+    ) -> tuple[TrainCarry, Scalar]:
         if tolerance is not None:
             raise ValueError("methods.tensor takes fixed steps: leave out tolerance=, or let solve choose the step")
         return self.step(carry, system, t, dt)
 
-    def state(self, carry: Carry, system: System) -> State:
+    def state(self, carry: TrainCarry, system: System) -> State:
         points, train = carry.points, dataclasses.replace(carry.train, misfit=misfit(carry))
         second = None if carry.given.shadow is None else lax.stop_gradient(carry.waves.cores[-1])
         return state_of(train, points.x, points.flow, points.survival, system, second)
 
-    def tracers(self, carry: Carry, first: Carry, system: System, starts: Array) -> Array:
+    def tracers(self, carry: TrainCarry, first: TrainCarry, system: System, starts: Array) -> Array:
         return jnp.where(carry.ensemble.survival[:, None] > 0, carry.ensemble.x, jnp.nan)[-len(starts) :]
 
-    def fault(self, carry: Carry, system: System) -> Array:
+    def fault(self, carry: TrainCarry, system: System) -> Array:
         return first_fault(
             (~all_finite(carry.hamiltonian), Status.BAD_POTENTIAL),
             (~all_finite((carry.waves.cores, carry.train.log_scale, carry.ensemble.x)), Status.NOT_FINITE),
         )
 
-    def probabilities(self, carry: Carry, system: System) -> tuple[Array, Array]:
+    def probabilities(self, carry: TrainCarry, system: System) -> tuple[Array, Array]:
         points = carry.points
         psi = paths.directions(points.flow)
         matrices = (points.survival + paths.GONE)[:, None, None] * psi.conj()[:, :, None] * psi[:, None]
         return points.x, matrices if carry.train.components else matrices[:, 0, 0].real
 
-    def health(self, carry: Carry, first: Carry, system: System, t: Scalar) -> Health:
+    def health(self, carry: TrainCarry, first: TrainCarry, system: System, t: Scalar) -> Health:
         train, points, found = carry.train, carry.points, measures.densities(carry.train)
         absorbing = len(carry.waves.cores) > 1
-        at_ends, fastest = rims(carry, system, t)
+        at_ends, fastest = worst_rims(carry, system, t)
         return Health(
             norm=jnp.maximum(kept(carry), kept(first)) if absorbing else kept(carry),
             energy=hamiltonian.expectation(carry.hamiltonian, train, carry.waves.blocks[0, 0]).real,
@@ -196,7 +198,7 @@ class Tensor(Method):
             rounding=jnp.full_like(t, jnp.finfo(t.dtype).eps * len(train.windows) ** 0.5),
         )
 
-    def _doubts(self, carry: Carry, system: System, t: Scalar, fixed_dt: Scalar | None) -> dict[str, Scalar]:
+    def _doubts(self, carry: TrainCarry, system: System, t: Scalar, fixed_dt: Scalar | None) -> dict[str, Scalar]:
         train, tally, found = carry.train, carry.tally, measures.densities(carry.train)
         left = jnp.sqrt(kept(carry))  # Errors count against the wave as it began.
         measured = {
@@ -220,7 +222,7 @@ def working_bytes(d: int, points: int, rank: int, potential_rank: int) -> int:
 
 
 @check_method.register(TrainState)
-def _check_method(state: TrainState, method: Method | None) -> None:
+def _refuse_other_methods(state: TrainState, method: Method | None) -> None:
     if method is None:
         raise ValueError("this state carries a tensor train: give the method= that made it")
     if not isinstance(method, Tensor):

@@ -13,39 +13,39 @@ from bohmjax._support.shapes import PerAxis, PerPoint, Rows, Scalar, ScalarLike
 from bohmjax.methods._tensor import measures
 from bohmjax.methods._tensor.train import TrainState, flow_at
 
-observables.norm.register(TrainState, lambda state: measures.norm(state.train))
-observables.mean_and_width.register(TrainState, lambda state: measures.moments(state.train))
-observables.populations.register(TrainState, lambda state: measures.populations(state.train))
+observables.norm.register(TrainState, lambda state: measures.squared_norm(state.train))
+observables.mean_and_width.register(TrainState, lambda state: measures.means_and_widths(state.train))
+observables.populations.register(TrainState, lambda state: measures.component_shares(state.train))
 
 
 @observables.probability_past.register(TrainState)
-def _probability_past(state: TrainState, position: Scalar, axis: int) -> Scalar:
+def _train_share_past(state: TrainState, position: Scalar, axis: int) -> Scalar:
     return measures.share_past(state.train, position, axis)
 
 
 @observables.flux.register(TrainState)
-def _flux(state: TrainState, position: Scalar, axis: int) -> Scalar:
+def _train_flux(state: TrainState, position: Scalar, axis: int) -> Scalar:
     return measures.momentum_flux(state.train, position, axis) / state.mass[axis]
 
 
 @observables.energy.register(TrainState)
-def _energy(state: TrainState, system: System, t: ScalarLike) -> Scalar:
+def _train_energy(state: TrainState, system: System, t: ScalarLike) -> Scalar:
     if system.vector_potential is not None:
         raise ValueError("a tensor train cannot serve a vector potential: use a lattice, in up to three dimensions")
-    return measures.energy(state.train, system, jnp.asarray(t, state.x.dtype))
+    return measures.expected_energy(state.train, system, jnp.asarray(t, state.x.dtype))
 
 
 @observables.overlap.register(TrainState)
-def _overlap(state: TrainState, other: State) -> Complex[Array, ""]:
+def _train_overlap(state: TrainState, other: State) -> Complex[Array, ""]:
     if isinstance(other, TrainState):
-        return measures.overlap(state.train, other.train)
+        return measures.inner_product(state.train, other.train)
     if other.lattice is not None:  # Its sum has no sampling error.
         return observables.overlap(other, state).conj()
     return observables.overlap.__wrapped__(state, other)
 
 
 @observables.values_at.register(TrainState)
-def _values_at(state: TrainState, x: Rows) -> Complex[Array, " m *c"]:
+def _train_values(state: TrainState, x: Rows) -> Complex[Array, " m *c"]:
     """Zero outside the windows."""
     train = state.train
     flow, reach = flow_at(train, x), train.gaps[None] / 2
@@ -55,7 +55,7 @@ def _values_at(state: TrainState, x: Rows) -> Complex[Array, " m *c"]:
 
 
 @observables.quantum_potential.register(TrainState)
-def _quantum_potential(state: TrainState, mass: PerAxis) -> PerPoint:
+def _train_quantum_potential(state: TrainState, mass: PerAxis) -> PerPoint:
     """−Σ (∂² log R + (∂ log R)²) / 2m, for the whole density."""
     train, x = state.train, state.x
 
@@ -67,13 +67,13 @@ def _quantum_potential(state: TrainState, mass: PerAxis) -> PerPoint:
 
 
 @passage.density_and_current.register(TrainState)
-def _density_and_current(state: TrainState, x: Rows, axis: int) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
+def _train_current(state: TrainState, x: Rows, axis: int) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
     """In units of the density, which may underflow."""
     return jnp.ones_like(x[:, 0]), flow_at(state.train, x).slope[:, axis].imag / state.mass[axis]
 
 
 @continuum.log_volumes.register(TrainState)
-def _log_volumes(state: TrainState) -> PerPoint:
+def _train_log_volumes(state: TrainState) -> PerPoint:
     log_density = jax.nn.logsumexp(2 * state.logR.reshape(len(state.x), -1), 1)
     log_norm = jnp.log(squared(state.train.cores[0]).sum()) + 2 * state.train.log_scale
     return log_norm + jnp.log(state.survival / state.survival.sum()) - log_density

@@ -20,15 +20,15 @@ from bohmjax.methods._tensor.train import Flow, Train, flow_at
 GONE = 1e-6  # A trajectory stops once an absorber has left this little of it, since the flow there is noise.
 
 
-class Ensemble(NamedTuple):
+class Paths(NamedTuple):
     x: Rows
     flow: Flow
     survival: PerPoint
     strays: PerPoint  # An estimate of each one's error so far, in half lengths of the window.
 
 
-def released(train: Train, x: Rows, survival: PerPoint) -> Ensemble:
-    return Ensemble(x, flow_at(train, x), survival, jnp.zeros_like(survival))
+def first_paths(train: Train, x: Rows, survival: PerPoint) -> Paths:
+    return Paths(x, flow_at(train, x), survival, jnp.zeros_like(survival))
 
 
 def directions(flow: Flow) -> Complex[Array, "m c"]:
@@ -46,7 +46,7 @@ def _losses(system: System, x: Rows, flow: Flow, t: Scalar) -> PerPoint | None:
     return -2 * contract("ma,mab,mb->m", psi.conj(), potential, psi).imag
 
 
-def advanced(ensemble: Ensemble, halfway: Train, end: Train, system: System, t: Scalar, dt: Scalar) -> Ensemble:
+def paths_after_step(ensemble: Paths, halfway: Train, end: Train, system: System, t: Scalar, dt: Scalar) -> Paths:
     """After a step in which the wave became `halfway` and then `end`."""
     mass, fastest = mass_for(system, ensemble.x)[None], np.pi / end.gaps[None]
     low, high = end.windows.T[:, None]
@@ -69,10 +69,10 @@ def advanced(ensemble: Ensemble, halfway: Train, end: Train, system: System, t: 
     if before is not None and after is not None:
         survival *= jnp.exp(-dt * jnp.where(moving[:, 0], before + after, 0) / 2)
     stray = _stray(lax.stop_gradient(dt * speeds / ((high - low)[None] / 2)))
-    return Ensemble(x, flow, survival, ensemble.strays + lax.stop_gradient(survival) * stray)
+    return Paths(x, flow, survival, ensemble.strays + lax.stop_gradient(survival) * stray)
 
 
-def culled(ensemble: Ensemble, first: int, t: Scalar, dt: Scalar) -> Ensemble:
+def culled(ensemble: Paths, first: int, t: Scalar, dt: Scalar) -> Paths:
     """From the `first` on, trajectories are tracers: each is absorbed whole, by chance, or not at all."""
     chances = ensemble.survival[first:]
     key = jax.random.fold_in(jax.random.key(0), jnp.round(t / dt).astype(jnp.int32))

@@ -49,14 +49,14 @@ def marginal(
     if len(chosen) not in (1, 2) or max(chosen) >= d or len(set(chosen)) < len(chosen):
         raise ValueError(f"axis must be one of the {d} axes, or a pair of different ones, not {axis}")
     if len(chosen) == 2:
-        return _in_a_plane(solution, nearest_row(solution, t), axes(solution, ax), *chosen)
+        return _marginal_in_a_plane(solution, nearest_row(solution, t), axes(solution, ax), *chosen)
     need_history(solution)
-    return _against_time(solution, axes(solution, ax), *chosen)
+    return _marginal_in_time(solution, axes(solution, ax), *chosen)
 
 
 @draw_plane.register(TrainState)
 def _first_two_axes(state: TrainState, ax: "Axes", solution: Solution, row: int) -> bool:
-    _in_a_plane(solution, row, ax, 0, 1)
+    _marginal_in_a_plane(solution, row, ax, 0, 1)
     return True
 
 
@@ -64,11 +64,11 @@ def _paths(solution: Solution) -> Any:
     return np.asarray(solution.states.x)[:, :PATHS] if solution.tracers is None else np.asarray(solution.tracers)
 
 
-def _seen(x: Any, density: Any) -> tuple[float, float]:
+def _visible_span(x: Any, density: Any) -> tuple[float, float]:
     return occupied(x, np.log(density + np.finfo(density.dtype).tiny) / 2)
 
 
-def _against_time(solution: Solution, ax: "Axes", axis: int) -> "Axes":
+def _marginal_in_time(solution: Solution, ax: "Axes", axis: int) -> "Axes":
     rows = good_rows(solution)
     trains, t = rows_of(solution, rows).train, np.asarray(solution.t)[rows]  # type: ignore[attr-defined]
     low, high = trains.windows[0, axis]
@@ -78,11 +78,11 @@ def _against_time(solution: Solution, ax: "Axes", axis: int) -> "Axes":
     shade_density(ax, t, x, density.T)
     ax.plot(t, _paths(solution)[rows, :, axis], color="#4cc3f0", linewidth=0.7)
     ax.margins(x=0)
-    ax.set(xlabel="$t$", ylabel=f"$x_{{{axis + 1}}}$", ylim=_seen(x, density.max(0)))
+    ax.set(xlabel="$t$", ylabel=f"$x_{{{axis + 1}}}$", ylim=_visible_span(x, density.max(0)))
     return ax
 
 
-def _in_a_plane(solution: Solution, row: int, ax: "Axes", across: int, up: int) -> "Axes":
+def _marginal_in_a_plane(solution: Solution, row: int, ax: "Axes", across: int, up: int) -> "Axes":
     train = rows_of(solution, row).train  # type: ignore[attr-defined]
     first, second, density = map(np.asarray, measures.pair_density(train, min(across, up), max(across, up), FINENESS))
     x, y, density = (first, second, np.abs(density).T) if across < up else (second, first, np.abs(density))
@@ -92,6 +92,6 @@ def _in_a_plane(solution: Solution, row: int, ax: "Axes", across: int, up: int) 
     ax.plot(paths[-1, :, across], paths[-1, :, up], "o", color="#9fe8ff", markersize=2)
     ax.set(xlabel=f"$x_{{{across + 1}}}$", ylabel=f"$x_{{{up + 1}}}$", title=f"$t = {np.asarray(solution.t)[row]:.4g}$")
     for limit, line, marginal, axis in ((ax.set_xlim, x, density.sum(0), across), (ax.set_ylim, y, density.sum(1), up)):
-        low, high = _seen(line, marginal)
+        low, high = _visible_span(line, marginal)
         limit(min(low, np.nanmin(paths[..., axis])), max(high, np.nanmax(paths[..., axis])))
     return ax

@@ -35,7 +35,7 @@ def distance_to_copy(copy: Cores, system: System, train: Train, t: Scalar) -> Sc
     own, other = jnp.where(clear, train.cores, 0), jnp.where(clear, copy, 0)
 
     def overlap(pair: Array) -> Scalar:
-        return measures.overlap(*(dataclasses.replace(train, cores=cores, log_scale=0) for cores in pair)).real
+        return measures.inner_product(*(dataclasses.replace(train, cores=cores, log_scale=0) for cores in pair)).real
 
     products = lax.map(overlap, jnp.array([[own, own], [other, other], [own, other]]))
     return jnp.sqrt(jnp.maximum(products[0] + products[1] - 2 * products[2], 0))

@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float, Int
 
-from bohmjax._numerics.linalg.low_rank import following, orthonormal, skeleton
+from bohmjax._numerics.linalg.low_rank import moving_basis, orthonormal, skeleton
 from bohmjax._numerics.linalg.products import contract, squared, unit
 from bohmjax._numerics.sequences import normal_quantiles
 from bohmjax._support.shapes import Rows, Scalar
 from bohmjax._support.sharding import alike
-from bohmjax.methods._tensor.hamiltonian import Block, Core, Hamiltonian, Site, applied, grown
+from bohmjax.methods._tensor.hamiltonian import Block, Core, Hamiltonian, Site, applied_to_core, grown
 from bohmjax.methods._tensor.train import Flow, Train, Windows, draw, even_shares
 
 SPARE_RANK = 8  # Cross interpolation is not the best fit of its rank, so it gets more and is then rounded.
@@ -27,7 +27,7 @@ GENERATIONS = 3  # How many times H is applied in search of the directions that 
 FADING = 0.03  # and how much less each time counts.
 
 
-class Start(NamedTuple):
+class StartFunction(NamedTuple):
     """A wave function, as ψ or as log ψ."""
 
     function: Callable[[Array], Array]
@@ -55,7 +55,7 @@ class _Left(NamedTuple):
 Crossed: TypeAlias = Train  # Its cores are orthonormal from the left, and the last holds the norm.
 
 
-def _cross(start: Start, blank: Train, places: Rows) -> Crossed:
+def _cross(start: StartFunction, blank: Train, places: Rows) -> Crossed:
     """One sweep, in which `places` stand for the axes after each cut."""
     (d, rank, n, _), dtype = blank.cores.shape, places.dtype
     index, everything = np.arange(d)[None, None, None], np.ones(rank, bool)
@@ -101,7 +101,9 @@ def _weight_first(train: Crossed) -> Train:
     return dataclasses.replace(train, cores=cores.at[0].set(contract("ki,kxj->ixj", factor, cores[0])))
 
 
-def interpolate(start: Start, windows: Windows, points: int, rank: int, components: int | None) -> Crossed:
+def cross_interpolate(
+    start: StartFunction, windows: Windows, points: int, rank: int, components: int | None
+) -> Crossed:
     d, dtype, rank = len(windows), windows.dtype, rank + SPARE_RANK
     zero = jnp.zeros((), dtype)
     blank = Train(jnp.zeros((d, rank, points, rank), jnp.result_type(dtype, 1j)), windows, zero, zero, components)
@@ -130,7 +132,7 @@ def _likely_directions(block: Block, site: Site, columns: Complex[Array, "m k"])
 
     def generation(known: Array, _: None) -> tuple[Array, None]:
         core = known.reshape(rank, n, rank)
-        moved = jnp.concatenate([applied(block, site, core), (position * core)[None]]).reshape(-1, *known.shape)
+        moved = jnp.concatenate([applied_to_core(block, site, core), (position * core)[None]]).reshape(-1, *known.shape)
         moved -= contract("mk,bmk->b", known.conj(), moved)[:, None, None] * known[None]
         # Couplings come first, since only they entangle. Powers of x fill what H does not reach.
         parts = [known[None], FADING * unit(moved[1:-1]), FADING / 3 * unit(moved[:1]), FADING / 10 * unit(moved[-1:])]
@@ -156,7 +158,7 @@ def rounded(crossed: Crossed, hamiltonian: Hamiltonian, rank: int) -> Train:
         columns = contract("ixa,ka->kxi", core, factor).reshape(rank * n, -1)
         fixed = lax.stop_gradient(columns)
         basis, _ = _leading(jnp.concatenate([unit(fixed), faint * _likely_directions(block, terms, fixed)], 1), rank)
-        basis = following(columns, orthonormal(basis, used)[0])
+        basis = moving_basis(columns, orthonormal(basis, used)[0])
         factor = contract("mk,mi->ki", basis.conj(), columns)
         lost = squared(lax.stop_gradient(columns - contract("mk,ki->mi", basis, factor))).sum() / squared(fixed).sum()
         core = basis.reshape(rank, n, rank)
@@ -172,7 +174,7 @@ def rounded(crossed: Crossed, hamiltonian: Hamiltonian, rank: int) -> Train:
     return Train(cores.at[0].set(unit(first)), crossed.windows, log_scale, jnp.sqrt(lost.sum()), crossed.components)
 
 
-def errors(flow: Flow, start: Start, x: Rows) -> Float[Array, " m"]:
+def log_errors_at(flow: Flow, start: StartFunction, x: Rows) -> Float[Array, " m"]:
     """log |ψ − train|² at the points of a train's `flow`."""
     turn, level = start(x)
     peak = jnp.maximum(jnp.maximum(flow.logR, level).max(1, keepdims=True), -jnp.finfo(x.dtype).max)

@@ -11,7 +11,7 @@ _OF_TRAIN = ("cores", "windows", "log_scale", "misfit")
 _OF_STATE = ("survival", "mass", "shadow")
 
 
-def as_arrays(states: State) -> dict[str, Any]:
+def train_arrays(states: State) -> dict[str, Any]:
     if not isinstance(states, TrainState):
         return {}
     parts = {name: getattr(states.train, name) for name in _OF_TRAIN} | {n: getattr(states, n) for n in _OF_STATE}

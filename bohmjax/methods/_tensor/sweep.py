@@ -18,7 +18,7 @@ from bohmjax._numerics.linalg.products import contract
 from bohmjax._support.shapes import Scalar
 from bohmjax._support.sharding import alike
 from bohmjax.methods._tensor.hamiltonian import Block, Core, Hamiltonian, Site, along_axis, grown
-from bohmjax.methods._tensor.krylov import Vector, as_real, exponential, joined, split
+from bohmjax.methods._tensor.krylov import Vector, as_complex, as_parts, as_real, exponential
 from bohmjax.methods._tensor.train import Cores, Train
 
 Blocks = Complex[Array, "d k r r"]
@@ -74,8 +74,8 @@ def _move_core(core: Core, left: Block, site: Site, right: Block, dt: Scalar, to
         left_channels=_from_the_left(lefts[:, 1:]),
         right_channels=_from_the_right(right[1:]),
     )
-    moved, error = exponential(_apply_to_core, h, split(core.swapaxes(0, 1)), tolerance)
-    return joined(moved).swapaxes(0, 1), error
+    moved, error = exponential(_apply_to_core, h, as_parts(core.swapaxes(0, 1)), tolerance)
+    return as_complex(moved).swapaxes(0, 1), error
 
 
 def _move_corner(
@@ -91,12 +91,12 @@ def _move_bond(bond: Array, left: Block, right: Block, dt: Scalar, tolerance: Sc
     identity = jnp.eye(len(bond), dtype=bond.dtype)[None]
     lefts, rights = jnp.concatenate([identity, left]), jnp.concatenate([right[:1], identity, right[1:]])
     moved, error = exponential(
-        _apply_to_bond, (_from_the_left(dt * lefts), _from_the_right(rights)), split(bond), tolerance
+        _apply_to_bond, (_from_the_left(dt * lefts), _from_the_right(rights)), as_parts(bond), tolerance
     )
-    return joined(moved), error
+    return as_complex(moved), error
 
 
-class _Pass(NamedTuple):
+class _HalfSweep(NamedTuple):
     """A train as one pass from left to right finds it. A pass back is the same pass on its mirror image."""
 
     cores: Cores
@@ -106,7 +106,7 @@ class _Pass(NamedTuple):
     used: Bool[Array, "d+1 r"]
 
 
-def _one_pass(now: _Pass, components: int, dt: Scalar, tolerance: Scalar) -> tuple[_Pass, Scalar]:
+def _one_pass(now: _HalfSweep, components: int, dt: Scalar, tolerance: Scalar) -> tuple[_HalfSweep, Scalar]:
     """The mirror image of the train after dt, and a bound on the error of its exponentials."""
     d, r, n, _ = now.cores.shape
     shapes = [(r, r), (components, r), (r, components)] if r >= TRIMMED * d else [(r, r)]
@@ -130,10 +130,10 @@ def _one_pass(now: _Pass, components: int, dt: Scalar, tolerance: Scalar) -> tup
     (bond, _), (cores, behind, errors) = lax.scan(visit, first, sites)
     cores = cores.at[-1].set(contract("ixj,jk->ixk", cores[-1], bond))
     terms = jax.tree.map(lambda part: part[::-1], now.sites.mirrored())
-    return _Pass(_mirrored(cores), behind[::-1], now.ahead[-1], terms, now.used[::-1]), errors.sum()
+    return _HalfSweep(_reversed_cores(cores), behind[::-1], now.ahead[-1], terms, now.used[::-1]), errors.sum()
 
 
-def _mirrored(cores: Cores) -> Cores:
+def _reversed_cores(cores: Cores) -> Cores:
     return cores[::-1].swapaxes(1, 3)
 
 
@@ -144,14 +144,16 @@ class Swept(NamedTuple):
     error: Scalar  # A bound on what the exponentials missed.
 
 
-def sweep(train: Train, hamiltonian: Hamiltonian, blocks: Blocks, dt: Scalar, tolerance: Scalar, rank: Array) -> Swept:
+def tdvp_step(
+    train: Train, hamiltonian: Hamiltonian, blocks: Blocks, dt: Scalar, tolerance: Scalar, rank: Array
+) -> Swept:
     """There and back. `blocks` are the train's `right_blocks`. Only `rank` directions of each bond stay in use."""
 
-    def half(now: _Pass, _: None) -> tuple[_Pass, tuple[Cores, Scalar]]:
+    def half(now: _HalfSweep, _: None) -> tuple[_HalfSweep, tuple[Cores, Scalar]]:
         now, error = _one_pass(now, train.components or 1, dt / 2, tolerance)
         return now, (now.cores, error)
 
     used = train.used & (np.arange(train.rank)[None] < jnp.maximum(rank, train.components or 1))
-    first = _Pass(train.cores, blocks, hamiltonian.first_block(train.rank), hamiltonian.sites, used)
+    first = _HalfSweep(train.cores, blocks, hamiltonian.first_block(train.rank), hamiltonian.sites, used)
     last, (cores, errors) = lax.scan(half, alike(first, dt), length=2)
-    return Swept(last.cores, _mirrored(cores[0]), last.ahead, errors.sum())
+    return Swept(last.cores, _reversed_cores(cores[0]), last.ahead, errors.sum())

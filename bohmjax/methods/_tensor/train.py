@@ -105,7 +105,7 @@ class Flow(NamedTuple):
     S: Float[Array, "m c"]
 
 
-def _in_batches(function: Any, *arrays: Array) -> Any:
+def _in_cache_blocks(function: Any, *arrays: Array) -> Any:
     """A function of rows, on a few at a time."""
     count = len(arrays[0])
     batches = -(-count // AT_ONCE)
@@ -151,14 +151,14 @@ def flow_at(train: Train, x: Rows) -> Flow:
         slope = slope.T * (1 / (jnp.where(density > 0, density, 1)[:, None] * train.gaps[None]))
         return slope, psi[: train.components or 1].T, jnp.log(sites[-1]).sum(0)
 
-    slope, psi, log_size = _in_batches(at, x)
+    slope, psi, log_size = _in_cache_blocks(at, x)
     node = squared(psi) < jnp.finfo(x.dtype).tiny ** 0.5
     psi = jnp.where(node, 1, psi)
     logR = jnp.log(squared(psi)) / 2 + log_size[:, None] + train.log_scale - jnp.log(train.gaps).sum() / 2
     return Flow(slope, jnp.where(node, -jnp.inf, logR), jnp.angle(psi))
 
 
-def _pick(weights: Float[Array, "m k"], shares: Float[Array, " m"]) -> tuple[Array, Float[Array, " m"]]:
+def _cell_of_share(weights: Float[Array, "m k"], shares: Float[Array, " m"]) -> tuple[Array, Float[Array, " m"]]:
     """For each row, the cell in which its running sum passes this share, and how far into the cell."""
     count = weights.shape[1]
     running = contract("mk,lk->ml", weights, np.tri(count, dtype=weights.dtype))  # Far faster than cumsum.
@@ -181,7 +181,7 @@ def draw(train: Train, shares: Float[Array, "m d+1"], fineness: int = 1, powers:
 
     def some(shares: Array, powers: Array | None = None) -> tuple[Rows]:
         def chosen(chances: Array, shares: Array) -> tuple[Array, Array]:
-            return _pick(chances if powers is None else chances ** powers[:, None], shares)
+            return _cell_of_share(chances if powers is None else chances ** powers[:, None], shares)
 
         def onward(left: Array, site: tuple[Array, Array]) -> tuple[Array, Array]:
             core, shares = site
@@ -197,7 +197,7 @@ def draw(train: Train, shares: Float[Array, "m d+1"], fineness: int = 1, powers:
         _, u = lax.scan(onward, first, (train.cores, shares[:, :-1].T))
         return ((train.windows[:, :1] + train.gaps[:, None] * u).T,)
 
-    return _in_batches(some, *((shares,) if powers is None else (shares, powers)))[0]
+    return _in_cache_blocks(some, *((shares,) if powers is None else (shares, powers)))[0]
 
 
 def even_shares(count: int, columns: int, seed: int) -> Float[np.ndarray, "count columns"]:

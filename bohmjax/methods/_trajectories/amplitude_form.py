@@ -19,7 +19,7 @@ from bohmjax._numerics.sums import sums
 from bohmjax._support.shapes import PerPoint, Scalar, Tracers
 from bohmjax._trust.health import Health, energy_and_scale
 from bohmjax.methods._runge_kutta import RungeKutta
-from bohmjax.methods._trajectories.log_form import Derivatives, Trajectories, error_size, flow, phase_rate
+from bohmjax.methods._trajectories.log_form import Derivatives, Trajectories, error_size, flow_rates, phase_rate
 
 HEALTH_NODES, TRACER_NODES = 4, 10  # Gauss points in each gap. The first sees 1e-4 in a fringe, the second 1e-8.
 
@@ -54,7 +54,7 @@ class Amplitude(Trajectories, RungeKutta):
     def rate(self, variables: Variables, system: System, t: Scalar) -> Variables:
         x, logR, S = variables
         of_logR, of_S = self.derivatives(x, logR, S)
-        v, logR_rate = flow(x, of_S, system)
+        v, logR_rate = flow_rates(x, of_S, system)
         return jnp.stack([v, logR_rate, phase_rate(x, v, of_logR, system, t)])
 
     def step(self, carry: Carry, system: System, t: Scalar, dt: Scalar) -> tuple[Carry, Scalar]:
@@ -74,7 +74,7 @@ class Amplitude(Trajectories, RungeKutta):
     def health(self, carry: Carry, first: Carry, system: System, t: Scalar) -> Health:
         """The usual measures, with ψ between the points taken from the amplitude."""
         (x, logR, _), peak = carry[0], self.state(first, system).logR.max()
-        now, initial = gaps.sample_each(self.amplitude, (carry[0], first[0]), HEALTH_NODES)
+        now, initial = gaps.each_in_gaps(self.amplitude, (carry[0], first[0]), HEALTH_NODES)
         probability, initial_probability = (each.probability(peak) for each in (now, initial))
         kinetic = probability * jnp.abs(now.slope) ** 2 / (2 * mass_for(system, x))
         potential = system.potential_at(now.x.ravel(), t).reshape(now.x.shape)
@@ -93,7 +93,7 @@ class Amplitude(Trajectories, RungeKutta):
 
     def tracers(self, carry: Carry, first: Carry, system: System, starts: Tracers) -> Tracers:
         """A trajectory stays between the same two points, and keeps its share of the probability between them."""
-        now, initial = gaps.sample_each(self.amplitude, (carry[0], first[0]), TRACER_NODES)
+        now, initial = gaps.each_in_gaps(self.amplitude, (carry[0], first[0]), TRACER_NODES)
         x, x0 = self.state(carry, system).x, self.state(first, system).x
         inside = (x0[0] <= starts) & (starts <= x0[-1])
         start = jnp.where(inside, starts, x0[0])

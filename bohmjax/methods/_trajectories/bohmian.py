@@ -16,7 +16,7 @@ from bohmjax._support import checks
 from bohmjax._support.shapes import PerPoint, Scalar, ScalarLike, Tracers
 from bohmjax.methods._runge_kutta import RungeKutta
 from bohmjax.methods._trajectories.amplitude_form import Amplitude
-from bohmjax.methods._trajectories.log_form import LogForm, error_size, flow, paired_fits, phase_rate
+from bohmjax.methods._trajectories.log_form import LogForm, error_size, flow_rates, paired_fits, phase_rate
 
 LOG_HALF_WIDTH, LOG_DEGREE = 3, 6  # The paper's, for which the log form's edge was trained.
 
@@ -40,7 +40,7 @@ class Bohmian(LogForm, RungeKutta):
     def rate(self, variables: Variables, system: System, t: Scalar) -> Variables:
         x, logR, S, origin = variables
         of_logR, of_S = self.derivatives(x, logR, S)
-        v, amplitude_rate = flow(x, of_S, system)
+        v, amplitude_rate = flow_rates(x, of_S, system)
         if origin is not None:
             amplitude_rate += jnp.asarray(self.feedback, x.dtype) * (self._implied_logR(x, *origin) - logR)
             origin = jnp.zeros_like(origin)

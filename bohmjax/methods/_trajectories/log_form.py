@@ -84,7 +84,7 @@ def phase_rate(x: PerPoint, v: PerPoint, of_logR: Derivatives, system: System, t
     return mass / 2 * v**2 - system.potential_at(x, t) - quantum_potential
 
 
-def flow(x: PerPoint, of_S: Derivatives, system: System) -> tuple[PerPoint, PerPoint]:
+def flow_rates(x: PerPoint, of_S: Derivatives, system: System) -> tuple[PerPoint, PerPoint]:
     """The velocity, and dlogR/dt along the trajectories."""
     mass, (slope, curvature) = mass_for(system, x), of_S
     return slope * (1 / mass), curvature * (-0.5 / mass)

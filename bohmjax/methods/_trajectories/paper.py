@@ -14,7 +14,7 @@ from bohmjax._numerics.fits.local import Basis, Weights
 from bohmjax._numerics.fits.quadratic import fit_quadratic
 from bohmjax._support.shapes import Integer, PerPoint, Scalar, Tracers
 from bohmjax.methods._faults import crossed_or_not_finite
-from bohmjax.methods._trajectories.log_form import LogForm, error_size, flow, paired_fits, phase_rate
+from bohmjax.methods._trajectories.log_form import LogForm, error_size, flow_rates, paired_fits, phase_rate
 
 
 class _Quadratic(Edge):
@@ -37,7 +37,7 @@ class PaperEdge(Edge):
         return _Quadratic(np.arange(width + 1) < width), _Quadratic(np.ones(width + 1, bool))
 
 
-class Carry(NamedTuple):
+class PaperCarry(NamedTuple):
     x: PerPoint
     v: PerPoint
     logR: PerPoint
@@ -48,26 +48,26 @@ class Carry(NamedTuple):
 
 
 class Paper(LogForm):
-    def start(self, state: State, system: System, t: Scalar, tracers: Tracers | None) -> Carry:
+    def start(self, state: State, system: System, t: Scalar, tracers: Tracers | None) -> PaperCarry:
         x, v, logR, S = state
-        return Carry(x, v, logR, S, phase_rate(x, v, self.amplitude.derivatives(x, logR), system, t))
+        return PaperCarry(x, v, logR, S, phase_rate(x, v, self.amplitude.derivatives(x, logR), system, t))
 
-    def step(self, carry: Carry, system: System, t: Scalar, dt: Scalar) -> tuple[Carry, Scalar]:
+    def step(self, carry: PaperCarry, system: System, t: Scalar, dt: Scalar) -> tuple[PaperCarry, Scalar]:
         x, S = barrier((carry.x + dt * carry.v, carry.S + dt * carry.phase_rate))
-        v, amplitude_rate = flow(x, self.phase.derivatives(x, S), system)
+        v, amplitude_rate = flow_rates(x, self.phase.derivatives(x, S), system)
         v, logR = barrier((v, carry.logR + dt * amplitude_rate))
         rate = phase_rate(x, v, self.amplitude.derivatives(x, logR), system, t + dt)
         # An Euler step is short of the trapezoid rule by half the change in the rates.
         error = error_size(x, dt / 2 * (v - carry.v), 0 * x, dt / 2 * (rate - carry.phase_rate))
-        return Carry(x, v, logR, S, rate), error
+        return PaperCarry(x, v, logR, S, rate), error
 
-    def state(self, carry: Carry, system: System) -> State:
+    def state(self, carry: PaperCarry, system: System) -> State:
         return State(*carry[:4])
 
-    def fault(self, carry: Carry, system: System) -> Integer:
+    def fault(self, carry: PaperCarry, system: System) -> Integer:
         return crossed_or_not_finite(carry.x, carry.phase_rate)  # Every other value flows into this rate.
 
-    def stable_dt(self, carry: Carry, system: System, t: Scalar) -> Scalar:
+    def stable_dt(self, carry: PaperCarry, system: System, t: Scalar) -> Scalar:
         return 2 / self.fastest_frequency(carry.x, carry.logR, system)
 
 

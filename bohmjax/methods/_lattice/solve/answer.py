@@ -11,7 +11,7 @@ from bohmjax._trust import verdict
 from bohmjax._trust.status import Status
 from bohmjax.methods._lattice.solve import search
 from bohmjax.methods._lattice.solve.lattice import LOOSEST
-from bohmjax.methods._lattice.solve.passes import START_SHARE, Pass, Problem, best_pass
+from bohmjax.methods._lattice.solve.passes import START_SHARE, Pass, Task, best_pass
 from bohmjax.methods._lattice.solve.recipe import recipe
 from bohmjax.methods._lattice.solve.sharp_march import SharpMarch
 
@@ -32,7 +32,7 @@ def solve_on_lattice(question: Question) -> Answer:
     dtype = question.near.dtype
     accuracy = max(question.accuracy, TIGHTEST * float(np.finfo(dtype).eps))
     found = search.find_wave(question, (START_SHARE * min(accuracy, LOOSEST)) ** 2)
-    best, solved = best_pass(Problem(question, found, accuracy))
+    best, solved = best_pass(Task(question, found, accuracy))
     march, rows = best.march, best.rows
     assert rows is not None
     fields = rows.fields(max(march.lattice.accuracy, min(best.estimate, 1)))
@@ -41,7 +41,7 @@ def solve_on_lattice(question: Question) -> Answer:
         **fields,
         steps_taken=np.int32(question.steps * march.t / question.until + 1e-9),
         _status=np.int32(march.status),
-        _log=_log(best, question.accuracy).astype(dtype),
+        _log=_log_of_pass(best, question.accuracy).astype(dtype),
         _fingerprint=_fingerprint(question.system, fields["states"].x[0], fields["final"].x, fields["t"]),
         _method="carried" if is_steered else "split_operator",
     )
@@ -49,7 +49,7 @@ def solve_on_lattice(question: Question) -> Answer:
     return Answer(jax.device_put(solution), best.estimate, recipe(question, solved, march, rows.save_every), obstacle)
 
 
-def _log(best: Pass, accuracy: float) -> np.ndarray:
+def _log_of_pass(best: Pass, accuracy: float) -> np.ndarray:
     """The parts of the estimate are judged by their sum, so their own limits loosen to that."""
     table = np.array([verdict.row_of(row) for row in (*best.log[:-1], best.log[-1] | best.errors)])
     loosest = max(accuracy, sum(best.errors.values()))

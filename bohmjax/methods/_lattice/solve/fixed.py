@@ -48,7 +48,7 @@ class Tiles(NamedTuple):
 
     def moved(self, wave: Wave, other: "Tiles") -> Wave:
         """A wave on these tiles, on others that have as many points each or more."""
-        wave = sizes.refined(wave, self._replace(points=other.points).frame.shape)
+        wave = sizes.on_more_points(wave, self._replace(points=other.points).frame.shape)
         gained = (other.span - self.span) * OUTWARD * other.points[:, None]
         kept = [slice(low, n - high) for n, (low, high) in zip(wave.frame.shape, (-gained).clip(0), strict=True)]
         return Wave(other.frame, np.pad(wave.envelope[:, *kept], [(0, 0), *gained.clip(0)]), wave.phase)

@@ -44,7 +44,7 @@ class Lattice:
         return min(limits, default=math.inf)
 
     def _replace(self, wave: Wave) -> None:
-        self.wave, self.outlines = wave, steering.outlines(wave, self.level)
+        self.wave, self.outlines = wave, steering.supports(wave, self.level)
         self.frames.append(wave.frame)
 
     def stiffness(self, shape: sizes.Shape) -> float:
@@ -63,7 +63,7 @@ class Lattice:
         if math.prod(shape) > sizes.MOST_POINTS[len(shape)] or self.stiffness(shape) > self.most_stiffness:
             self.settle_for_less()
             return False
-        self._replace(sizes.refined(self.wave, shape))
+        self._replace(sizes.on_more_points(self.wave, shape))
         return True
 
     def steer(self, time: float, room_to_rest: float, force: bool = False) -> None:
@@ -82,7 +82,7 @@ class Lattice:
 
     def takes(self, wave: Wave) -> bool:
         """Go on to this wave, if it kept clear of the rims. A bounded axis has only that of its band."""
-        outlines = steering.outlines(wave, self.level)
+        outlines = steering.supports(wave, self.level)
         if not all(outlines[axis].rims.max() < MAX_RIM_GROWTH * self.outlines[axis].level for axis in outlines):
             return False
         at_rim = sum(outline.rims.sum() for outline in outlines.values())

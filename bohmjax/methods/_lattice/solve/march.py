@@ -28,13 +28,13 @@ PULSE_SHARE = 3e-3  # For a step that follows V in time.
 MOST_STEPS = 32  # In a stretch, before they are doubled.
 MOST_STRANG_STEPS = 4  # If a stretch needs more, one step of fourth order is the better buy.
 LARGEST_SLIP = 2e-5  # Of a tracer in one step, in widths of the wave.
-MISREAD_SHARE, LARGEST_MISREAD = 0.1, 3e-4  # Of the flow, by the tracers' stencils: in accuracies, and at most.
+STENCIL_SHARE, LARGEST_STENCIL_ERROR = 0.1, 3e-4  # Of the flow, by the tracers' stencils: in accuracies, and at most.
 SHORTEST = 1e-14  # Of the run. With shorter steps it has stalled.
 
 Advance = Callable[[Wave, float, float], Wave]  # From a time, for a time.
 
 
-def _scaled(step: float, error: float, allowed: float, order: int = 4) -> float:
+def _next_step(step: float, error: float, allowed: float, order: int = 4) -> float:
     """The usual rule, for an error that goes as this power of the step."""
     factor = min(0.9 * (allowed / (error + 1e-300)) ** (1 / order), 2)
     return abs(step) * (factor if error < 100 * allowed else 1 / 4)
@@ -62,7 +62,7 @@ class March:
         self.step_error = self.detail_error = 0.0
         self.last_switch, self.longest_taken = math.inf, 0.0
         self.slip = float(np.clip(lattice.accuracy, LARGEST_SLIP / 10, LARGEST_SLIP))
-        self.misread = min(MISREAD_SHARE * lattice.accuracy, LARGEST_MISREAD)
+        self.misread = min(STENCIL_SHARE * lattice.accuracy, LARGEST_STENCIL_ERROR)
         self._steer(force=True)
 
     @property
@@ -97,7 +97,7 @@ class March:
         gain = frames.density(envelope).sum() + self.lattice.cut - 1
         row = {"t": self.t, "stable_dt": math.inf, "norm": abs(gain), **self.errors()}
         if self.ensemble is not None:
-            row["tracers"] = tracers.parted(self.ensemble, health.widths(frame, envelope))
+            row["tracers"] = tracers.twin_distance(self.ensemble, health.widths(frame, envelope))
         if self.propagators.absorbing:
             absorber = self.propagators.absorber(self.potential.at(frame.x, self.t), frame)
             row |= {"norm": max(gain, 0), "absorber": health.reflected(self.lattice.wave, absorber)}
@@ -120,7 +120,7 @@ class March:
         frame, envelope, _ = self.wave
         if not frame.is_open.any() or (gauge := self.potential.gauge(frame, self.t)) is None:
             return math.inf
-        return magnetic.LONGEST_DRIFT * float(magnetic.crossing_time(gauge, frame, envelope, self.mass))
+        return magnetic.LONGEST_DRIFT * float(magnetic.drift_time(gauge, frame, envelope, self.mass))
 
     def _steer(self, force: bool = False) -> None:
         lattice, affords_series = self.lattice, False
@@ -167,7 +167,7 @@ class March:
         lattice, frame = self.lattice, wave.frame
         if (gauge := self.potential.gauge(frame, self.t + time)) is None:
             return True
-        for axis, spectrum in enumerate(magnetic.spectra(gauge, frame, wave.envelope)):
+        for axis, spectrum in enumerate(magnetic.spectra_in_gauge(gauge, frame, wave.envelope)):
             in_rim = spectrum[abs(frame.turns[axis]) > np.pi * steering.RIM].sum()
             if in_rim > MAX_RIM_GROWTH * lattice.level and not lattice.is_spent:
                 self._close_in(axis)
@@ -237,7 +237,7 @@ class March:
         gain = 2**self.order / 2  # Half of what halving the steps gains at best.
         error = np.sqrt(frames.density(fine.envelope - coarse.envelope).sum()) / gain
         allowed = max(self._allowed(STEP_SHARE, self.step_error, time), self.lattice.eps * steps)
-        self.step = max(_scaled(time / (2 * steps), error, allowed, self.order), self.step * (error < allowed / 16))
+        self.step = max(_next_step(time / (2 * steps), error, allowed, self.order), self.step * (error < allowed / 16))
         return time, advance, fine, error if error < 1.5 * allowed else None
 
     def _steps(self, wave: Wave, time: float) -> tuple[float, int]:
@@ -291,10 +291,10 @@ class March:
             t, h = self.t + done, (time - done) / math.ceil(abs(time - done) / self.tracer_step)
             middle = advance(wave, t, h / 2)
             end = last if h == time - done else advance(middle, t + h / 2, h / 2)
-            way = tree_stack([sizes.refined(self.without_copy(each), shape) for each in (wave, middle, end)])
+            way = tree_stack([sizes.on_more_points(self.without_copy(each), shape) for each in (wave, middle, end)])
             moved, slips = tracers.advanced(ensemble, way, medium, t, h)
             slip = (slips / widths).max()
-            self.tracer_step = max(_scaled(h, slip, allowed), self.tracer_step * (slip < allowed / 16))
+            self.tracer_step = max(_next_step(h, slip, allowed), self.tracer_step * (slip < allowed / 16))
             if slip < 2 * allowed or abs(h) < 1e-9 * abs(self.until):
                 ensemble, wave, done = self._kept_out(ensemble, moved, t + h), end, done + h
         return ensemble

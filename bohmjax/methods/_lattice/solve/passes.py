@@ -25,9 +25,9 @@ from bohmjax.methods._lattice.solve import sizes, start, walls
 from bohmjax.methods._lattice.solve.fixed import FixedLattice, Tiles, fast_count
 from bohmjax.methods._lattice.solve.lattice import LOOSEST, Lattice
 from bohmjax.methods._lattice.solve.march import WORK, March, ShortPulseError
-from bohmjax.methods._lattice.solve.potential import Potential, SharpError
+from bohmjax.methods._lattice.solve.potential import HostPotential, SharpError
 from bohmjax.methods._lattice.solve.propagators import Propagators
-from bohmjax.methods._lattice.solve.rows import History, Stop
+from bohmjax.methods._lattice.solve.rows import History, Snapshot
 from bohmjax.methods._lattice.solve.search import Found
 from bohmjax.methods._lattice.solve.sharp_march import SharpMarch
 from bohmjax.methods._lattice.solve.start import Start
@@ -57,7 +57,7 @@ class Pass(NamedTuple):
         return float(sum(self.errors.values())) if self.march.status == Status.OK else math.inf
 
 
-class Problem(NamedTuple):
+class Task(NamedTuple):
     question: Question
     found: Found
     accuracy: float  # The one that is tried.
@@ -71,8 +71,8 @@ class Problem(NamedTuple):
         return float(np.finfo(self.question.near.dtype).eps)
 
     @property
-    def potential(self) -> Potential:
-        return Potential(self.question.system, self.question.near.dtype)
+    def potential(self) -> HostPotential:
+        return HostPotential(self.question.system, self.question.near.dtype)
 
     def run(
         self, first: Start, march_of: Callable[..., Any], is_trial: bool, longest_stretch: float = math.inf
@@ -111,11 +111,11 @@ def _marched(question: Question, march: March, rows: History | None) -> list[dic
                     log.append(march.doubts())
             if rows is not None:
                 followed = march.ensemble and tracers.positions(march.ensemble, march.lattice.wave.frame)
-                rows.add(step, Stop(march.t, march.wave, followed))
+                rows.add(step, Snapshot(march.t, march.wave, followed))
     return [*log, march.doubts()]
 
 
-def best_pass(problem: Problem) -> tuple[Pass, Question]:
+def best_pass(problem: Task) -> tuple[Pass, Question]:
     """Also the question as it was solved, which may have gained walls."""
     try:
         return _best(problem, _steered_passes(problem)), problem.question
@@ -125,7 +125,7 @@ def best_pass(problem: Problem) -> tuple[Pass, Question]:
     return _best(problem, _fixed_passes(problem, place)), problem.question
 
 
-def _best(problem: Problem, passes: Iterator[Pass]) -> Pass:
+def _best(problem: Task, passes: Iterator[Pass]) -> Pass:
     best = next(passes)
     while best.estimate > problem.accuracy and best.march.status != Status.BAD_POTENTIAL:
         if (later := next(passes, None)) is None:
@@ -135,13 +135,13 @@ def _best(problem: Problem, passes: Iterator[Pass]) -> Pass:
     return best if best.rows is not None else best.again()
 
 
-def _is_affordable(problem: Problem, last: Pass, growth: float) -> bool:
+def _is_affordable(problem: Task, last: Pass, growth: float) -> bool:
     """Whether a pass of so many times the work fits the budget, with those before it."""
     work = last.march.propagators.work * growth**2 / max(growth - 1, 1)
     return last.march.status == Status.OK and not last.march.lattice.is_spent and work < WORK[len(problem.mass)]
 
 
-def _steered_passes(problem: Problem) -> Iterator[Pass]:
+def _steered_passes(problem: Task) -> Iterator[Pass]:
     question, found, accuracy, d = *problem, len(problem.mass)
     most = min(sizes.MOST_POINTS[d], 32 * found.looks)
 
@@ -155,7 +155,7 @@ def _steered_passes(problem: Problem) -> Iterator[Pass]:
         if question.system.potential is not None:
             problem.potential.refuse_sharp(_rough_start(problem).wave, problem.mass, 0.0)
         raise SharpError(None)
-    first = start.sample(found, question, START_SHARE * min(accuracy, LOOSEST), SMOOTH_POINTS[d])
+    first = start.on_fitting_lattice(found, question, START_SHARE * min(accuracy, LOOSEST), SMOOTH_POINTS[d])
     start.check(first, question)
     if question.system.potential is not None and not (first.fits and first.wave.frame.is_open.all()):
         problem.potential.refuse_sharp(first.wave if first.fits else _rough_start(problem).wave, problem.mass, 0.0)
@@ -167,7 +167,7 @@ def _steered_passes(problem: Problem) -> Iterator[Pass]:
     # A pass is made at each accuracy past which the start needs more points. So asking for more never gives less.
     now, aim, points = _rough_start(problem), ROUGHEST, math.inf
     while True:
-        finer = start.sample(found, question, SLOW_SHARE * aim / 2**0.5, most / 2, fades=True)
+        finer = start.on_fitting_lattice(found, question, SLOW_SHARE * aim / 2**0.5, most / 2, fades=True)
         is_last = not finer.fits or aim < accuracy / 4
         if is_last or aim <= accuracy or finer.wave.envelope.size > now.wave.envelope.size:
             yield (last := run(now, aim / 2, is_trial=aim > 1.5 * accuracy and not is_last))
@@ -177,9 +177,9 @@ def _steered_passes(problem: Problem) -> Iterator[Pass]:
         now, aim = finer, aim / 2**0.5
 
 
-def _rough_start(problem: Problem) -> Start:
+def _rough_start(problem: Task) -> Start:
     most = sizes.MOST_POINTS[len(problem.mass)] / 2
-    first = start.sample(problem.found, problem.question, SLOW_SHARE * ROUGHEST, most, fades=True)
+    first = start.on_fitting_lattice(problem.found, problem.question, SLOW_SHARE * ROUGHEST, most, fades=True)
     if not first.fits:
         size = np.ptp(problem.found.box(ROUGHEST**2), axis=1) / problem.found.narrowest
         raise TooLargeError(
@@ -189,7 +189,7 @@ def _rough_start(problem: Problem) -> Start:
     return first
 
 
-def _first_tiles(problem: Problem) -> Tiles:
+def _first_tiles(problem: Task) -> Tiles:
     """With equal largest kinetic energies on all axes, so that a wall is as soft in every direction."""
     system, wave, d = problem.question.system, _rough_start(problem).wave, len(problem.mass)
     frame, fastest = wave.frame, []
@@ -211,7 +211,7 @@ def _first_tiles(problem: Problem) -> Tiles:
     )
 
 
-def _fixed_passes(problem: Problem, place: np.ndarray | None) -> Iterator[Pass]:
+def _fixed_passes(problem: Task, place: np.ndarray | None) -> Iterator[Pass]:
     """Each is compared with the one before. Near a jump the error falls as a power of the gap, which they reveal."""
     question, found, accuracy, d = *problem, len(problem.mass)
     crosses, tiles = partial(walls.crosses, question, found.hard), _first_tiles(problem)
@@ -240,7 +240,7 @@ def _fixed_passes(problem: Problem, place: np.ndarray | None) -> Iterator[Pass]:
 
         now = problem.run(first, march_of, is_trial=(aim > accuracy and not is_last) or has_dear_tracers)
         lattice, earlier_change = now.march.lattice, change
-        change = math.inf if before is None else _distance(before, now)
+        change = math.inf if before is None else _distance_of_passes(before, now)
         is_smooth = now.errors["potential"] < accuracy**2 / 100
         is_settled = ((lattice.upper if is_smooth else lattice.too_fast) < SETTLED * accuracy) & (
             now.march.in_walls < SETTLED * accuracy / 10
@@ -264,7 +264,7 @@ def _with_rows(trial: Pass, errors: dict[str, float]) -> Pass:
     return trial.again()._replace(errors=errors)
 
 
-def _distance(coarse: Pass, fine: Pass) -> float:
+def _distance_of_passes(coarse: Pass, fine: Pass) -> float:
     """Between their last waves, over the norm at the start."""
     own = [each.march.lattice.tiles for each in (coarse, fine)]
     span = np.stack([np.minimum(own[0].span, own[1].span)[:, 0], np.maximum(own[0].span, own[1].span)[:, 1]], 1)

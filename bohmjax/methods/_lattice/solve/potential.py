@@ -17,12 +17,12 @@ from bohmjax._model.timing import call_of
 from bohmjax._numerics.detail import REACH, STRIDES, fine_detail
 from bohmjax._support.shapes import Values
 from bohmjax._trust import between_steps
-from bohmjax._trust.between_points import HIGHEST
+from bohmjax._trust.between_points import HIGHEST_DETAIL
 from bohmjax.methods._lattice import kicks
 from bohmjax.methods._lattice.base import vector_at_rows
 
-LOOKS, SLOW_LOOKS = 1024, 128  # Between the points, in each stretch. The second is for a V that JAX cannot trace.
-FLATTER = 1 / 8  # They are spread as this power of the density, so that a faint front finds what lies ahead.
+SAMPLES, SLOW_SAMPLES = 1024, 128  # Between the points, in each stretch. The second is for a V that JAX cannot trace.
+DENSITY_POWER = 1 / 8  # They are spread as this power of the density, so that a faint front finds what lies ahead.
 # V is sharp if a cubic cannot follow it within this share of a gap. Or if it misses by NARROW, in the lattice's largest
 # kinetic energy, within the second share: a steered lattice would need too many points for so narrow a feature.
 CLOSEST, CLOSE, NARROW = 2**-16, 1 / 12, 1e-5
@@ -55,7 +55,7 @@ class SharpError(Exception):
         self.place = place
 
 
-class Potential:
+class HostPotential:
     def __init__(self, system: System, dtype: np.dtype) -> None:
         self.system, self.dtype = system, dtype
         self._gauges: dict[Any, magnetic.Gauge] = {}
@@ -116,8 +116,8 @@ class Potential:
         self, frame: Frame, density: np.ndarray, mass: np.ndarray, t: float, time: float
     ) -> tuple[np.ndarray, float, np.ndarray]:
         """What the points miss during a stretch: its RMS by axis, and the time and places of the worst."""
-        looks, d = SLOW_LOOKS if is_in_python(self.system) else LOOKS, len(frame.shape)
-        xi, weights = self._places(frame, density, FLATTER, looks)
+        looks, d = SLOW_SAMPLES if is_in_python(self.system) else SAMPLES, len(frame.shape)
+        xi, weights = self._places(frame, density, DENSITY_POWER, looks)
         ages, axes = self._random.uniform(0, 1, (looks, 1)) * time, np.eye(d)[np.arange(looks) % d]
         now = frame.after(ages, mass)
         strides = now.spacing * axes * self._random.uniform(*STRIDES, (looks, 1))
@@ -127,7 +127,7 @@ class Potential:
         found = _detail(
             self._probed(frame), *(array.astype(self.dtype) for array in (centres, strides, t + ages[:, 0]))
         )
-        squares = weights * np.minimum(found, HIGHEST * kicks.largest_kinetic(frame, mass)) ** 2
+        squares = weights * np.minimum(found, HIGHEST_DETAIL * kicks.largest_kinetic(frame, mass)) ** 2
         worst = np.argmax(squares)
         places = centres[worst] + np.arange(-REACH, REACH + 1)[:, None] * strides[worst]
         return np.sqrt(d * squares @ axes), t + ages[worst, 0], places

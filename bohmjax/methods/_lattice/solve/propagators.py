@@ -20,7 +20,7 @@ from bohmjax._numerics.spectral import fourier
 from bohmjax.methods._lattice import kicks, splitting
 from bohmjax.methods._lattice.base import kinetic_in
 from bohmjax.methods._lattice.kicks import Operator, Walls
-from bohmjax.methods._lattice.solve.potential import Potential, with_walls
+from bohmjax.methods._lattice.solve.potential import HostPotential, with_walls
 
 SPLIT_COST = 4  # A stage of a split step, with its V and its phases, against a term of a series.
 # These are in points times terms.
@@ -38,7 +38,7 @@ Fields = tuple[np.ndarray, Gauge | None]  # V and A at one time.
 _second_absorber = host.jit(kicks.second_absorber, numpy=True)
 
 
-class Hamiltonian(NamedTuple):
+class ScaledHamiltonian(NamedTuple):
     """A static H in a frame at rest, as `middle + radius·(kinetic + potential)`, with the bracket between ±1."""
 
     kinetic: np.ndarray | Kinetic
@@ -76,7 +76,9 @@ def _in_single_precision(array: np.ndarray) -> np.ndarray:
     return array if array.dtype.kind == "i" else array.astype(np.complex64 if np.iscomplexobj(array) else np.float32)
 
 
-def _split(values: Any, kinetic: Any, walls: Walls, absorber: Any, wave: Wave, *arguments: Any, order: int) -> Array:
+def _split_steps(
+    values: Any, kinetic: Any, walls: Walls, absorber: Any, wave: Wave, *arguments: Any, order: int
+) -> Array:
     scheme, (mass, t, h, steps) = splitting.SCHEMES[order], arguments
 
     def operator(frame: Frame, t: Any) -> Operator:
@@ -97,7 +99,7 @@ _compiled_sum = host.compiled(_chebyshev_sum, "ends", numpy=True)
 def _compiled_split(system: System, walls: Walls, absorber: Any, *arguments: Any, order: int) -> Array:
     wave, mass, t, *_ = arguments
     kinetic = kinetic_in(system, wave.frame, mass, t)
-    return _split(system.potential_at, kinetic, walls, absorber, *arguments, order=order)
+    return _split_steps(system.potential_at, kinetic, walls, absorber, *arguments, order=order)
 
 
 def _mixed(early: Fields, late: Fields, share: float, mass: np.ndarray) -> Fields:
@@ -110,11 +112,11 @@ def _mixed(early: Fields, late: Fields, share: float, mass: np.ndarray) -> Field
 
 
 class Propagators:
-    def __init__(self, potential: Potential, mass: np.ndarray, absorbing: bool) -> None:
+    def __init__(self, potential: HostPotential, mass: np.ndarray, absorbing: bool) -> None:
         self.potential, self.mass, self.absorbing = potential, mass, absorbing
         self.is_magnetic = potential.system.vector_potential is not None
         self.stages = 0
-        self._hamiltonians: dict[Any, Hamiltonian] = {}
+        self._hamiltonians: dict[Any, ScaledHamiltonian] = {}
         self._work: Counter[Any] = Counter()  # In points times stages, by kind and size.
 
     @property
@@ -130,12 +132,12 @@ class Propagators:
     def absorber(self, values: np.ndarray, frame: Frame) -> np.ndarray | None:
         return _second_absorber(np.nan_to_num(values), frame).astype(float) if self.absorbing else None
 
-    def hamiltonian(self, wave: Wave, values: np.ndarray, level: float) -> Hamiltonian:
+    def hamiltonian(self, wave: Wave, values: np.ndarray, level: float) -> ScaledHamiltonian:
         """It is kept while the frame stays. V is cut off above any energy that the wave has."""
         frame, key = wave.frame, (wave.frame.shape, *wave.frame.centre, *wave.frame.half_width)
         if key not in self._hamiltonians:
             density, kinetic = frames.density(wave.envelope).ravel(), kicks.largest_kinetic(frame, self.mass)
-            usual = kicks.walls(values, density, kinetic)
+            usual = kicks.walls_of(values, density, kinetic)
             heights = lowest_surface(values) - usual.level
             top = heights.max(initial=0, where=(density > level) & (heights < usual.foot)) + kinetic
             clipped = kicks.clipped(values, Walls(usual.level, top, top))
@@ -145,7 +147,7 @@ class Propagators:
 
     def scaled(
         self, frame: Frame, values: np.ndarray, absorber: np.ndarray | None, gauge: Gauge | None, level: float = 0
-    ) -> Hamiltonian:
+    ) -> ScaledHamiltonian:
         """For a V that is these values above a level."""
         twists, energies = magnetic.kinetic(gauge, frame, self.mass)
         own = diagonal(values)
@@ -156,9 +158,9 @@ class Propagators:
         energies = [(each - middle / len(energies)) / radius for each in energies]
         kinetic: Any = Kinetic(twists, energies) if twists else sum(energies)
         operator = kicks.operator(values, absorber) / radius
-        return Hamiltonian(kinetic, operator, len(values), level + middle, radius, damping / radius)
+        return ScaledHamiltonian(kinetic, operator, len(values), level + middle, radius, damping / radius)
 
-    def chebyshev(self, wave: Wave, hamiltonian: Hamiltonian, time: float, tolerance: float) -> Wave:
+    def chebyshev(self, wave: Wave, hamiltonian: ScaledHamiltonian, time: float, tolerance: float) -> Wave:
         """Tal-Ezer and Kosloff's series for exp(−iHt), J. Chem. Phys. 81, 3967 (1984). It has no step error."""
         angles = np.pi * np.arange(2 * MOST_TERMS) / MOST_TERMS
         weights = np.fft.fft(np.exp(-1j * hamiltonian.radius * time * np.cos(angles)))[:MOST_TERMS] / MOST_TERMS
@@ -194,7 +196,7 @@ class Propagators:
         potential, stages = self.potential, len(splitting.SCHEMES[order].drifts) * (1 + 2 * self.is_magnetic)
         absorber = self.absorber(values, first.frame)
         kinetic = kicks.largest_kinetic(first.frame, self.mass)
-        walls = kicks.walls(values, frames.density(first.envelope).ravel(), kinetic)
+        walls = kicks.walls_of(values, frames.density(first.envelope).ravel(), kinetic)
         capped = Walls(walls.level, *np.full(2, LARGEST_TURN / step))
 
         def kinetic_at(t: float) -> Kinetic:
@@ -210,7 +212,7 @@ class Propagators:
                 envelope = _compiled_split(potential.system, capped, absorber, *arguments, order=order)
             else:
                 in_field = kinetic_at if self.is_magnetic else None
-                envelope = _split(potential.at, in_field, capped, absorber, *arguments, order=order)
+                envelope = _split_steps(potential.at, in_field, capped, absorber, *arguments, order=order)
             moved = splitting.arrived(wave, envelope.astype(complex), self.mass, time)
             return moved._replace(phase=moved.phase - walls.level * time)
 

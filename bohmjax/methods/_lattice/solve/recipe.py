@@ -18,7 +18,7 @@ _LESS_ACCURATE = "    # This is less accurate than solve where V is sharp, and d
 _IN_PYTHON = "    # First write V with jax.numpy, or give its values to potentials.tabulated.\n"
 
 
-def _rounded(low: float, high: float) -> tuple[float, float]:
+def _in_few_digits(low: float, high: float) -> tuple[float, float]:
     """To as few digits as the width allows."""
     digits = 2 - math.floor(math.log10(high - low))
     return round(float(low), digits), round(float(high), digits)
@@ -45,7 +45,7 @@ def recipe(question: Question, solved: Question, march: March, save_every: int) 
     finest = np.min([frame.spacing for frame in seen], 0) / (1 + is_sharp)
     points = sizes.at_least(np.maximum((high - low) / finest, np.array(last.shape) + first.is_open), last)
     bounds, rings = domain.bounds(solved.system.domain, d), np.array(last.ends) == PERIODIC
-    ends = np.where(np.isfinite(bounds), bounds, list(map(_rounded, low, high)))
+    ends = np.where(np.isfinite(bounds), bounds, list(map(_in_few_digits, low, high)))
     ends[:, 1] -= rings * np.diff(ends)[:, 0] / points
     windows, system = list(map(tuple, ends.tolist())), "system"
     if (bounds != domain.bounds(question.system.domain, d)).any():

@@ -21,18 +21,18 @@ from bohmjax.methods._lattice.tracers import follow_quantiles
 
 PLOT_POINTS = {1: 1024, 2: 128, 3: 48}  # An axis, by dimension: the fewest in a row.
 ROWS, HISTORY_BYTES = 200, 2**28  # The most that are saved unasked.
-MISREAD_SHARE = 0.03  # Of the accuracy, for the stencils by which v and the observables read ψ between the points.
+STENCIL_SHARE = 0.03  # Of the accuracy, for the stencils by which v and the observables read ψ between the points.
 
 _recorded = host.jit(lambda record, state, t: record(state, t), numpy=True, calls=ROWS / 2)
 
 
 @partial(host.jit, numpy=True, calls=ROWS / 2)
-def _join(wave: Wave, mass: Any, log_norm: Any, fields: tuple[System, Any] | None) -> State:
+def _row_state(wave: Wave, mass: Any, log_norm: Any, fields: tuple[System, Any] | None) -> State:
     state = frames.join(wave, mass, log_norm)
     return state if fields is None else flow.with_fields(state, *fields, wave[:2])
 
 
-class Stop(NamedTuple):
+class Snapshot(NamedTuple):
     t: float
     wave: Wave
     tracers: np.ndarray | None  # None if they keep their quantiles.
@@ -41,7 +41,7 @@ class Stop(NamedTuple):
 class History:
     def __init__(self, question: Question, first: Wave, mass: np.ndarray, log_norm: float, starts: Any) -> None:
         self.question, self.mass, self.log_norm, self.starts = question, mass, log_norm, starts
-        self.stops = {0: Stop(0.0, first, starts)}  # By step.
+        self.stops = {0: Snapshot(0.0, first, starts)}  # By step.
         self.shape = sizes.at_least([PLOT_POINTS[len(mass)]] * len(mass), first.frame)
         self.save_every = question.save_every or 1
         self._fit_in_memory()
@@ -57,7 +57,7 @@ class History:
     def stops_ahead(self) -> list[int]:
         return self.steps(1 if self.question.record else self.save_every)[1:]
 
-    def add(self, step: int, stop: Stop) -> None:
+    def add(self, step: int, stop: Snapshot) -> None:
         self.stops[step], count = stop, len(self.stops)
         cure = "take fewer steps, or raise save_every"
         checks.fits_in_memory(f"{count:,} waves", count * stop.wave.envelope.nbytes, cure, host=True)
@@ -71,26 +71,26 @@ class History:
         count = 1 + math.ceil(steps / self.save_every)
         checks.fits_in_memory(f"a history of {count:,} rows", 2 * count * row_bytes, "raise save_every")
 
-    def _state(self, stop: Stop) -> State:
-        wave, system = sizes.refined(stop.wave, self.shape), self.question.system
+    def _state(self, stop: Snapshot) -> State:
+        wave, system = sizes.on_more_points(stop.wave, self.shape), self.question.system
         fields = (system, np.float64(stop.t)) if has_fields(system) else None
-        state = _join(wave, self.mass, np.float64(self.log_norm), fields)
+        state = _row_state(wave, self.mass, np.float64(self.log_norm), fields)
         return jax.tree.map(lambda array: array.astype(self.question.near.dtype, copy=False), state)
 
     def _record(self) -> Any:
         zero = self.question.near.dtype.type(0)
         return traced_record(self.question.record, self._state(self.stops[0]), zero, self.question.steps)
 
-    def _tracers(self, stop: Stop) -> np.ndarray:
+    def _tracers(self, stop: Snapshot) -> np.ndarray:
         if stop.tracers is not None:
             return stop.tracers.reshape(self.starts.shape)
-        now, then = (sizes.refined(each.wave, self.shape) for each in (stop, self.stops[0]))
+        now, then = (sizes.on_more_points(each.wave, self.shape) for each in (stop, self.stops[0]))
         return follow_quantiles(now, then, self.starts)
 
     def fields(self, accuracy: float) -> dict[str, Any]:
         """Of a `Solution`, once every stop is added."""
         last, dtype = self.stops[self.question.steps].wave, self.question.near.dtype
-        self.shape = sizes.for_stencils(last, self.shape, last.frame.reach, MISREAD_SHARE * accuracy)
+        self.shape = sizes.for_stencils(last, self.shape, last.frame.reach, STENCIL_SHARE * accuracy)
         self._fit_in_memory()
         saved = [self.stops[step] for step in self.steps(self.save_every)]
         states = [self._state(stop) for stop in saved]

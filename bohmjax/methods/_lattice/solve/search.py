@@ -26,7 +26,7 @@ from bohmjax._solve.question import Question, refuse_transforms
 
 Box = Float[np.ndarray, "d 2"]
 
-LOOKS, SLOW_LOOKS = 2**16, 2**14  # In each stage of the search. The second is for functions that JAX cannot trace.
+SAMPLES, SLOW_SAMPLES = 2**16, 2**14  # In each stage of the search. The second is for functions that JAX cannot trace.
 HARD = 0.99e10  # A V this high is a hard wall, as people mean 1e10 to be,
 MODEST = 1e-5  # unless the wave's own energies are above this share of it.
 CANDIDATES, MOST_ROUNDS = 16, 64  # Peaks are climbed so many at a time.
@@ -34,7 +34,9 @@ CLIMBS = 40
 CORE = 4  # A peak's core ends where log |ψ| has fallen by this.
 WIDER = 3  # Each box round a peak, against the one before.
 SURVEYS = 1 / 4, 2  # The gaps of the lattices on which other parts are sought, in widths of the first core.
-FAINTEST = 1e-3  # A peak is left out if, at the width of the first, it would hold this share of what may be left out.
+LEAST_PEAK_SHARE = (
+    1e-3  # A peak is left out if, at the width of the first, it would hold this share of what may be left out.
+)
 
 
 class Found(NamedTuple):
@@ -71,7 +73,7 @@ def find_wave(question: Question, tail: float) -> Found:
     """It looks as far out as leaves this share of the probability."""
     whole, traced = reader("psi0", question.psi0, question.near, question.log)
     refuse_transforms(traced)
-    looks = SLOW_LOOKS if traced is None or is_in_python(question.system) else LOOKS
+    looks = SLOW_SAMPLES if traced is None or is_in_python(question.system) else SAMPLES
     bounds = domain.bounds(question.system.domain, len(question.near))
     is_free = question.system.potential is None
 
@@ -81,18 +83,18 @@ def find_wave(question: Question, tail: float) -> Found:
             is_walled = (inside != x).any(1) | (False if is_free else heights(question, inside) >= hard)
             return np.where(is_walled[:, None], -np.inf, whole(inside))
 
-        parts = _Search(partial(log_size, log_psi), bounds, looks, tail).around(question.parts.astype(float))
+        parts = _PeakSearch(partial(log_size, log_psi), bounds, looks, tail).around(question.parts.astype(float))
         return parts and Found(log_psi, looks, hard, *parts)
 
     found = search(HARD)
-    if not is_free and not (found and _energy(question, found) < MODEST * HARD):
+    if not is_free and not (found and _energy_scale(question, found) < MODEST * HARD):
         found = search(np.inf)
     if found is None:
         raise not_found(question.parts, ", outside the walls of V" * (not is_free))
     return found
 
 
-def _energy(question: Question, found: Found) -> float:
+def _energy_scale(question: Question, found: Found) -> float:
     kinetic = np.sum((2 * CORE / found.narrowest) ** 2 / np.asarray(question.system.mass))
     return kinetic + abs(np.nan_to_num(heights(question, found.peaks), neginf=0).clip(-1 / MODEST / 10)).min()
 
@@ -112,7 +114,7 @@ def images(x: np.ndarray) -> Places:
     return (np.array(list(itertools.permutations(x)))[None] * signs[:, None]).reshape(-1, len(x))
 
 
-class _Search:
+class _PeakSearch:
     def __init__(self, log_size: LogSize, bounds: Box, looks: int, tail: float) -> None:
         self.log_size, self.bounds, self.looks, self.tail, self.d = log_size, bounds, looks, tail, len(bounds)
         self.boxes: list[Box] = []  # Whose probability is counted.
@@ -158,7 +160,7 @@ class _Search:
 
     def _is_faint(self, level: float, core: np.ndarray) -> bool:
         return np.exp(2 * (level - self.log_peak)) * core.prod() < max(
-            FAINTEST * self.tail * self._total(), self.left_out
+            LEAST_PEAK_SHARE * self.tail * self._total(), self.left_out
         )
 
     def _is_counted(self, x: Places) -> np.ndarray:

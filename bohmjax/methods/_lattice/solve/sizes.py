@@ -9,7 +9,7 @@ import numpy as np
 from bohmjax._model import frames
 from bohmjax._model.frames import Frame, Wave
 from bohmjax._numerics.spectral import fourier
-from bohmjax._numerics.spectral.lattice import WALLS, marginal, misread
+from bohmjax._numerics.spectral.lattice import WALLS, marginal, stencil_error
 
 Shape = tuple[int, ...]
 MOST_POINTS = {1: 2**19, 2: 2**20, 3: 2**22}  # By dimension.
@@ -33,7 +33,7 @@ def larger(shape: Shape, ends: tuple[str, ...], axis: int) -> Shape:
     return (*shape[:axis], fast_size(points, ends[axis]), *shape[axis + 1 :])
 
 
-def refined(wave: Wave, shape: Shape) -> Wave:
+def on_more_points(wave: Wave, shape: Shape) -> Wave:
     """The same wave on more points, from the same first one."""
     frame = wave.frame
     if shape == frame.shape:
@@ -56,6 +56,6 @@ def for_stencils(wave: Wave, shape: Shape, reach: int, allowed: float) -> Shape:
     """The least shape from this one on at which stencils of this reach read the wave with the allowed error."""
     shape = at_least(shape, wave.frame)
     for axis, (turns, spectrum) in enumerate(spectra(wave)):
-        while spectrum @ misread(turns * wave.frame.shape[axis] / shape[axis], reach) ** 2 > allowed**2:
+        while spectrum @ stencil_error(turns * wave.frame.shape[axis] / shape[axis], reach) ** 2 > allowed**2:
             shape = larger(shape, wave.frame.ends, axis)
     return shape

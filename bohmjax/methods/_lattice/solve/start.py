@@ -38,7 +38,9 @@ class Start(NamedTuple):
     fits: bool  # Whether it has all the points that it asked for.
 
 
-def sample(found: Found, question: Question, allowed: float, most_points: float, fades: bool = False) -> Start:
+def on_fitting_lattice(
+    found: Found, question: Question, allowed: float, most_points: float, fades: bool = False
+) -> Start:
     """With this error for what the window leaves out, and again for what the points do."""
     d, box = len(question.near), found.box(allowed**2)
     ends, bounds = domain.ends_of(question.system.domain, d) or (OPEN,) * d, domain.bounds(question.system.domain, d)
@@ -47,9 +49,9 @@ def sample(found: Found, question: Question, allowed: float, most_points: float,
     least = np.maximum(2 * np.ptp(window, axis=1) / found.narrowest, FEWEST_POINTS[d])  # No peak is between the points.
     shrink = min((most_points / least.prod()) ** (1 / d), 1)
     shape = tuple(map(sizes.fast_size, np.maximum(least * shrink, FEWEST_POINTS[d]), ends))
-    values = partial(_values, found, np.where(is_open, box, [-1e300, 1e300]) if fades else None)
+    values = partial(_envelope_values, found, np.where(is_open, box, [-1e300, 1e300]) if fades else None)
     while True:
-        plain = spanning(window, ends, shape)
+        plain = frame_over(window, ends, shape)
         envelope, errors = _with_errors(values, frame := _with_carrier(values, plain))
         if errors.max() > allowed and (other := _with_errors(values, plain))[1].max() < errors.max():
             frame, (envelope, errors) = plain, other  # Parts that collide are smoother with no carrier.
@@ -70,14 +72,14 @@ def on_frame(found: Found, frame: Frame) -> Start:
     shape = tuple(((frame.shape - walled) * finer + walled).tolist())
     half_width = frame.spacing / finer * (np.array(shape) - 1) / 2
     fine = frame.replace(centre=frame.centre - frame.half_width + half_width, half_width=half_width, shape=shape)
-    values, errors = _with_errors(partial(_values, found, None), fine)
+    values, errors = _with_errors(partial(_envelope_values, found, None), fine)
     envelope = fourier.coarsened(values, frame.ends, frame.shape)
     dropped = fourier.refined(envelope, frame.ends, shape) - values * frames.off_walls(fine)
     error = math.hypot(np.linalg.norm(dropped) / np.linalg.norm(values), *errors)
     return _normalised(found, frame, envelope, error, True)
 
 
-def _values(found: Found, box: Box | None, frame: Frame, xi: np.ndarray) -> np.ndarray:
+def _envelope_values(found: Found, box: Box | None, frame: Frame, xi: np.ndarray) -> np.ndarray:
     """ψ over its peak and without the carrier, `(c, n)`. It fades past a `box`."""
     x = frame.points(xi)
     values = np.exp(found.log_psi(x).T - found.log_peak - 1j * frame.phase(xi))
@@ -113,7 +115,7 @@ def _normalised(found: Found, frame: Frame, envelope: np.ndarray, error: float, 
     return Start(Wave(frame, envelope / np.sqrt(total), np.float64(0)), log_norm, error, fits)
 
 
-def spanning(window: Box, ends: tuple[str, ...], shape: sizes.Shape) -> Frame:
+def frame_over(window: Box, ends: tuple[str, ...], shape: sizes.Shape) -> Frame:
     low, high = window.T
     high = high - (high - low) / np.array(shape) * (np.array(ends) == PERIODIC)
     return Frame((low + high) / 2, (high - low) / 2, 0 * low, 0 * low, shape, ends)
@@ -155,7 +157,7 @@ def spread_as_density(found: Found, frame: Frame, count: int) -> np.ndarray:
     """Even quantiles of the first axis, and on each further one evenly mixed quantiles given those before."""
     d = len(frame.shape)
     frame = frame.replace(shape=tuple(max(n, SPREAD_POINTS[d] * found.looks // 2**16) for n in frame.shape))
-    whole = frames.density(_values(found, None, frame, frame.xi)).reshape(frame.shape)
+    whole = frames.density(_envelope_values(found, None, frame, frame.xi)).reshape(frame.shape)
     shares = np.column_stack([(np.arange(count) + 0.5) / count, evenly_mixed(count, d)[:, : d - 1]])
     cells, middles = np.empty((count, d)), np.empty((count, d))
     first = whole.reshape(len(whole), -1).sum(1)

@@ -12,7 +12,7 @@ from bohmjax._numerics.spectral.lattice import PERIODIC, WALLS
 from bohmjax._solve.question import Question
 from bohmjax.methods._lattice.solve.search import Found, heights
 
-LOOKS = 2**13
+SAMPLES = 2**13
 FLAT_SHARE = 0.05  # Of the places before a plane that must be free, or the wall only touches it.
 REACH = 1e4  # In widths of the wave: how far along a plane, and behind it, V is read.
 
@@ -40,18 +40,20 @@ def _flat_wall(question: Question, found: Found, bounds: np.ndarray, axis: int, 
 
     d, width = len(bounds), np.ptp(found.box(1e-2), axis=1)
     peak, way = found.peaks[np.argmax(outward * found.peaks[:, axis])], outward * np.eye(d)[axis]
-    distances = np.geomspace(NEAREST, FARTHEST, LOOKS)
-    for _ in range(4):  # Each divides the gap by LOOKS.
+    distances = np.geomspace(NEAREST, FARTHEST, SAMPLES)
+    for _ in range(4):  # Each divides the gap by SAMPLES.
         first = is_wall(peak + np.outer(distances, way)).argmax()
         if not first:
             return None
         free, distance = distances[first - 1 : first + 1]
-        distances = np.linspace(free, distance, LOOKS)
+        distances = np.linspace(free, distance, SAMPLES)
     place = peak[axis] + outward * distance
     random = np.random.default_rng(0)
-    plane = peak + width * random.normal(size=(LOOKS, d)) * np.geomspace(1e-2, REACH, LOOKS)[:, None]
+    plane = peak + width * random.normal(size=(SAMPLES, d)) * np.geomspace(1e-2, REACH, SAMPLES)[:, None]
     plane[:, axis], hair = place, 1e3 * np.finfo(question.near.dtype).eps * (abs(place) + distance)
-    behind = plane + np.outer(hair + random.permutation(np.geomspace(hair, REACH * width[axis], LOOKS)) * (d > 1), way)
+    behind = plane + np.outer(
+        hair + random.permutation(np.geomspace(hair, REACH * width[axis], SAMPLES)) * (d > 1), way
+    )
     before = heights(question, (plane - hair * way).clip(*bounds.T))
     is_flat = is_wall(behind).all() and np.mean(before < found.hard / 1e3) > FLAT_SHARE
     is_all_inside = (

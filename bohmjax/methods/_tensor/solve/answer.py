@@ -21,7 +21,7 @@ from bohmjax.methods._tensor.solve.attempt import STEPS_A_PIECE, Attempt, Runner
 from bohmjax.methods._tensor.solve.plan import Plan
 from bohmjax.methods._tensor.solve.revise import FAR, WEIGHTS, Revision, revised, targets, too_entangled, within_reach
 from bohmjax.methods._tensor.solve.survey import survey
-from bohmjax.methods._tensor.start import Start, errors
+from bohmjax.methods._tensor.start import StartFunction, log_errors_at
 from bohmjax.methods._tensor.train import draw, even_shares, flow_at
 
 BUDGET = 4e12  # Operations in all attempts, for up to 200 steps: some minutes on a CPU.
@@ -73,7 +73,7 @@ def _disagreement(plan: Plan, question: Question, fine: Attempt, rank: int) -> f
     return difference(fine.seen, runner.run(steps, steps, f"solve: a check at rank {rank}", lambda *_: False).seen)
 
 
-def _judged(plan: Plan, question: Question, budget: float, may_stop: bool) -> tuple[Judged, dict[str, float]]:
+def _judged_attempt(plan: Plan, question: Question, budget: float, may_stop: bool) -> tuple[Judged, dict[str, float]]:
     """An attempt, and each of its errors over what it may be. It stops early if no later one could succeed."""
     aims, every = targets(question.accuracy), _save_every(plan, question)
 
@@ -106,10 +106,10 @@ def _judged(plan: Plan, question: Question, budget: float, may_stop: bool) -> tu
     return Judged(plan, attempt, every, estimate, excess), found
 
 
-def _holds(state: Any, start: Start, peaks: np.ndarray) -> bool:
+def _holds(state: Any, start: StartFunction, peaks: np.ndarray) -> bool:
     """Whether a train has every part of the start. Its own checks are drawn from those that it has."""
     x = jnp.asarray(peaks, state.x.dtype)
-    return bool(np.all(errors(flow_at(state.train, x), start, x) < 2 * start(x)[1].max(1) + np.log(0.1)))
+    return bool(np.all(log_errors_at(flow_at(state.train, x), start, x) < 2 * start(x)[1].max(1) + np.log(0.1)))
 
 
 def _check_size(question: Question, budget: float) -> None:
@@ -143,7 +143,7 @@ def solve_by_train(question: Question) -> Answer:
 
     best, obstacle = None, None
     for _ in range(ATTEMPTS):
-        judged, excesses = _judged(plan, question, budget, may_stop=best is not None)
+        judged, excesses = _judged_attempt(plan, question, budget, may_stop=best is not None)
         best = judged if best is None or judged.excess <= best.excess else best
         if best.excess <= 1:
             obstacle = None
@@ -159,6 +159,6 @@ def solve_by_train(question: Question) -> Answer:
     if best.attempt.share < 1 and solution.ok:
         solution = dataclasses.replace(solution, _status=jnp.int32(Status.GIVEN_UP))
     recipe = plans.recipe_of(best.plan, question, best.save_every)
-    if len(found.peaks) > 1 and not _holds(solution.row(0), Start(psi0, question.log), found.peaks):
+    if len(found.peaks) > 1 and not _holds(solution.row(0), StartFunction(psi0, question.log), found.peaks):
         return Answer(finished(solution, system), np.inf, recipe, TOO_FAR_APART)
     return Answer(finished(solution, system), best.estimate, recipe, obstacle)

@@ -24,7 +24,7 @@ from bohmjax.methods._tensor.train import Train, TrainState
 STEPS_A_PIECE = 10
 
 
-class Seen(NamedTuple):
+class Observed(NamedTuple):
     """Of the wave at one time, or with a leading axis at each step. Probabilities are shares of the start's."""
 
     mean: Any
@@ -36,18 +36,18 @@ class Seen(NamedTuple):
 
 
 @jax.jit
-def _seen(train: Train, first: Train) -> Seen:
+def _observed(train: Train, first: Train) -> Observed:
     train, first = (dataclasses.replace(one, log_scale=jnp.zeros_like(one.log_scale)) for one in (train, first))
-    found, kept = measures.densities(train), measures.norm(train)
+    found, kept = measures.densities(train), measures.squared_norm(train)
     at_ends, fastest = (kept * part for part in measures.rims(found))
-    populations = kept * measures.populations(train)
-    mean, width = measures.moments(train, found)
-    return Seen(mean, width, populations, measures.overlap(first, train), at_ends, fastest)
+    populations = kept * measures.component_shares(train)
+    mean, width = measures.means_and_widths(train, found)
+    return Observed(mean, width, populations, measures.inner_product(first, train), at_ends, fastest)
 
 
-def difference(fine: Seen, coarse: Seen) -> float:
+def difference(fine: Observed, coarse: Observed) -> float:
     """The error as `accuracy` means it, between a run and one of half as many steps."""
-    fine = Seen(*(values[::2] for values in fine))
+    fine = Observed(*(values[::2] for values in fine))
     if len(fine.mean) != len(coarse.mean):
         return np.inf
     scale = fine.populations.sum(1, keepdims=True) / fine.width
@@ -58,7 +58,7 @@ def difference(fine: Seen, coarse: Seen) -> float:
 
 class Attempt(NamedTuple):
     solution: Solution
-    seen: Seen
+    seen: Observed
     share: float  # Of its time that it covered.
 
 
@@ -68,8 +68,8 @@ class Runner(NamedTuple):
     state: TrainState
     tracers: Any
 
-    def _record(self, state: Any, t: Any) -> tuple[Seen, Any]:
-        return _seen(state.train, self.state.train), self.question.record and self.question.record(state, t)
+    def _record(self, state: Any, t: Any) -> tuple[Observed, Any]:
+        return _observed(state.train, self.state.train), self.question.record and self.question.record(state, t)
 
     def run(self, steps: int, save_every: int, title: str, hopeless: Callable[[Any, float], bool]) -> Attempt:
         """`steps` steps to the end, unless it fails or `hopeless(doubts, share of the time)` stops it sooner."""

@@ -49,7 +49,7 @@ def targets(accuracy: float) -> dict[str, float]:
 
 def _fits(plan: Plan, question: Question, budget: float) -> bool:
     size = working_bytes(len(plan.gaps), plan.points, plan.rank, plan.channels)
-    return plans.work(plan, question) <= budget and size <= memory.on_device() / 2
+    return plans.work(plan, question) <= budget and size <= memory.device_limit() / 2
 
 
 def within_reach(plan: Plan, question: Question, budget: float) -> Plan:

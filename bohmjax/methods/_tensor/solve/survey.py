@@ -15,7 +15,7 @@ from bohmjax._model.system import System, mass_for
 from bohmjax._numerics.linalg.products import contract, squared
 from bohmjax._support.tracing import Traced
 from bohmjax.methods._tensor.hamiltonian import matrices_at
-from bohmjax.methods._tensor.start import Start
+from bohmjax.methods._tensor.start import StartFunction
 
 Table = Float[np.ndarray, "..."]
 
@@ -25,7 +25,7 @@ INSIDE = 4.0  # log |ψ| below its peak, at four widths of a Gaussian.
 SCATTER = 20  # The farthest walkers start this many widths away, and may find another part of the wave there.
 APART = 6  # In widths. Two peaks that are further apart are two parts.
 FAINT = 14  # A part whose log density is this much lower, beyond chance, is left out.
-LOOKS, MOST_STEPS = 64, 128  # At the classical points, and the steps between two looks.
+SNAPSHOTS, MOST_STEPS = 64, 128  # At the classical points, and the steps between two looks.
 TURN = 0.25  # Radians of the fastest motion in a classical step.
 RUNAWAY = 6  # A point that goes this many times as far as most do cannot be followed by any lattice.
 
@@ -38,10 +38,12 @@ class Survey(NamedTuple):
 
 
 @partial(host.compiled, static_argnames="log", numpy=True)
-def _levels(psi0: Traced, log: bool, x: Float[Array, "m d"], axis: int, lines: Float[Array, "m k"]) -> Array:
+def _log_sizes_on_lines(
+    psi0: Traced, log: bool, x: Float[Array, "m d"], axis: int, lines: Float[Array, "m k"]
+) -> Array:
     """log |ψ| with each point moved to each place on its line. Far from the wave a formula may give NaN."""
     moved = jnp.where(np.arange(x.shape[1])[None, None] == axis, lines[..., None], x[:, None])
-    levels = Start(psi0, log)(moved)[1].max(-1)
+    levels = StartFunction(psi0, log)(moved)[1].max(-1)
     return jnp.where(jnp.isnan(levels), -jnp.inf, levels)
 
 
@@ -81,7 +83,7 @@ def _walkers(psi0: Traced, log: bool, parts: Table, generator: np.random.RandomS
         # Choices are close together near each walker and far apart away from it.
         angles = np.arcsinh(2 * SCATTER) * (2 * (np.arange(CHOICES)[None] + generator.rand(WALKERS, 1)) / CHOICES - 1)
         lines = x[:, axis, None] + widths[axis] * np.sinh(angles)
-        heights = _levels(psi0, log, x.astype(near.dtype), axis, lines.astype(near.dtype))
+        heights = _log_sizes_on_lines(psi0, log, x.astype(near.dtype), axis, lines.astype(near.dtype))
         chosen = np.argmax(2 * heights + np.log(np.cosh(angles)) + generator.gumbel(size=lines.shape), 1)
         height = heights[np.arange(WALKERS), chosen]
         x[:, axis] = np.where(height > -np.inf, lines[np.arange(WALKERS), chosen], x[:, axis])
@@ -94,7 +96,7 @@ def _local(psi0: Traced, log: bool, system: System, x: Array, times: Array) -> t
     """At each point: ψ over its size, ψ†∇ψ / ψ†ψ, and the force at one time."""
 
     def spinor(point: Array) -> tuple[Array, Array]:
-        turn, level = Start(psi0, log)(point)
+        turn, level = StartFunction(psi0, log)(point)
         psi = turn * jnp.exp(level - level.max())
         return (psi * lax.stop_gradient(lax.rsqrt(squared(psi).sum())),) * 2
 
@@ -135,10 +137,10 @@ def _flown(system: System, x: Array, p: Array, psi: Array, dt: Array, steps: int
     def look(now: Any, _: None) -> Any:
         return lax.fori_loop(0, steps, leapfrog, now), (now[0], now[1], now[3])
 
-    return lax.scan(look, (x, p, psi, jnp.zeros_like(x[:, 0]), jnp.zeros_like(dt)), length=LOOKS + 1)[1]
+    return lax.scan(look, (x, p, psi, jnp.zeros_like(x[:, 0]), jnp.zeros_like(dt)), length=SNAPSHOTS + 1)[1]
 
 
-def _reach(values: Float[np.ndarray, "looks m d"], there: Table, sigmas: float) -> Float[np.ndarray, "d 2"]:
+def _span_of(values: Float[np.ndarray, "looks m d"], there: Table, sigmas: float) -> Float[np.ndarray, "d 2"]:
     """How far the values go on either side, if their tails go on as a Gaussian's to so many widths."""
     bounds = []
     for look, alive in zip(values, there, strict=True):
@@ -163,12 +165,12 @@ def survey(psi0: Traced, log: bool, system: System, parts: Table, until: float, 
     p = (slope.imag + spread[None] * generator.randn(*x.shape)).astype(x.dtype)
     mass = np.broadcast_to(np.asarray(system.mass, float), parts.shape[1:])
     frequency = float(np.sqrt(np.max(force.std(0) / (mass * x.std(0)))))
-    steps = int(np.clip(np.ceil(abs(until) * frequency / (TURN * LOOKS)), 2, MOST_STEPS))
-    x, p, left = _flown(system, x, p, psi, x.dtype.type(until / (LOOKS * steps)), steps)
+    steps = int(np.clip(np.ceil(abs(until) * frequency / (TURN * SNAPSHOTS)), 2, MOST_STEPS))
+    x, p, left = _flown(system, x, p, psi, x.dtype.type(until / (SNAPSHOTS * steps)), steps)
 
     sigmas = np.sqrt(-4 * np.log(amplitude))
     there = left > np.log(amplitude)
     with np.errstate(all="ignore"):
         travel = np.nan_to_num(np.where(there[..., None], abs(p - p[:1]) / spread, 0).max((0, 2)), nan=np.inf)
     there[1:] &= (travel < RUNAWAY * max(np.sort(travel)[WALKERS // 2], 1))[None] & np.isfinite(x[1:]).all(2)
-    return Survey(_reach(x, there, sigmas), np.abs(_reach(p, there, sigmas)).max(1), frequency, peaks)
+    return Survey(_span_of(x, there, sigmas), np.abs(_span_of(p, there, sigmas)).max(1), frequency, peaks)
