@@ -123,7 +123,7 @@ def harmonic(
         widths = (2 * masses * checks.positive("omega", omega)) ** -0.5
     given = (checks.finite("centres", centres), checks.positive("widths", widths), checks.finite("momenta", momenta))
     try:
-        packets = _packets(*given, host.asarray(amplitudes))
+        packets = _one_entry_a_packet(*given, host.asarray(amplitudes))
     except ValueError:
         shapes = ", ".join(str(jnp.shape(jnp.asarray(a))) for a in (*given, amplitudes))
         raise ValueError(f"centres, widths, momenta and amplitudes need one entry a packet, not {shapes}") from None
@@ -131,7 +131,9 @@ def harmonic(
 
 
 @host.jit
-def _packets(centres: Array, widths: Array, momenta: Array, amplitudes: Array) -> tuple[Array, Array, Array, Array]:
+def _one_entry_a_packet(
+    centres: Array, widths: Array, momenta: Array, amplitudes: Array
+) -> tuple[Array, Array, Array, Array]:
     centres, widths, momenta = map(jnp.atleast_1d, _broadcast(centres, widths, momenta))
     return centres, widths, momenta, jnp.broadcast_to(amplitudes, centres.shape[:1])
 

@@ -11,7 +11,7 @@ from families import anharmonic, morse_slope, with_margin
 
 import bohmjax as bj
 from bohmjax import boundary, study
-from bohmjax._numerics.fits.carrier import bell
+from bohmjax._numerics.fits.carrier import bell_weights
 
 SEED = 500  # Training used the seeds 0 to 5.
 PLAIN = (3, 2), (4, 3), (5, 3), (5, 4), (6, 4), (6, 5), (7, 5), (7, 6)
@@ -72,7 +72,7 @@ def stencils():
     print("| half width | width of the carrier | at t = 30: margin 9 | margin 5 |")
     families = [with_margin(margin, 6, SEED) for margin in (9, 5)]
     for half_width, width in ((6, 6), (8, 3), (8, 6), (8, 9), (10, 6)):
-        method, edge = bj.methods.bohmian(half_width, carrier=bell(16, width)), continuations()["learned()"]
+        method, edge = bj.methods.bohmian(half_width, carrier=bell_weights(16, width)), continuations()["learned()"]
         cells = " | ".join(cell(study.errors(each, edge, method)) for each in families)
         print(f"| {half_width} | {width} | {cells} |", flush=True)
 

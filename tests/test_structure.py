@@ -3,6 +3,7 @@
 import ast
 import pickle
 import re
+from collections import Counter
 
 import public_names
 from helpers import ROOT
@@ -42,6 +43,13 @@ def test_the_tensor_train_is_known_only_where_it_is_registered():
     users = {module for module, imported in imports() if "._tensor" in imported and "._tensor" not in module}
     registers = ("methods.__init__", "plot.__init__", "_solve.solve", "_storage.solutions")
     assert users == {f"bohmjax.{module}" for module in registers}
+
+
+def test_no_two_helpers_share_a_name():
+    public = set(re.findall(r"\w+", public_names.pins())) | {"main", "Formula"}  # Pickles name the last.
+    defined = (node for _, tree in sources() for node in tree.body if isinstance(node, ast.FunctionDef | ast.ClassDef))
+    counts = Counter(node.name.lstrip("_") for node in defined)
+    assert not {name for name, count in counts.items() if count > 1} - public
 
 
 def test_only_the_command_prints_or_changes_settings():

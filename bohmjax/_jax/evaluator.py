@@ -152,7 +152,7 @@ def _loop_or_branch(eqn: Any) -> ControlFlow | None:
         return ControlFlow(loop, test.size + body.size, TURNS * (test.seconds + body.seconds))
     if eqn.primitive.name == "scan":
         body = Evaluator(params["jaxpr"])
-        return ControlFlow(_scan(eqn, body), body.size, params["length"] * (PER_CALL + body.seconds))
+        return ControlFlow(_scan_rule(eqn, body), body.size, params["length"] * (PER_CALL + body.seconds))
     return None
 
 
@@ -166,7 +166,7 @@ def _while(test: Evaluator, body: Evaluator, tested: int, used: int, *operands: 
     return carry
 
 
-def _scan(eqn: Any, body: Evaluator) -> Callable[..., Any]:
+def _scan_rule(eqn: Any, body: Evaluator) -> Callable[..., Any]:
     # Versions of JAX count the operands in different ways, but only those that are scanned over lose an axis.
     inner, turns = eqn.params["jaxpr"], range(eqn.params["length"])
     whole = sum(atom.aval.ndim == kind.ndim for atom, kind in zip(eqn.invars, inner.in_avals, strict=True))

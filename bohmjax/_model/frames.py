@@ -179,8 +179,8 @@ def matching_flow(state: State, mass: Array, lean: Callable[[Array], Array]) -> 
     xi, eps = frame.xi, float(jnp.finfo(state.x.dtype).eps)
     momentum = state.v.reshape(xi.shape) * mass.reshape(1, -1)
     # The line through the mean (ξ, momentum) of the two sides. It is exact for any Gaussian.
-    audible = logR > logR.max() + NOISE_EXPONENT * float(np.log(eps))
-    tilts = lean(jnp.stack([xi, -xi])) + jnp.where(audible, 2 * logR, -jnp.inf)[None, :, None]
+    above_noise = logR > logR.max() + NOISE_EXPONENT * float(np.log(eps))
+    tilts = lean(jnp.stack([xi, -xi])) + jnp.where(above_noise, 2 * logR, -jnp.inf)[None, :, None]
     weights = jax.nn.softmax(tilts, axis=1)
     (right, left), (fast, slow) = (jnp.sum(weights * values[None], 1) for values in (xi, momentum))
     chirp = (fast - slow) / (right - left + eps)

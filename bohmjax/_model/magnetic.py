@@ -22,7 +22,7 @@ from bohmjax._numerics.spectral.lattice import PERIODIC, WALLS, along, marginal
 from bohmjax._support.shapes import Envelope, PerAxis, Rows, Scalar
 from bohmjax._support.struct import Struct
 
-LONGEST_DRIFT = 0.2  # In half widths: how far A alone may move the wave between two looks at the ends.
+LONGEST_DRIFT = 0.2  # In half widths: how far A alone may move the wave between two checks of the ends.
 
 
 class Gauge(NamedTuple):
@@ -53,13 +53,13 @@ def gauge_on(system: System, frame: Frame, t: Scalar) -> Gauge:
 class Kinetic(NamedTuple):
     """For each axis, exp(iΛ) and the kinetic energy of each term of the series."""
 
-    twists: list[Array]
+    phases: list[Array]
     energies: list[Array]
 
     def along(self, axis: int, factors: Array, envelope: Envelope, ends: tuple[str, ...]) -> Envelope:
         """Apply a function of one axis's kinetic energy, given its values."""
-        twist = self.twists[axis]
-        return twist * fourier.filtered_along(twist.conj() * envelope, axis + 1, ends[axis], factors)
+        phase = self.phases[axis]
+        return phase * fourier.filtered_along(phase.conj() * envelope, axis + 1, ends[axis], factors)
 
     def applied(self, envelope: Envelope, ends: tuple[str, ...]) -> Envelope:
         first, *others = (self.along(axis, energy, envelope, ends) for axis, energy in enumerate(self.energies))
@@ -67,7 +67,7 @@ class Kinetic(NamedTuple):
 
 
 def kinetic(gauge: Gauge | None, frame: Frame, mass: PerAxis) -> Kinetic:
-    """Without a gauge it has no twists."""
+    """Without a gauge it has no phases."""
     energies = []
     for axis, turns in enumerate(frame.turns):
         momenta = along(turns / frame.spacing[axis], axis + 1, len(mass) + 1)

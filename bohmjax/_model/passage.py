@@ -18,7 +18,7 @@ from bohmjax._support.shapes import Rows, Scalar
 MASS_POINTS = 16  # The points with the most current, at which v tells the mass.
 CHECKS_A_ROW = 8  # Between two rows, so that a path that crosses and comes back between them is seen.
 STEEPEST = 4  # Times the nearby secants. Near a node v spikes, and a cubic with that slope would swing.
-Paths = Float[Array, "rows m"]
+Tracks = Float[Array, "rows m"]
 
 
 @by_kind
@@ -27,15 +27,15 @@ def density_and_current(state: State, x: Rows, axis: int) -> tuple[Float[Array, 
         return flow.current_with_fields(state, x, axis)
     points, v = (values.reshape(len(values), -1) for values in (state.x, state.v))
     logR = log_amplitude(state)
-    _, gauges = lax.top_k(
+    _, strongest = lax.top_k(
         jnp.exp(2 * (logR - logR.max())) * jnp.abs(lax.stop_gradient(v[:, axis])), min(MASS_POINTS, len(v))
     )
-    sample = continuum.sample(state, jnp.concatenate([x, points[gauges]]), order=1)
+    sample = continuum.sample(state, jnp.concatenate([x, points[strongest]]), order=1)
     psi, slope = (values.reshape(len(values), -1) for values in (sample.psi, sample.slope[..., axis]))
     density, momentum = jnp.sum(squared(psi), 1), jnp.sum((psi.conj() * slope).imag, 1)
 
     # A state does not know its mass, but its v is its momentum over that.
-    current, signs = density[len(x) :] * v[gauges, axis], jnp.sign(v[gauges, axis])
+    current, signs = density[len(x) :] * v[strongest, axis], jnp.sign(v[strongest, axis])
     carried = jnp.sum(signs * momentum[len(x) :])
     inverse_mass = jnp.sum(signs * current) / jnp.where(carried == 0, 1, carried)
     return density[: len(x)], inverse_mass * momentum[: len(x)]
@@ -77,7 +77,9 @@ def first_arrivals(states: State, t: Float[Array, " rows"], tracers: Array, posi
     return _first_exit(t, start, moves, (dt * v[:-1], dt * later_v), below, above)
 
 
-def _first_exit(t: Array, start: Array, moves: Paths, slopes: tuple[Paths, Paths], below: Array, above: Array) -> Array:
+def _first_exit(
+    t: Array, start: Array, moves: Tracks, slopes: tuple[Tracks, Tracks], below: Array, above: Array
+) -> Array:
     """When each piecewise cubic first leaves its interval. Slopes are per row, at each piece's start and end."""
     sizes = jnp.pad(jnp.abs(moves), ((1, 1), (0, 0)))
     limit = STEEPEST * jnp.maximum(sizes[1:-1], jnp.maximum(sizes[2:], sizes[:-2]))

@@ -20,7 +20,7 @@ ROUNDINGS = 100  # Of the largest entry of V at a point. Less is no fault.
 class Flaws(NamedTuple):
     """For each point."""
 
-    lopsided: Array  # Off its diagonal the matrix is not Hermitian.
+    not_hermitian: Array  # Off its diagonal the matrix is not Hermitian.
     creates: Array
     absorbs: Array
 
@@ -50,7 +50,7 @@ def is_physical(system: System, x: Points, t: Scalar, backward: Flag) -> Flag:
     if _is_plain(system, x):
         return jnp.ones((), bool)
     flaws = _flaws(system, x, t)
-    return ~jnp.any(flaws.lopsided | flaws.creates | (backward & flaws.absorbs))
+    return ~jnp.any(flaws.not_hermitian | flaws.creates | (backward & flaws.absorbs))
 
 
 def check_matrix_size(system: System, x: Any, components: int) -> None:
@@ -71,7 +71,7 @@ def check_physical(system: System, state: State, t: Any, dt: Any) -> None:
     with jax.ensure_compile_time_eval():
         flaws = jax.tree.map(np.asarray, _flaws(system, state.x, t))
     for places, fault, cure in (
-        (flaws.lopsided, "is not Hermitian", "make V[j, i] the conjugate of V[i, j]"),
+        (flaws.not_hermitian, "is not Hermitian", "make V[j, i] the conjugate of V[i, j]"),
         (flaws.creates, "creates probability", "it must be real, or have a negative imaginary part to absorb"),
         (
             flaws.absorbs & (np.asarray(dt) < 0),

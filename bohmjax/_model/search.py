@@ -23,7 +23,7 @@ NO_DECAY = (
     "ψ cannot be normalised, as it does not fall off on every side: give a wave that decays, or the system a domain"
 )
 
-_at_points = host.jit(lambda function, x: jax.vmap(function)(x), numpy=True)
+_traced_at_points = host.jit(lambda function, x: jax.vmap(function)(x), numpy=True)
 
 
 class Reader(NamedTuple):
@@ -40,7 +40,9 @@ def reader(name: str, psi: Callable[..., Any], near: Float[np.ndarray, " d"], lo
         traced = trace(partial(checks.call_for_components, name, psi, 1), point)
     except Exception:  # Code that is not JAX's fails on a tracer in any way. A true fault shows again on a number.
         traced = None
-    values_at = partial(host.in_batches, partial(_at_points, traced)) if traced else untraced_start(psi, point, log)
+    values_at = (
+        partial(host.in_batches, partial(_traced_at_points, traced)) if traced else untraced_start(psi, point, log)
+    )
 
     @np.errstate(all="ignore")
     def log_psi(x: Places) -> np.ndarray:

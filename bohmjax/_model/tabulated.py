@@ -50,11 +50,11 @@ def _unwrapped(state: State) -> State:
     """With a rough v for a mass of one, which is enough to choose a carrier."""
     shape = frames.shape_of(state)
     x, S = state.x.reshape(*shape, -1), state.S.reshape(*shape, -1)
-    loudest = jnp.argmax(state.logR.reshape(S.shape), -1, keepdims=True)
+    largest = jnp.argmax(state.logR.reshape(S.shape), -1, keepdims=True)
     slopes = []
     for axis in range(len(shape)):
         S = jnp.unwrap(S, axis=axis)
-        turns = jnp.take_along_axis(jnp.asarray(jnp.gradient(S, axis=axis)), loudest, -1)[..., 0]
+        turns = jnp.take_along_axis(jnp.asarray(jnp.gradient(S, axis=axis)), largest, -1)[..., 0]
         slopes.append(turns / jnp.asarray(jnp.gradient(x[..., axis], axis=axis)))
     v = lax.stop_gradient(jnp.stack(slopes, -1)).reshape(state.x.shape)
     return dataclasses.replace(state, v=v, S=S.reshape(state.S.shape))

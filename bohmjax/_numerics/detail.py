@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 REACH = 8
 """The stencil is the difference of order 2·REACH. At a spacing δ it passes sin(kδ/2)^16 of a wave exp(ikx)."""
-STRIDES = 0.3, 0.5  # δ, in gaps. These hear what aliases to a slow wave. Varying it leaves no period unheard.
+STRIDES = 0.3, 0.5  # δ, in gaps. These find what aliases to a slow wave. Varying it leaves no period out.
 _WEIGHTS = np.array([(-1) ** j * math.comb(2 * REACH, j) / 4**REACH for j in range(2 * REACH + 1)])
 
 

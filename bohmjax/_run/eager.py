@@ -60,13 +60,13 @@ def run_from_host(
         for measure, index in ((_rows_at, plan.row), (_probes, plan.probe), (_records, plan.record))
     ]
 
-    def rehearse() -> None:
+    def trace_ahead() -> None:
         """Trace the rows and the probes while XLA compiles the steps."""
         for batch in batches[:2]:
-            batch.rehearse(start)
+            batch.trace_ahead(start)
 
     with time_bar(float(stepper.t0), float(stepper.t0 + stepper.steps * stepper.dt), shown) as reach:
-        for end, segments, stack in _stretches(stepper, start, plan, rehearse):
+        for end, segments, stack in _stretches(stepper, start, plan, trace_ahead):
             for batch in batches:
                 batch.add(segments, stack)
             reach(float(stepper.time(end)))
@@ -116,7 +116,7 @@ class _Batches:
             if self.seen % self.size == 0 or self.seen == self.count:
                 self._measure_from(self.seen - len(now) - place)
 
-    def rehearse(self, like: Progress) -> None:
+    def trace_ahead(self, like: Progress) -> None:
         stack = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (self.size, *leaf.shape)), like)
         self.measure(stack, np.arange(self.size, dtype=np.int32))
 

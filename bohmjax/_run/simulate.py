@@ -154,7 +154,7 @@ def run_quietly(
     method.check(on_host, system)
     state = with_fields(state, traced, numbers["t0"])
     recorder = None if record is None else traced_record(record, state, numbers["t0"], steps, numbers, traced)
-    momentum = None if system.vector_potential is None else _usual_momentum(state)
+    momentum = None if system.vector_potential is None else _momentum_of_lattice(state)
     stepper = Stepper(method, traced, steps=steps, momentum=momentum, **numbers)
     if host.is_eager(stepper, state, tracers, before, recorder):
         return with_system(eager.run_from_host(stepper, state, tracers, before, recorder, save_every, progress), traced)
@@ -164,7 +164,7 @@ def run_quietly(
 
 
 @host.jit
-def _usual_momentum(state: State) -> Scalar:
+def _momentum_of_lattice(state: State) -> Scalar:
     return magnetic.usual_momentum(frames.at_rest(state))
 
 

@@ -162,7 +162,7 @@ class Stepper(Struct):
 
     @property
     def probed_system(self) -> System:
-        """For the looks between the points and between the steps."""
+        """For the checks between the points and between the steps."""
         if self.momentum is None:
             return self._unmoved_system
         return as_potential(self._unmoved_system, lax.stop_gradient(self.momentum))

@@ -41,16 +41,16 @@ def missed_between_points(
         seen: stacked over the probes.
         samples: the values of V that the method averages over in each gap.
     """
-    looks = _along_the_path(seen, t)
-    harm = _error_shares(system, looks, samples)
-    by_probe = jnp.cumsum(harm.reshape(len(t) - 1, -1).sum(1))
-    harmed, same = by_probe[-1] > LIMITS["potential"], jnp.ones_like(by_probe[-1])
-    needed = lax.cond(any_member(harmed), lambda: _refinement_needed(system, looks, harm, samples), lambda: same)
-    return jnp.pad(by_probe, (1, 0)), jnp.where(harmed, needed, same)
+    path = _along_the_path(seen, t)
+    errors = _error_shares(system, path, samples)
+    by_probe = jnp.cumsum(errors.reshape(len(t) - 1, -1).sum(1))
+    is_too_large, same = by_probe[-1] > LIMITS["potential"], jnp.ones_like(by_probe[-1])
+    needed = lax.cond(any_member(is_too_large), lambda: _refinement_needed(system, path, errors, samples), lambda: same)
+    return jnp.pad(by_probe, (1, 0)), jnp.where(is_too_large, needed, same)
 
 
 def _along_the_path(seen: SamplePoints, t: Float[Array, " probes"]) -> PathSamples:
-    """Between two probes, sample_points of each in turn move and stretch evenly from the one to the other."""
+    """Between two probes, the sample points of each in turn move and stretch evenly from the one to the other."""
     _, count, d = seen.offsets.shape
     fraction = evenly_mixed(count, 3)[:, 2].astype(t.dtype)
     later, axis = fraction > 0.5, np.eye(d, dtype=t.dtype)[np.arange(count) % d]
@@ -73,39 +73,41 @@ def _along_the_path(seen: SamplePoints, t: Float[Array, " probes"]) -> PathSampl
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), jax.vmap(between)(first, second, t[:-1], t[1:]))
 
 
-def _error_shares(system: System, looks: PathSamples, samples: int) -> Float[Array, " m"]:
-    """Each look's share of the error in ψ, by perturbation theory in the detail of V."""
-    count, d = looks.x.shape
-    stride = looks.gap * np.interp(evenly_mixed(count, 1), (0, 1), STRIDES).astype(looks.x.dtype)
+def _error_shares(system: System, path: PathSamples, samples: int) -> Float[Array, " m"]:
+    """Each sample's share of the error in ψ, by perturbation theory in the detail of V."""
+    count, d = path.x.shape
+    stride = path.gap * np.interp(evenly_mixed(count, 1), (0, 1), STRIDES).astype(path.x.dtype)
     # V need not be defined where the run has no points, nor on a wall.
-    stride = jnp.minimum(stride, (looks.high - looks.low) / (2 * REACH + 1))
-    centres = jnp.clip(looks.x, looks.low + (REACH + 0.01) * stride, looks.high - (REACH + 0.01) * stride)
+    stride = jnp.minimum(stride, (path.high - path.low) / (2 * REACH + 1))
+    centres = jnp.clip(path.x, path.low + (REACH + 0.01) * stride, path.high - (REACH + 0.01) * stride)
 
     def potential(places: Array) -> Array:
-        times = jnp.tile(looks.t, 2 * REACH + 1)
+        times = jnp.tile(path.t, 2 * REACH + 1)
         return jax.vmap(system.potential_at)(places if d == 1 else places[:, None], times)
 
-    largest_kinetic = np.pi**2 / (2 * jnp.sum(mass_for(system, looks.x)[None] * looks.gap**2, 1))
+    largest_kinetic = np.pi**2 / (2 * jnp.sum(mass_for(system, path.x)[None] * path.gap**2, 1))
     detail = jnp.minimum(fine_detail(potential, centres, stride), HIGHEST_DETAIL * largest_kinetic)
     # Averaging leaves little of the first order. What remains is the second: the waves too fine to excite.
     second_order = jnp.minimum(4 * detail / largest_kinetic, 1)
-    return looks.dwell * detail * jnp.maximum(1 / samples, second_order)
+    return path.dwell * detail * jnp.maximum(1 / samples, second_order)
 
 
-def _refinement_needed(system: System, looks: PathSamples, harm: Float[Array, " m"], samples: int) -> Scalar:
-    """Look again, at ever smaller gaps, around the places that did the harm."""
-    index, _ = pick(harm**2, WORST_PLACES, 0.5)
-    suspects = jax.tree.map(lambda a: a[index], looks)
-    aside = (4 * evenly_mixed(WORST_PLACES, 2)[:, 1:] - 2).astype(harm.dtype)  # The stencil hears two gaps away.
-    suspects = suspects._replace(x=suspects.x + aside * suspects.gap)
+def _refinement_needed(system: System, path: PathSamples, errors: Float[Array, " m"], samples: int) -> Scalar:
+    """Look again, at ever smaller gaps, around the places that caused the error."""
+    index, _ = pick(errors**2, WORST_PLACES, 0.5)
+    worst = jax.tree.map(lambda a: a[index], path)
+    aside = (4 * evenly_mixed(WORST_PLACES, 2)[:, 1:] - 2).astype(
+        errors.dtype
+    )  # The stencil responds to detail two gaps away.
+    worst = worst._replace(x=worst.x + aside * worst.gap)
 
-    def harm_at(factor: Scalar) -> Scalar:
-        return _error_shares(system, suspects._replace(gap=suspects.gap / factor), samples).sum()
+    def error_at(factor: Scalar) -> Scalar:
+        return _error_shares(system, worst._replace(gap=worst.gap / factor), samples).sum()
 
-    factors = REFINEMENTS.astype(harm.dtype)
-    found = lax.map(harm_at, factors)
-    excess = found / found[0] * harm.sum() / LIMITS["potential"]
-    # From the finest gap that still does harm, that of a jump falls in proportion. A smooth V ends it at once.
+    factors = REFINEMENTS.astype(errors.dtype)
+    found = lax.map(error_at, factors)
+    excess = found / found[0] * errors.sum() / LIMITS["potential"]
+    # Below the finest gap with too large an error, a jump's error falls in proportion, and a smooth V's at once.
     finest = jnp.max(jnp.where(excess > 1, factors, 1))
     enough = finest * jnp.where(finest == factors[-1], jnp.maximum(excess[-1], 2), 2)
     return 2 * enough  # The wave that V scatters must be resolved too.

@@ -16,7 +16,7 @@ from bohmjax._support.shapes import PerPoint, Points, Scalar
 from bohmjax._trust.samples import pick
 
 TIME_SAMPLES = 2**15  # In a whole run, which gives three to a pulse that lasts a ten-thousandth of it.
-PLACES = 16  # In the wave, at each look.
+PLACES = 16  # In the wave, at each of those times.
 SIMPSON = 1000  # A step h of Simpson's rule is off by h⁵ V⁗ / 2880, so this allows a third of the tolerance.
 TIGHTEST_TOLERANCE = (
     1e-8  # The clock ignores a tighter tolerance. Once a step sees a pulse, its own control takes over.
@@ -37,7 +37,7 @@ class Clock(NamedTuple):
 
     begin: Scalar
     spacing: Scalar
-    ticks: Float[Array, " looks"]  # Counted from the beginning, at even times.
+    ticks: Float[Array, " times"]  # Counted from the beginning, at even times.
 
     def longest_step(self, t: Scalar) -> Scalar:
         last = len(self.ticks) - 1
@@ -58,25 +58,25 @@ def segment_of(state: State, probability: PerPoint, begin: Scalar, duration: Sca
     )
 
 
-def _values_in_time(system: System, segment: Segment, looks: int) -> tuple[Array, Array]:
-    """V at `looks` + 1 even times and each place, and the size of its rounding."""
-    times = segment.begin + segment.duration * np.linspace(0, 1, looks + 1, dtype=segment.begin.dtype)
-    values = jax.vmap(system.potential_at, (None, 0))(segment.places, times).reshape(looks + 1, PLACES, -1)
+def _values_in_time(system: System, segment: Segment, intervals: int) -> tuple[Array, Array]:
+    """V at `intervals` + 1 even times and each place, and the size of its rounding."""
+    times = segment.begin + segment.duration * np.linspace(0, 1, intervals + 1, dtype=segment.begin.dtype)
+    values = jax.vmap(system.potential_at, (None, 0))(segment.places, times).reshape(intervals + 1, PLACES, -1)
     values = jnp.where(jnp.isfinite(values), values, 0)  # The run itself reports that, if it gets there.
-    looks_from_origin = jnp.abs(times).max() * looks / jnp.abs(segment.duration)
-    size = jnp.abs(values).max(0) + looks_from_origin * jnp.abs(jnp.diff(values, axis=0)).max(0)
+    intervals_from_origin = jnp.abs(times).max() * intervals / jnp.abs(segment.duration)
+    size = jnp.abs(values).max(0) + intervals_from_origin * jnp.abs(jnp.diff(values, axis=0)).max(0)
     return values, jnp.finfo(times.dtype).eps * size[None]
 
 
 def clock_for(system: System, segment: Segment, share: float, tolerance: Scalar) -> Clock:
     """For a segment that is at most this share of the run."""
-    looks = max(math.ceil(TIME_SAMPLES * share), 8)
-    values, rounding = _values_in_time(system, segment, looks)
+    intervals = max(math.ceil(TIME_SAMPLES * share), 8)
+    values, rounding = _values_in_time(system, segment, intervals)
     fourth = jnp.maximum(jnp.abs(jnp.diff(values, 4, axis=0)) - 16 * rounding, 0).max((1, 2))
     # Each difference spans four spacings and stands for the middle two. The outer ones repeat their neighbours.
     fourth = jnp.pad(fourth, 2, mode="edge")
     fourth = jnp.maximum(fourth[1:], fourth[:-1])
-    spacing = segment.duration / looks
+    spacing = segment.duration / intervals
     ticks = (fourth * jnp.abs(spacing) / (SIMPSON * jnp.maximum(tolerance, TIGHTEST_TOLERANCE))) ** (1 / 5)
     return Clock(segment.begin, spacing, jnp.nan_to_num(jnp.pad(jnp.cumsum(ticks), (1, 0))))
 

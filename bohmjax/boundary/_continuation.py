@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxtyping import ArrayLike, Complex, Float
 
 from bohmjax._jax.barrier import barrier
-from bohmjax._numerics.fits.carrier import bell, check_carrier, end_carrier
+from bohmjax._numerics.fits.carrier import bell_weights, check_carrier, end_carrier
 from bohmjax._numerics.fits.edge import Curves, Derivatives, Edge, PerRow
 from bohmjax._numerics.fits.least_squares import usable
 from bohmjax._numerics.fits.newton import newton_series, newton_terms
@@ -21,7 +21,7 @@ from bohmjax.boundary._edges import not_negative
 ROWS, TERMS = 3, 4
 ORDER = 6  # Of the highest difference that is read. A seventh magnifies ripples more than it gains.
 FACTORIALS = np.array([24, 120, 720])  # They turn the last three divided differences into derivatives.
-CARRIER = bell(14, 6.0)  # It has to span a fringe: over nine gaps the paper's wave is four times less accurate.
+CARRIER = bell_weights(14, 6.0)  # It has to span a fringe: over nine gaps the paper's wave is four times less accurate.
 PULL, RIPPLE = 3.0, 0.01  # The rate, in 1 / gap², is about the most that a stable step allows. The size is in log ψ.
 LEAST_DIFFERENCE = 1e-9  # A smaller difference may be the error of the steps, and following it would feed it.
 ROUNDINGS = 100  # So may one this near the rounding of the values: a sixth difference sums 64 of them.
@@ -77,9 +77,9 @@ class Continuation(Edge):
 
         # The sixth difference is left out in a rough tail, and the fifth too where both are noise.
         size = squared(fourth) + squared(fifth)
-        heard = barrier(size / (size + noise**2))
-        smooth = barrier(heard / (1 + size / jnp.asarray(self.rough, nodes.dtype) ** 2))
-        value, slope = barrier(heard * (short + smooth * (long - short)))
+        above_noise = barrier(size / (size + noise**2))
+        smooth = barrier(above_noise / (1 + size / jnp.asarray(self.rough, nodes.dtype) ** 2))
+        value, slope = barrier(above_noise * (short + smooth * (long - short)))
         # Spread over the rows beforehand, so that reverse mode sums over those once and not for each term.
         known, places = (jnp.broadcast_to(each[:5, None], (5, ROWS)) for each in (terms, nodes))
         _, slope, curvature = newton_series([*places, at], [*known, value, slope], at)

@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike, Complex, Float, Int
 
 from bohmjax._jax.barrier import barrier
 from bohmjax._numerics.fits import stencils
-from bohmjax._numerics.fits.carrier import Carrier, bell, check_carrier, local_carriers
+from bohmjax._numerics.fits.carrier import Carrier, bell_weights, check_carrier, local_carriers
 from bohmjax._numerics.fits.edge import Curves, Derivatives, Edge
 from bohmjax._numerics.fits.least_squares import fit_polynomial, usable
 from bohmjax._numerics.fits.local import Fit, at_both_ends, fitted_sides, nearest_point, samples
@@ -22,7 +22,7 @@ from bohmjax._support.shapes import PerPoint
 from bohmjax._support.sharding import alike
 
 HALF_WIDTH = 8  # Six is ten times less accurate in a fringe. Ten is twice as accurate, and takes a third longer.
-CARRIER = bell(16, 6.0)  # It spans a fringe or two, and so averages them out. Widths from 6 to 9 differ little.
+CARRIER = bell_weights(16, 6.0)  # It spans a fringe or two, and so averages them out. Widths from 6 to 9 differ little.
 OUTER_ROWS = 3  # What an edge is offered. Further in, a centred stencil has seven points or more.
 LARGEST_LOG = 40  # Of an amplitude. Only a node comes near it, and it must not overflow float32 there.
 DAMPING = 0.3  # Enough to stop the ripples of a steep tail. Twice as much starts to cost accuracy.

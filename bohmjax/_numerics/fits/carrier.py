@@ -60,7 +60,7 @@ def end_carrier(
     return barrier(((second * level - first * moment) * inverse, (total * moment - first * level) * inverse))
 
 
-def bell(gaps: int, width: float) -> Float[np.ndarray, " gaps"]:
+def bell_weights(gaps: int, width: float) -> Float[np.ndarray, " gaps"]:
     """Gaussian weights for the gaps on one side of a point, the nearest first."""
     return np.exp(-(((np.arange(gaps) + 0.5) / width) ** 2) / 2)
 

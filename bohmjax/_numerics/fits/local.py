@@ -17,7 +17,7 @@ from bohmjax._support.shapes import PerPoint, Scalar
 from bohmjax._support.struct import Struct, static
 
 Pair: TypeAlias = tuple[Inexact[Array, " rows"], Inexact[Array, " rows"]]
-Values: TypeAlias = Float[ArrayLike, " n"]
+Samples: TypeAlias = Float[ArrayLike, " n"]
 Weights: TypeAlias = Float[ArrayLike, " window"] | Callable[[Scalar], Scalar]
 Basis: TypeAlias = Callable[[Scalar], Float[ArrayLike, " size"]]
 
@@ -50,7 +50,7 @@ class Fit(Struct):
                     f"half_width is {self.half_width}: give it that many rows"
                 )
 
-    def derivatives(self, x: Values, y: Values) -> tuple[PerPoint, PerPoint]:
+    def derivatives(self, x: Samples, y: Samples) -> tuple[PerPoint, PerPoint]:
         """Slope and curvature of the values `y` at the ascending points `x`, all `(n,)`."""
         x, y = samples(x, y)
         left, right, rows = self._edges(len(x))
@@ -65,7 +65,7 @@ class Fit(Struct):
         slope, curvature = (jnp.concatenate([a, b, c[::-1]]) for a, b, c in zip(first, middle, last, strict=True))
         return slope, curvature
 
-    def evaluate(self, x: Values, y: Values, at: Float[ArrayLike, " *at"]) -> Curves:
+    def evaluate(self, x: Samples, y: Samples, at: Float[ArrayLike, " *at"]) -> Curves:
         """Value, slope and curvature at any positions `at`, each from the nearest point's own curve."""
         x, y = samples(x, y)
         at = jnp.asarray(checks.real("at", at), x.dtype)
@@ -164,7 +164,7 @@ def fitted_sides(boundary: Edge, points: int, half_width: int) -> tuple[Edge, Ed
     return left, right, rows
 
 
-def samples(x: Values, y: Values) -> tuple[PerPoint, PerPoint]:
+def samples(x: Samples, y: Samples) -> tuple[PerPoint, PerPoint]:
     x, y = checks.real("x", x), checks.real("y", y)
     if x.ndim != 1 or y.shape != x.shape:
         raise ValueError(f"x and y must both have shape (n,), not {x.shape} and {y.shape}")

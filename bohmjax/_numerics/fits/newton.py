@@ -15,27 +15,27 @@ from bohmjax._jax.barrier import barrier
 from bohmjax._numerics.fits.least_squares import At
 from bohmjax._support.shapes import PerPoint
 
-Row: TypeAlias = Inexact[Array, " _"]  # Of the table. Each is one shorter than the last.
-Pair: TypeAlias = tuple[Row, Row]
+TableRow: TypeAlias = Inexact[Array, " _"]  # Of the table. Each is one shorter than the last.
+Pair: TypeAlias = tuple[TableRow, TableRow]
 
 
-def divided_differences(x: PerPoint, y: Inexact[Array, " n"], order: int) -> list[Row]:
+def divided_differences(x: PerPoint, y: Inexact[Array, " n"], order: int) -> list[TableRow]:
     """Row k holds y[x_j, ..., x_(j+k)] for every j."""
     return _difference_rows(y, _inverse_spans(x, order))
 
 
-def _inverse_spans(x: PerPoint, order: int) -> list[Row]:
+def _inverse_spans(x: PerPoint, order: int) -> list[TableRow]:
     return [1 / (x[k:] - x[:-k]) for k in range(1, order + 1)]
 
 
-def _inverse_spans_at_once(x: PerPoint, order: int) -> list[Row]:
+def _inverse_spans_at_once(x: PerPoint, order: int) -> list[TableRow]:
     """The same in one kernel, for an accelerator. The points past the end only fill out the rows."""
     longer = jnp.concatenate([x, x[-order:] + (x[-1] - x[0])])
     rows = 1 / (jnp.stack([longer[k:][: len(x)] for k in range(1, order + 1)]) - x[None])
     return [row[:-k] for k, row in enumerate(rows, 1)]
 
 
-def _difference_rows(y: Row, inverse_spans: list[Row]) -> list[Row]:
+def _difference_rows(y: TableRow, inverse_spans: list[TableRow]) -> list[TableRow]:
     table, order = [y], len(inverse_spans)
     for k, inverse in enumerate(inverse_spans, 1):
         row = (table[-1][1:] - table[-1][:-1]) * inverse
@@ -44,7 +44,7 @@ def _difference_rows(y: Row, inverse_spans: list[Row]) -> list[Row]:
     return table
 
 
-def newton_terms(x: Row, y: Row) -> Row:
+def newton_terms(x: TableRow, y: TableRow) -> TableRow:
     """The first entry of each row of `divided_differences`, for a few points and in two kernels."""
     apart = x[None] - x[:, None] + np.eye(len(x), dtype=x.dtype)
     return (np.tri(len(x), dtype=x.dtype) * _running_inverses(apart) * y[None]).sum(1)
@@ -95,7 +95,7 @@ def _node(k: int, half_width: int) -> int:
     return half_width + (k + 1) // 2 * (1 if k % 2 else -1)
 
 
-def _horner(x: PerPoint, table: list[Row], half_width: int) -> Iterator[tuple[Row, Row, Row]]:
+def _horner(x: PerPoint, table: list[TableRow], half_width: int) -> Iterator[tuple[TableRow, TableRow, TableRow]]:
     """For k from the degree down to 1: the offset to node k, and the slope and half curvature so far."""
     slope, half_curvature = table[-1], jnp.zeros_like(table[-1])
     windows = len(slope)

@@ -23,13 +23,13 @@ RESIDUAL = 0.6  # A search ends at this power of the rounding. An eigenvalue's e
 SAME = 0.5  # Eigenvalues that differ by less than this power of the rounding are one.
 
 
-class Operator:
+class Hermitian:
     """A pytree, whose eigenvalues are not far below zero."""
 
     def applied(self, vector: Vector) -> Vector:
         raise NotImplementedError
 
-    def eased(self, vector: Vector, scale: Scalar) -> Vector:
+    def preconditioned(self, vector: Vector, scale: Scalar) -> Vector:
         """A positive operator that is roughly the inverse of this one plus `scale`."""
         raise NotImplementedError
 
@@ -59,7 +59,7 @@ def _residual_sizes(values: Array, residuals: Vectors) -> Float[Array, " count"]
     return jnp.linalg.norm(residuals, axis=1) / (_scale(values) * jnp.finfo(values.dtype).eps ** RESIDUAL)
 
 
-def _lobpcg(operator: Operator, size: int, dtype: Any, count: int) -> tuple[Array, Vectors]:
+def _lobpcg(operator: Hermitian, size: int, dtype: Any, count: int) -> tuple[Array, Vectors]:
     """Knyazev's LOBPCG. JAX's own takes no preconditioner, without which a fine lattice needs thousands of rounds."""
     block = count + SPARES
 
@@ -77,7 +77,7 @@ def _lobpcg(operator: Operator, size: int, dtype: Any, count: int) -> tuple[Arra
         return (search.rounds == 0) | ((search.rounds < MOST_ROUNDS) & (worst > 1))
 
     def improved(search: _Iterate) -> _Iterate:
-        downhill = jax.vmap(operator.eased, (0, None))(search.residuals, _scale(search.values))
+        downhill = jax.vmap(operator.preconditioned, (0, None))(search.residuals, _scale(search.values))
         return within(jnp.concatenate([search.vectors, downhill, search.last_move]), search.rounds)
 
     noise = jax.random.normal(jax.random.key(0), (3, block, size), dtype)
@@ -87,7 +87,7 @@ def _lobpcg(operator: Operator, size: int, dtype: Any, count: int) -> tuple[Arra
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1, 2, 3))
-def lowest_eigenpairs(operator: Operator, size: int, dtype: Any, count: int) -> tuple[Array, Vectors, Array]:
+def lowest_eigenpairs(operator: Hermitian, size: int, dtype: Any, count: int) -> tuple[Array, Vectors, Array]:
     """Ascending values, unit vectors whose largest entry is positive, and numbers that are above one if it failed."""
     if _is_dense(size, count):
         values, columns = jnp.linalg.eigh(jax.vmap(operator.applied, out_axes=1)(jnp.eye(size, dtype=dtype)))
@@ -123,9 +123,9 @@ def _perturbed(size: int, dtype: Any, count: int, primals: tuple[Any], tangents:
             return beyond(operator.applied(outer) - value * outer) + _scale(values) * (vector - outer)
 
         def solve(matrix: Any, right: Vector) -> Vector:
-            eased = partial(operator.eased, scale=_scale(values))
+            preconditioned = partial(operator.preconditioned, scale=_scale(values))
             tolerance = float(jnp.finfo(values.dtype).eps) ** RESIDUAL
-            found = cg(matrix, right, M=eased, tol=tolerance, maxiter=MOST_ROUNDS)[0]
+            found = cg(matrix, right, M=preconditioned, tol=tolerance, maxiter=MOST_ROUNDS)[0]
             has_converged = jnp.linalg.norm(matrix(found) - right) <= tolerance**0.5 * jnp.linalg.norm(right)
             return jnp.where(has_converged, found, jnp.nan)
 

@@ -92,12 +92,12 @@ def _halved(function: Function, corners: np.ndarray, size: np.ndarray, plan: Ref
     """`room` is how many more cells may be read."""
     values, misfit, spread = _with_misfits(function, corners, size, plan.eps)
     unit = cell_rule(len(size))
-    urgency = np.where(misfit > ROUGH[len(unit.nodes)] * spread, misfit, 0).max(1)
+    roughness = np.where(misfit > ROUGH[len(unit.nodes)] * spread, misfit, 0).max(1)
     if plan.place is not None:
-        urgency[(abs(corners + size / 2 - plan.place) <= size).all(1)] = np.inf
-    rough = np.flatnonzero(urgency)
+        roughness[(abs(corners + size / 2 - plan.place) <= size).all(1)] = np.inf
+    rough = np.flatnonzero(roughness)
     if plan.depth and len(rough):
-        rough = rough[np.argsort(-urgency[rough])[: max(room // len(unit.corners) // 2, FOLLOWED)]]
+        rough = rough[np.argsort(-roughness[rough])[: max(room // len(unit.corners) // 2, FOLLOWED)]]
         children = _children(corners[rough], size)
         finer = _halved(function, children, size / 2, plan._replace(depth=plan.depth - 1), room - len(children))
         finer = finer.reshape(len(unit.places), len(unit.corners), len(rough), -1).swapaxes(0, 1)

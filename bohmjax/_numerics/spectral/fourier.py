@@ -77,8 +77,8 @@ def zero_padded(coefficients: Array, axis: int, terms: int) -> Array:
     """The same series with so many terms along one axis, for finer points."""
     xp, count = namespace(coefficients), coefficients.shape[axis]
     slow, fast = xp.split(coefficients, [(count + 1) // 2], axis)
-    silence = xp.zeros((*slow.shape[:axis], terms - count, *slow.shape[axis + 1 :]), slow.dtype)
-    return xp.concatenate([slow, silence, fast], axis) * (terms / count)
+    zeros = xp.zeros((*slow.shape[:axis], terms - count, *slow.shape[axis + 1 :]), slow.dtype)
+    return xp.concatenate([slow, zeros, fast], axis) * (terms / count)
 
 
 def refined(values: Array, ends: tuple[str, ...], shape: tuple[int, ...]) -> Array:

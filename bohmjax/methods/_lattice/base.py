@@ -162,11 +162,11 @@ class OnLattice(Method):
         if carry.ensemble is not None:
             absorbs = None if carry.absorbed is None else partial(absorption, system.potential_at)
             vector = None if system.vector_potential is None else partial(vector_at_rows, system)
-            ensemble, slip = tracers.advanced(
+            ensemble, tracer_error = tracers.advanced(
                 carry.ensemble, way, tracers.Medium(mass, absorbs, vector, system.spin), t, dt
             )
             moved = moved._replace(ensemble=ensemble)
-            error = jnp.maximum(error, TRACER_WEIGHT * jnp.max(slip / moved.frame.half_width[None]))
+            error = jnp.maximum(error, TRACER_WEIGHT * jnp.max(tracer_error / moved.frame.half_width[None]))
         if carry.absorbed is not None:
             loss = lax.stop_gradient(jnp.sum(frames.density(carry.envelope) - frames.density(moved.envelope)))
             moved = moved._replace(absorbed=carry.absorbed + jnp.maximum(loss, 0))  # A gain must show in the norm.

@@ -47,19 +47,19 @@ class Carried(OnLattice):
         mass, h = lax.stop_gradient((mass, h))
 
         def steered(carry: Carry, axis: int) -> tuple[Wave, Scalar]:
-            outline = carry.own[axis]
+            support = carry.own[axis]
             noise = lax.stop_gradient(carry.step_errors) ** 2
-            room = jnp.where(outline.rims.max() < jnp.maximum(outline.level, noise), *ROOM_TO_REST)
+            room = jnp.where(support.rims.max() < jnp.maximum(support.level, noise), *ROOM_TO_REST)
             room_to_rest: Any = -1 if system.vector_potential is not None else jnp.inf if carry.tables is None else room
-            wave, _, cut = steering.steered(carry.wave, outline, mass, axis, h, room_to_rest)
+            wave, _, cut = steering.steered(carry.wave, support, mass, axis, h, room_to_rest)
             return wave, cut
 
         is_new = jnp.zeros((), bool)
-        for axis, outline in carry.own.items():
-            due = (carry.age == 0) | steering.is_due(outline, carry.frame, mass, axis, h)
+        for axis, support in carry.own.items():
+            due = (carry.age == 0) | steering.is_due(support, carry.frame, mass, axis, h)
             wave, cut = only_if(due, partial(steered, carry, axis), (carry.wave, 0 * carry.cut))
             own = carry.own | {
-                axis: outline._replace(level=jnp.maximum(outline.level, cut))
+                axis: support._replace(level=jnp.maximum(support.level, cut))
             }  # The step is not to blame.
             carry, is_new = carry._replace(wave=wave, cut=carry.cut + cut, own=own), is_new | due
         return carry, is_new
@@ -72,18 +72,18 @@ class Carried(OnLattice):
             faintest = jnp.maximum(
                 faintest, jnp.minimum(lax.stop_gradient(tolerance), LARGEST_DROPPED) ** 2 / MAX_RIM_GROWTH
             )
-        outlines = steering.supports(lax.stop_gradient(carry.wave), faintest)
+        supports = steering.supports(lax.stop_gradient(carry.wave), faintest)
         at_rim, growth = carry.at_rim, 0 * carry.at_rim
-        for axis, outline in outlines.items():
-            at_rim = jnp.maximum(at_rim, outline.rims[0] / health.PASSING**2)
+        for axis, support in supports.items():
+            at_rim = jnp.maximum(at_rim, support.rims[0] / health.PASSING**2)
             growth = jnp.maximum(
-                growth, outline.rims.max() / jnp.maximum((carry.own or outlines)[axis].level, faintest)
+                growth, support.rims.max() / jnp.maximum((carry.own or supports)[axis].level, faintest)
             )
-        return carry._replace(own=outlines, at_rim=at_rim), jnp.sqrt(growth / MAX_RIM_GROWTH)
+        return carry._replace(own=supports, at_rim=at_rim), jnp.sqrt(growth / MAX_RIM_GROWTH)
 
     def _longest_step(self, carry: Carry, system: System) -> Scalar | None:
         frame, mass = carry.frame, mass_of(system, carry.frame)
-        limits = [steering.longest_step(outline, frame, mass, axis) for axis, outline in carry.own.items()]
+        limits = [steering.longest_step(support, frame, mass, axis) for axis, support in carry.own.items()]
         if system.potential is not None:
             limits.append(jnp.min(MAX_TRAVEL * frame.half_width * mass / jnp.abs(frame.drift)))
             if any(domain.open_sides(system.domain, len(mass))):

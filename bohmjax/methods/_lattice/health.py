@@ -54,12 +54,12 @@ def _unresolved(frame: Frame, envelope: Envelope, gauge: Gauge | None) -> Scalar
     spectrum = frames.spectrum(frame, envelope)
     share = jnp.zeros((), spectrum.dtype)
     for axis, turns in enumerate(frame.turns):
-        harm = np.maximum(np.sin(turns / 2) ** (2 * STEEPNESS), stencil_error(turns, frame.reach))
-        share += jnp.sum(marginal(spectrum, axis) * (harm**2).astype(spectrum.dtype))
-    for turns, twisted in zip(
+        weights = np.maximum(np.sin(turns / 2) ** (2 * STEEPNESS), stencil_error(turns, frame.reach))
+        share += jnp.sum(marginal(spectrum, axis) * (weights**2).astype(spectrum.dtype))
+    for turns, in_gauge in zip(
         frame.turns, () if gauge is None else magnetic.spectra_in_gauge(gauge, frame, envelope), strict=False
     ):
-        share += jnp.sum(twisted * (np.sin(turns / 2) ** (4 * STEEPNESS)).astype(share.dtype))
+        share += jnp.sum(in_gauge * (np.sin(turns / 2) ** (4 * STEEPNESS)).astype(share.dtype))
     return jnp.sqrt(share)
 
 

@@ -24,7 +24,7 @@ from bohmjax._model.system import (
     mass_for,
     values_anywhere,
 )
-from bohmjax._numerics.linalg.eigenpairs import Operator, lowest_eigenpairs
+from bohmjax._numerics.linalg.eigenpairs import Hermitian, lowest_eigenpairs
 from bohmjax._numerics.spectral import cells, fourier
 from bohmjax._numerics.spectral.lattice import along, marginal
 from bohmjax._support.shapes import Flag, PerAxis, PerPoint
@@ -47,12 +47,12 @@ FAULTS = {
 }
 
 
-class LatticeOperator(Struct, Operator):
+class LatticeOperator(Struct, Hermitian):
     """H less the least V, with the kinetic energy of the split steps. A vector holds `(c, *lattice)` values."""
 
     potential: Array  # (n,) or (n, c, c).
     stiffness: PerAxis  # 1 / (2 m gap²).
-    twisted: magnetic.Kinetic | None  # With a vector potential.
+    in_gauge: magnetic.Kinetic | None  # With a vector potential.
     shape: tuple[int, ...] = static()
     ends: domain.Ends = static()
 
@@ -66,16 +66,16 @@ class LatticeOperator(Struct, Operator):
         return values if jnp.iscomplexobj(vector) else values.real
 
     def applied(self, vector: Array) -> Array:
-        if self.twisted is None:
+        if self.in_gauge is None:
             kinetic = self._filtered(vector, self._kinetic())
         else:
-            kinetic = self.twisted.applied(vector.reshape(-1, *self.shape), self.ends).ravel()
+            kinetic = self.in_gauge.applied(vector.reshape(-1, *self.shape), self.ends).ravel()
         if self.potential.ndim == 1:
             return kinetic + self.potential * vector
         phi = vector.reshape(-1, len(self.potential)).T
         return kinetic + jnp.sum(self.potential * phi[:, None], 2).T.ravel()
 
-    def eased(self, vector: Array, scale: Array) -> Array:
+    def preconditioned(self, vector: Array, scale: Array) -> Array:
         """Roughly (H + scale)⁻¹: exactly so where either T or V is small."""
         softness = lax.rsqrt(1 + jnp.abs(diagonal(self.potential).T.ravel()) / scale)
         return softness * self._filtered(softness * vector, 1 / (self._kinetic() + scale))
@@ -175,8 +175,8 @@ def _hamiltonian(
     walls = lax.stop_gradient(kicks.walls_of(values, density, kicks.largest_kinetic(frame, mass)))
     # The series leaves out the points on a wall, so only V keeps them from making levels of their own.
     potential = kicks.clipped(jnp.where(along(inside, 0, values.ndim), values, jnp.inf), walls)
-    twisted = gauge and magnetic.kinetic(gauge, frame, mass)
-    return LatticeOperator(potential, 1 / (2 * mass * frame.spacing**2), twisted, frame.shape, frame.ends), walls.level
+    in_gauge = gauge and magnetic.kinetic(gauge, frame, mass)
+    return LatticeOperator(potential, 1 / (2 * mass * frame.spacing**2), in_gauge, frame.shape, frame.ends), walls.level
 
 
 @partial(host.compiled, static_argnames=("shape", "ends", "sides", "count"))
@@ -202,10 +202,10 @@ def _levels(
             jnp.where(at_ends(frame) | at_far_ends(frame, list(sides)), frames.density(envelope), 0).sum() / AT_ENDS**2
         )
         ripple = frames.ripple(frame, envelope)
-        for axis, twisted in enumerate(
+        for axis, in_gauge in enumerate(
             magnetic.spectra_in_gauge(potential.gauge, frame, envelope) if potential.gauge else ()
         ):
-            ripple += jnp.sum(twisted * (abs(frame.turns[axis]) > steering.RIM * np.pi))
+            ripple += jnp.sum(in_gauge * (abs(frame.turns[axis]) > steering.RIM * np.pi))
         ripple /= LIMITS["resolution"] ** 2
         ripple = jnp.where(potential.is_sharp, _cusp_error(potential, frame, mass, envelope) ** 2, ripple)
         state = frames.join(Wave(frame, envelope, zero), mass, zero)

@@ -4,7 +4,8 @@ When the wave nears a rim, it is given the carrier that leaves it most room and 
 choice gives the same ψ in exact arithmetic, so no derivative passes through one.
 
 All is for one open axis, in units that the lattice sets: positions and wave numbers both run from −1 to 1, and the
-largest wave number moves one unit in one unit of time.
+largest wave number moves one unit in one unit of time. The *carrier* is the plane wave, with a chirp, that is divided
+out of ψ. The *band* is the range of wave numbers, and a *rim* is the outer tenth of the window or of the band.
 """
 
 from typing import Any, NamedTuple
@@ -46,10 +47,10 @@ def _cell_centres(points: int, finer: int = 1) -> np.ndarray:
 def _first_and_last(densities: Array, places: np.ndarray, level: Scalar) -> Array:
     """The first and the last place at which each density reaches the level, or half of its peak."""
     xp = namespace(densities)
-    heard = densities >= xp.minimum(level, densities.max(-1, keepdims=True) / 2)
+    reached = densities >= xp.minimum(level, densities.max(-1, keepdims=True) / 2)
     sides = np.array([-1, 1], densities.dtype)
     outward = sides[None, :, None] * places.astype(densities.dtype)[:, None]
-    return sides[None] * xp.where(heard[:, None], outward, -2).max(-1)
+    return sides[None] * xp.where(reached[:, None], outward, -2).max(-1)
 
 
 def supports(wave: Wave, faintest: ScalarLike) -> dict[int, Support]:
@@ -70,31 +71,31 @@ def supports(wave: Wave, faintest: ScalarLike) -> dict[int, Support]:
 class Units(NamedTuple):
     time: Scalar
     speed: Scalar  # Of the frame's centre,
-    swell: Scalar  # and the rate at which its width grows. The carrier's wave number at y is speed + swell·y.
+    dilation: Scalar  # and the rate at which its width grows. The carrier's wave number at y is speed + dilation·y.
 
 
 def _units(frame: Frame, mass: PerAxis, axis: int) -> Units:
     n, gap = frame.shape[axis], frame.spacing[axis]
-    swell = frame.chirp[axis] * gap / np.pi * (n / (n - 1))
-    return Units(mass[axis] * gap**2 * n / (2 * np.pi), frame.drift[axis] * gap / np.pi, swell)
+    dilation = frame.chirp[axis] * gap / np.pi * (n / (n - 1))
+    return Units(mass[axis] * gap**2 * n / (2 * np.pi), frame.drift[axis] * gap / np.pi, dilation)
 
 
 def _middle_and_half(pairs: Array) -> tuple[Array, Array]:
     return (pairs[..., 1] + pairs[..., 0]) / 2, (pairs[..., 1] - pairs[..., 0]) / 2
 
 
-def _needed_half_width(half: Scalar, speed: Array, spread: Array, swell: Array, time: Scalar) -> Array:
-    """The half width that a free wave needs for a time, in a frame that swells. It is vast if that collapses."""
+def _needed_half_width(half: Scalar, speed: Array, spread: Array, dilation: Array, time: Scalar) -> Array:
+    """The half width that a free wave needs for a time, in a frame that dilates. It is vast if that collapses."""
     xp = namespace(half, time)
-    flight = abs(time) / xp.maximum(1 + swell * time, 1e-9)
+    flight = abs(time) / xp.maximum(1 + dilation * time, 1e-9)
     return xp.hypot(half, spread * flight) + abs(speed) * flight
 
 
-def is_due(outline: Support, frame: Frame, mass: PerAxis, axis: int, h: Scalar) -> Flag:
+def is_due(support: Support, frame: Frame, mass: PerAxis, axis: int, h: Scalar) -> Flag:
     """Whether to steer before a step of h."""
-    xp, units = namespace(outline.level, h), _units(frame, mass, axis)
-    (middle, half), (speed, spread) = _middle_and_half(outline.edges), _middle_and_half(outline.band)
-    reach = _needed_half_width(half, speed, spread, units.swell, h / units.time)
+    xp, units = namespace(support.level, h), _units(frame, mass, axis)
+    (middle, half), (speed, spread) = _middle_and_half(support.edges), _middle_and_half(support.band)
+    reach = _needed_half_width(half, speed, spread, units.dilation, h / units.time)
     margin, room = RIM / xp.maximum(abs(middle) + reach, abs(speed) + spread), RIM / xp.sqrt(reach * spread)
     return (GAIN + 1 / frame.shape[axis]) * margin < xp.minimum(xp.minimum(room, xp.sqrt(room)), LEAST_MARGIN)
 
@@ -115,15 +116,15 @@ def impulses(values: Array, shape: tuple[int, ...], h: Scalar) -> Array:
     return found
 
 
-def longest_step(outline: Support, frame: Frame, mass: PerAxis, axis: int) -> Scalar:
+def longest_step(support: Support, frame: Frame, mass: PerAxis, axis: int) -> Scalar:
     """In which no part of the wave can cross a rim unseen, and the frame keeps half of its width."""
     units = _units(frame, mass, axis)
-    fastest = abs(outline.band).max() / _unseen(frame.shape[axis])
-    return units.time / namespace(fastest).maximum(fastest, 2 * abs(units.swell))
+    fastest = abs(support.band).max() / _unseen(frame.shape[axis])
+    return units.time / namespace(fastest).maximum(fastest, 2 * abs(units.dilation))
 
 
-def _flow_swell(fine: Array, coefficients: Array, swell: Scalar, time: Scalar) -> Scalar:
-    """The swell that takes the frame to the width that free flight would give the wave."""
+def _flow_dilation(fine: Array, coefficients: Array, dilation: Scalar, time: Scalar) -> Scalar:
+    """The dilation that takes the frame to the width that free flight would give the wave."""
     xp, n = namespace(fine), coefficients.shape[1]
 
     def centred(places: np.ndarray, values: Array) -> tuple[Array, Array]:
@@ -134,8 +135,8 @@ def _flow_swell(fine: Array, coefficients: Array, swell: Scalar, time: Scalar) -
     (y, density), (k, spectrum) = centred(_cell_centres(n, 2), fine), centred(2 * np.fft.fftfreq(n), coefficients)
     flow = xp.angle((fine.conj() * xp.roll(fine, -1, 1)).sum(0)) * (2 / np.pi)
     variance, covariance = (density * y**2).sum() + n**-2.0, (density * y * flow).sum()
-    speed_squared = (spectrum * k**2).sum() + swell * (2 * covariance + swell * variance)
-    growth = (2 * covariance + time * speed_squared) / variance + 2 * swell
+    speed_squared = (spectrum * k**2).sum() + dilation * (2 * covariance + dilation * variance)
+    growth = (2 * covariance + time * speed_squared) / variance + 2 * dilation
     return growth / (1 + xp.sqrt(abs(1 + time * growth)))
 
 
@@ -160,7 +161,7 @@ class Steered(NamedTuple):
 
 
 def steered(
-    wave: Wave, outline: Support, mass: PerAxis, axis: int, h: Scalar, room_to_rest: float, least_band: float = 0
+    wave: Wave, support: Support, mass: PerAxis, axis: int, h: Scalar, room_to_rest: float, least_band: float = 0
 ) -> Steered:
     """The wave on a new window along one axis, for a step of h.
 
@@ -169,7 +170,7 @@ def steered(
         least_band: the momentum that the band must hold, whatever the wave needs.
     """
     xp, frame, units = namespace(wave.envelope), wave.frame, _units(wave.frame, mass, axis)
-    n, time, (middle, half) = frame.shape[axis], h / units.time, _middle_and_half(outline.edges)
+    n, time, (middle, half) = frame.shape[axis], h / units.time, _middle_and_half(support.edges)
     own, y, k = (each.astype(mass.dtype) for each in (_cell_centres(n), _cell_centres(n, 2), 4 * np.fft.fftfreq(2 * n)))
 
     # Three slopes of the carrier are tried, on twice the points so that none aliases: none, the last, and the flow's.
@@ -177,47 +178,54 @@ def steered(
     coefficients = xp.fft.fft(lines.reshape(-1, n))
     fine = xp.fft.ifft(fourier.zero_padded(coefficients, 1, 2 * n))
     to_flow = xp.clip(
-        _flow_swell(*constant((fine, coefficients)), units.swell, time) - units.swell, -1 / half, 1 / half
+        _flow_dilation(*constant((fine, coefficients)), units.dilation, time) - units.dilation, -1 / half, 1 / half
     )
-    shears = xp.stack([-units.swell, 0 * to_flow, to_flow])
+    shears = xp.stack([-units.dilation, 0 * to_flow, to_flow])
     sheared = xp.fft.fft(
         fine[None] * fourier.phasor(-np.pi * n / 4 * shears[:, None, None] * (y[None, None] - middle) ** 2)
     )
     spectra = frames.density(constant(sheared).swapaxes(0, 1)) / (4 * n)
-    speeds, spreads = _middle_and_half(_first_and_last(spectra * (n * (1 - RIM) / 2), k[None], outline.level))
+    speeds, spreads = _middle_and_half(_first_and_last(spectra * (n * (1 - RIM) / 2), k[None], support.level))
 
     # Each moves with the middle of its band. Before them comes the first again, standing still.
-    slopes, shifts = xp.asarray([0, 0, 1, 2]), xp.concatenate([-(units.speed + units.swell * middle)[None], speeds])
+    slopes, shifts = xp.asarray([0, 0, 1, 2]), xp.concatenate([-(units.speed + units.dilation * middle)[None], speeds])
     speeds, spreads, shears = speeds[slopes] - shifts, spreads[slopes] + 1 / n, shears[slopes]
     bands = xp.maximum(abs(speeds) + spreads, least_band * frame.spacing[axis] / np.pi)
-    courses = Candidate(shifts, shears, _needed_half_width(half, speeds, spreads, units.swell + shears, time), bands)
-    rooms = xp.where(abs(shears) * half <= 1 + 1 / n, courses.room, 0)
+    candidates = Candidate(
+        shifts, shears, _needed_half_width(half, speeds, spreads, units.dilation + shears, time), bands
+    )
+    rooms = xp.where(abs(shears) * half <= 1 + 1 / n, candidates.room, 0)
     best = decided(
         xp.where(rooms[0] > room_to_rest, 0, xp.argmax(rooms * np.array([PLANE_BONUS, PLANE_BONUS, 1, 1], y.dtype)))
     )
-    course = Candidate(*xp.stack(courses)[:, best])
+    candidate = Candidate(*xp.stack(candidates)[:, best])
 
-    first, zoom = _new_window(course, middle, n, best == 0)
-    centre, in_band = (2 * first + (zoom - 1) * (n - 1)) / n, (k - course.shift) * zoom
+    first, zoom = _new_window(candidate, middle, n, best == 0)
+    centre, in_band = (2 * first + (zoom - 1) * (n - 1)) / n, (k - candidate.shift) * zoom
     places = centre + zoom * own
     values = fourier.zoomed(sheared[slopes[best]] * _taper(in_band)[None], first, zoom)
     values *= (
-        _taper(own) * (abs(places) < 1) * zoom**0.5 * fourier.phasor(-np.pi * n / 2 * course.shift * (places - middle))
+        _taper(own)
+        * (abs(places) < 1)
+        * zoom**0.5
+        * fourier.phasor(-np.pi * n / 2 * candidate.shift * (places - middle))
     )[None]
     cut = (
         spectra[slopes[best]] * (abs(in_band) > RIM)
         + frames.density(constant(fine)) / 2 * (abs(y - centre) > RIM * zoom)
     ).sum()
 
-    # The carrier's wave number and phase at the new centre. Both rates are exactly zero where the course has none.
-    swell, aside, per_gap = units.swell + course.shear, centre - middle, np.pi / frame.spacing[axis]
-    drift = (best > 0) * per_gap * (units.speed + units.swell * middle + course.shift + swell * aside)
-    turn = centre * (units.speed + units.swell * centre / 2) + aside * (course.shift + course.shear * aside / 2)
+    # The carrier's wave number and phase at the new centre. Both rates are exactly zero where the candidate has none.
+    dilation, aside, per_gap = units.dilation + candidate.shear, centre - middle, np.pi / frame.spacing[axis]
+    drift = (best > 0) * per_gap * (units.speed + units.dilation * middle + candidate.shift + dilation * aside)
+    turn = centre * (units.speed + units.dilation * centre / 2) + aside * (
+        candidate.shift + candidate.shear * aside / 2
+    )
     numbers = {
         "centre": frame.centre[axis] + frame.spacing[axis] * n / 2 * centre,
         "half_width": frame.half_width[axis] * zoom,
         "drift": drift,
-        "chirp": (best > 1) * per_gap * swell * zoom * ((n - 1) / n),
+        "chirp": (best > 1) * per_gap * dilation * zoom * ((n - 1) / n),
     }
     here = np.arange(len(frame.shape)) == axis
     frame = frame.replace(**{name: xp.where(here, value, getattr(frame, name)) for name, value in numbers.items()})
@@ -225,16 +233,16 @@ def steered(
     return Steered(Wave(frame, envelope, wave.phase + np.pi * n / 2 * turn), rooms[best], cut)
 
 
-def _new_window(course: Candidate, middle: Scalar, points: int, rests: Flag) -> tuple[Scalar, Scalar]:
+def _new_window(candidate: Candidate, middle: Scalar, points: int, rests: Flag) -> tuple[Scalar, Scalar]:
     """The old index of the first point, and the new gap over the old one.
 
     A moving frame shares its room evenly. One at rest changes as little as it can, so that it settles in a well.
     """
     xp = namespace(middle)
-    margin = xp.where(rests, xp.minimum(course.room, MARGIN), course.room) / RIM
-    widest = 1 / (course.band * margin)
-    centre = xp.where((abs(middle) + course.reach) * margin <= widest, 0, middle)
-    zoom = xp.clip(1, (abs(middle - centre) + course.reach) * margin, widest)
+    margin = xp.where(rests, xp.minimum(candidate.room, MARGIN), candidate.room) / RIM
+    widest = 1 / (candidate.band * margin)
+    centre = xp.where((abs(middle) + candidate.reach) * margin <= widest, 0, middle)
+    zoom = xp.clip(1, (abs(middle - centre) + candidate.reach) * margin, widest)
     zoom = decided(xp.maximum(xp.round(zoom * fourier.ZOOM_STEPS), 1)) / fourier.ZOOM_STEPS
     # The odd offset keeps a symmetric wave off a tie, which rounding would break one way or the other.
     return decided(xp.round(centre * points / 2 + (1 - zoom) * (points - 1) / 2 + 1e-3)), zoom

@@ -40,8 +40,8 @@ def widen(frame: Frame, envelope: Envelope) -> Wave:
         left, right = ghosts = (
             jax.vmap(partial(_ghosts, count=most + frame.reach, faintest=faintest))(ends / peak) * peak
         )
-        loud = jnp.abs(lax.stop_gradient(ghosts[:, :most])) > faintest * peak
-        low, high = loud.reshape(2, most, -1).any(2).sum(1).astype(peak.dtype)
+        is_kept = jnp.abs(lax.stop_gradient(ghosts[:, :most])) > faintest * peak
+        low, high = is_kept.reshape(2, most, -1).any(2).sum(1).astype(peak.dtype)
         index = most + frame.reach - low + jnp.arange(n, dtype=peak.dtype) * (1 + (low + high) / (n - 1))
         values = lattice.resample(jnp.concatenate([left[::-1], values, right]), index, 0, frame.reach)
         envelope = jnp.moveaxis(values, 0, axis + 1)

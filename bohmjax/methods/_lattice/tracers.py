@@ -123,12 +123,12 @@ def advanced(ensemble: Ensemble, way: Wave, medium: Medium, t: Scalar, h: Scalar
         return (velocity, constant(aging)), None
 
     end = rk4_step(rate, alike((ensemble.x, None if absorption is None else ensemble.life), way), h)
-    (x, life), slip = end.variables, constant(end.error[0])
-    x, life = x - xp.stack([0 * slip[0], slip[1]]), ensemble.life if life is None else constant(life)
+    (x, life), error = end.variables, constant(end.error[0])
+    x, life = x - xp.stack([0 * error[0], error[1]]), ensemble.life if life is None else constant(life)
     if WALLS in way.frame.ends:
         low, high = ((way.frame.centre + side * way.frame.half_width)[None, :1] for side in (-1, 1))
         x = xp.where((np.array(way.frame.ends) == WALLS)[None, None], xp.clip(x, low, high), x)
-    return Ensemble(xp.where(alive[None], x, ensemble.x), alive[:, 0] * life), alive * abs(slip[0])
+    return Ensemble(xp.where(alive[None], x, ensemble.x), alive[:, 0] * life), alive * abs(error[0])
 
 
 def follow_quantiles(now: Wave, then: Wave, starts: Tracers) -> Tracers:

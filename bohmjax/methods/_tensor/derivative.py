@@ -1,7 +1,7 @@
 """The captured Hamiltonian, with a derivative that is right or else NaN.
 
 The derivative of V may need channels that V does not, as at a coupling of zero. Cross interpolation would
-not find them, so under differentiation it reads V at parameters that are moved by a hair.
+not find them, so under differentiation it reads V at parameters that are moved very slightly.
 """
 
 import dataclasses
@@ -50,8 +50,8 @@ def _capture_jvp(channels: int, inputs: tuple[System, Train, Scalar], tangents: 
 
     function, values, changes = _of_moving(with_check, inputs, tangents)
     parameters = len(jax.tree.leaves(inputs[0].potential))  # They come first among the leaves.
-    hair = {i: float(jnp.finfo(dtype).eps) ** PERTURBATION * (i < parameters) for i in values}
-    values = jax.tree.map(lambda value, size, way: value + size * way, values, hair, _any_change(values, seed=0))
+    shifts = {i: float(jnp.finfo(dtype).eps) ** PERTURBATION * (i < parameters) for i in values}
+    values = jax.tree.map(lambda value, size, way: value + size * way, values, shifts, _any_change(values, seed=0))
     (captured, _), linear = jax.linearize(function, values)
     true, missed = lax.stop_gradient(linear(_any_change(values, seed=1))[1])
     wrong = squared(missed).sum() > WRONG**2 * squared(true).sum()

@@ -206,7 +206,7 @@ class Tensor(Method):
             "capture": misfit(carry),
             "step": tally.step_error,
             "potential": left * tally.age * doubts.between_points(train, found, system, t, tally.steps),
-            "tracers": jnp.median(carry.ensemble.strays),  # The median, since a few near nodes always stray.
+            "tracers": jnp.median(carry.ensemble.errors),  # The median, since a few near nodes always stray.
         }
         if len(carry.waves.cores) > 1:
             measured["absorber"] = reflection.distance_to_copy(carry.waves.cores[1], system, train, t)

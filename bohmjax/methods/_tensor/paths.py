@@ -24,7 +24,7 @@ class Paths(NamedTuple):
     x: Rows
     flow: Flow
     survival: PerPoint
-    strays: PerPoint  # An estimate of each one's error so far, in half lengths of the window.
+    errors: PerPoint  # An estimate of each one's error so far, in half lengths of the window.
 
 
 def first_paths(train: Train, x: Rows, survival: PerPoint) -> Paths:
@@ -68,8 +68,8 @@ def paths_after_step(ensemble: Paths, halfway: Train, end: Train, system: System
     before, after = _losses(system, ensemble.x, ensemble.flow, t), _losses(system, x, flow, t + dt)
     if before is not None and after is not None:
         survival *= jnp.exp(-dt * jnp.where(moving[:, 0], before + after, 0) / 2)
-    stray = _stray(lax.stop_gradient(dt * speeds / ((high - low)[None] / 2)))
-    return Paths(x, flow, survival, ensemble.strays + lax.stop_gradient(survival) * stray)
+    error = _step_errors(lax.stop_gradient(dt * speeds / ((high - low)[None] / 2)))
+    return Paths(x, flow, survival, ensemble.errors + lax.stop_gradient(survival) * error)
 
 
 def culled(ensemble: Paths, first: int, t: Scalar, dt: Scalar) -> Paths:
@@ -80,7 +80,7 @@ def culled(ensemble: Paths, first: int, t: Scalar, dt: Scalar) -> Paths:
     return ensemble._replace(survival=ensemble.survival.at[first:].set(spared.astype(chances.dtype)))
 
 
-def _stray(moves: Float[Array, "5 m d"]) -> PerPoint:
+def _step_errors(moves: Float[Array, "5 m d"]) -> PerPoint:
     """The error of a step: from how the flow varies in space, and from how Simpson's rule sums it in time."""
     in_space = jnp.abs(moves[3] - moves[4]).max(1) / 6
     bend = jnp.abs(moves[0] - moves[1] - moves[2] + moves[4]).max(1)

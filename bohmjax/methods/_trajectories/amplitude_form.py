@@ -19,7 +19,7 @@ from bohmjax._numerics.sums import sums
 from bohmjax._support.shapes import PerPoint, Scalar, Tracers
 from bohmjax._trust.health import Health, energy_and_scale
 from bohmjax.methods._runge_kutta import RungeKutta
-from bohmjax.methods._trajectories.log_form import Derivatives, Trajectories, error_size, flow_rates, phase_rate
+from bohmjax.methods._trajectories.log_form import SlopeAndCurvature, Trajectories, error_size, flow_rates, phase_rate
 
 HEALTH_NODES, TRACER_NODES = 4, 10  # Gauss points in each gap. The first sees 1e-4 in a fringe, the second 1e-8.
 
@@ -39,7 +39,7 @@ class Amplitude(Trajectories, RungeKutta):
 
     _tiny_steps: ClassVar[bool] = False
 
-    def derivatives(self, x: PerPoint, logR: PerPoint, S: PerPoint) -> tuple[Derivatives, Derivatives]:
+    def derivatives(self, x: PerPoint, logR: PerPoint, S: PerPoint) -> tuple[SlopeAndCurvature, SlopeAndCurvature]:
         # The fit damps ripples and lets them out at the ends. To do so backward in time, it is given conj(ψ).
         arrow = 1 if self.arrow is None else self.arrow
         slope, curvature = _wave_derivatives(self.amplitude, x, logR, arrow * S)

@@ -17,7 +17,7 @@ from bohmjax._support.shapes import PerPoint, Scalar
 from bohmjax._trust.health import Health
 from bohmjax.methods._base import Method
 
-Derivatives: TypeAlias = tuple[PerPoint, PerPoint]  # A slope and a curvature.
+SlopeAndCurvature: TypeAlias = tuple[PerPoint, PerPoint]  # A slope and a curvature.
 
 
 class Trajectories(Method):
@@ -30,7 +30,7 @@ class Trajectories(Method):
         """The fit that S is read with."""
         return self.amplitude
 
-    def derivatives(self, x: PerPoint, logR: PerPoint, S: PerPoint) -> tuple[Derivatives, Derivatives]:
+    def derivatives(self, x: PerPoint, logR: PerPoint, S: PerPoint) -> tuple[SlopeAndCurvature, SlopeAndCurvature]:
         """The slope and curvature of logR, and of S."""
         raise NotImplementedError
 
@@ -66,7 +66,7 @@ class LogForm(Trajectories):
     def phase(self) -> Fit:
         return self.amplitude if self.own_phase is None else self.own_phase
 
-    def derivatives(self, x: PerPoint, logR: PerPoint, S: PerPoint) -> tuple[Derivatives, Derivatives]:
+    def derivatives(self, x: PerPoint, logR: PerPoint, S: PerPoint) -> tuple[SlopeAndCurvature, SlopeAndCurvature]:
         if self.own_phase is not None:
             return self.amplitude.derivatives(x, logR), self.phase.derivatives(x, S)
         slopes, curvatures = jax.vmap(self.amplitude.derivatives, (None, 0))(x, jnp.stack([logR, S]))
@@ -77,14 +77,14 @@ class LogForm(Trajectories):
         return value, slope, curvature
 
 
-def phase_rate(x: PerPoint, v: PerPoint, of_logR: Derivatives, system: System, t: Scalar) -> PerPoint:
+def phase_rate(x: PerPoint, v: PerPoint, of_logR: SlopeAndCurvature, system: System, t: Scalar) -> PerPoint:
     """dS/dt = m v²/2 − V − Q along the trajectories."""
     mass, (slope, curvature) = mass_for(system, x), of_logR
     quantum_potential = (curvature + slope**2) * (-0.5 / mass)
     return mass / 2 * v**2 - system.potential_at(x, t) - quantum_potential
 
 
-def flow_rates(x: PerPoint, of_S: Derivatives, system: System) -> tuple[PerPoint, PerPoint]:
+def flow_rates(x: PerPoint, of_S: SlopeAndCurvature, system: System) -> tuple[PerPoint, PerPoint]:
     """The velocity, and dlogR/dt along the trajectories."""
     mass, (slope, curvature) = mass_for(system, x), of_S
     return slope * (1 / mass), curvature * (-0.5 / mass)

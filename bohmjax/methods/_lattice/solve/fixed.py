@@ -68,7 +68,7 @@ class FixedLattice:
         self.level = max(RIM * (END_SHARE * accuracy) ** 2, (10 * eps) ** 2)
         self.cut = self.at_rim = 0.0
         self.has_travelled = False
-        self.is_spent = False  # Whether it was refused points.
+        self.is_at_limit = False  # Whether it was refused points.
         self.reached = np.array([[np.inf, -np.inf]] * len(mass))  # The box that the wave has needed.
         self.upper, self.too_fast = np.zeros((2, len(mass)))  # The most amplitude that each axis has had there.
         self.takes(wave)
@@ -109,7 +109,7 @@ class FixedLattice:
         if (is_full := in_rims > self.level).any():
             is_left = is_full[:, ::-1] & (in_halves < EMPTY * self.level) & self.tiles.is_open
             self._move(is_full, is_left)
-        self.at_rim = max(self.at_rim, float(in_rims.clip(max=np.inf if self.is_spent else self.level).sum()))
+        self.at_rim = max(self.at_rim, float(in_rims.clip(max=np.inf if self.is_at_limit else self.level).sum()))
 
     def _move(self, is_full: np.ndarray, is_left: np.ndarray) -> None:
         """Grow on the sides that are full, or slide that way if the other half of the axis is empty."""
@@ -118,8 +118,8 @@ class FixedLattice:
         span = tiles.span + np.where(slides, is_full @ OUTWARD[:, None] * (2 * count // 5), 0)
         reach = span + OUTWARD * (is_full * ~slides * (GROWTH - 1) * count - 0.1)
         wider = tiles.covering(tiles.origin[:, None] + tiles.size[:, None] * reach)
-        self.is_spent = math.prod(wider.frame.shape) > sizes.MOST_POINTS[len(self.mass)]
-        if not self.is_spent:
+        self.is_at_limit = math.prod(wider.frame.shape) > sizes.MOST_POINTS[len(self.mass)]
+        if not self.is_at_limit:
             before, self.tiles, self.wave = self.wave, wider, tiles.moved(self.wave, wider)
             self.cut += max(float(frames.density(before.envelope).sum() - frames.density(self.wave.envelope).sum()), 0)
             self.has_travelled |= bool(slides.any())

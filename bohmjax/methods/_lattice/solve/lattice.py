@@ -19,7 +19,7 @@ class Lattice:
     def __init__(self, wave: Wave, mass: np.ndarray, accuracy: float, eps: float) -> None:
         self.mass, self.eps = mass, eps
         self.accuracy = accuracy  # It is loosened if the points that it needs are refused.
-        self.is_spent = False  # Whether points were refused even at the loosest accuracy.
+        self.is_at_limit = False  # Whether points were refused even at the loosest accuracy.
         self.cut = self.at_rim = 0.0
         self.least_band = np.zeros(len(mass))  # The momentum that the band must hold, for the detail of V.
         self.most_stiffness = math.inf
@@ -39,12 +39,12 @@ class Lattice:
     @property
     def crossing_time(self) -> float:
         limits = (
-            steering.longest_step(outline, self.wave.frame, self.mass, axis) for axis, outline in self.outlines.items()
+            steering.longest_step(support, self.wave.frame, self.mass, axis) for axis, support in self.supports.items()
         )
         return min(limits, default=math.inf)
 
     def _replace(self, wave: Wave) -> None:
-        self.wave, self.outlines = wave, steering.supports(wave, self.level)
+        self.wave, self.supports = wave, steering.supports(wave, self.level)
         self.frames.append(wave.frame)
 
     def stiffness(self, shape: sizes.Shape) -> float:
@@ -52,13 +52,13 @@ class Lattice:
         return math.prod(shape) * kicks.largest_kinetic(self.wave.frame, self.mass)
 
     def settle_for_less(self) -> None:
-        self.accuracy, self.is_spent = max(min(2 * self.accuracy, LOOSEST), self.accuracy), self.accuracy >= LOOSEST
+        self.accuracy, self.is_at_limit = max(min(2 * self.accuracy, LOOSEST), self.accuracy), self.accuracy >= LOOSEST
 
     def grow(self, axis: int) -> bool:
         frame = self.wave.frame
         shape = sizes.larger(frame.shape, frame.ends, axis)
-        for other, outline in self.outlines.items():  # Those that would soon follow, since each shape is compiled anew.
-            if other != axis and 2 * steering.RIM / np.sqrt(np.ptp(outline.edges) * np.ptp(outline.band)) < NEARLY_FULL:
+        for other, support in self.supports.items():  # Those that would soon follow, since each shape is compiled anew.
+            if other != axis and 2 * steering.RIM / np.sqrt(np.ptp(support.edges) * np.ptp(support.band)) < NEARLY_FULL:
                 shape = sizes.larger(shape, frame.ends, other)
         if math.prod(shape) > sizes.MOST_POINTS[len(shape)] or self.stiffness(shape) > self.most_stiffness:
             self.settle_for_less()
@@ -69,11 +69,11 @@ class Lattice:
     def steer(self, time: float, room_to_rest: float, force: bool = False) -> None:
         """For a stretch of this time."""
         h = steering.LOOK_AHEAD * math.copysign(min(abs(time), self.crossing_time), time)
-        for axis in self.outlines:
-            due = force or steering.is_due(self.outlines[axis], self.wave.frame, self.mass, axis, h)
+        for axis in self.supports:
+            due = force or steering.is_due(self.supports[axis], self.wave.frame, self.mass, axis, h)
             while due:
                 new = steering.steered(
-                    self.wave, self.outlines[axis], self.mass, axis, h, room_to_rest, self.least_band[axis]
+                    self.wave, self.supports[axis], self.mass, axis, h, room_to_rest, self.least_band[axis]
                 )
                 due = new.room < LEAST_ROOM and self.grow(axis)
                 if not due:
@@ -82,14 +82,14 @@ class Lattice:
 
     def takes(self, wave: Wave) -> bool:
         """Go on to this wave, if it kept clear of the rims. A bounded axis has only that of its band."""
-        outlines = steering.supports(wave, self.level)
-        if not all(outlines[axis].rims.max() < MAX_RIM_GROWTH * self.outlines[axis].level for axis in outlines):
+        supports = steering.supports(wave, self.level)
+        if not all(supports[axis].rims.max() < MAX_RIM_GROWTH * self.supports[axis].level for axis in supports):
             return False
-        at_rim = sum(outline.rims.sum() for outline in outlines.values())
+        at_rim = sum(support.rims.sum() for support in supports.values())
         for axis, (turns, spectrum) in enumerate(() if wave.frame.is_open.all() else sizes.spectra(wave)):
-            in_rim = 0 if axis in outlines else spectrum[abs(turns) > np.pi * steering.RIM].sum()
+            in_rim = 0 if axis in supports else spectrum[abs(turns) > np.pi * steering.RIM].sum()
             if in_rim > self.level and self.grow(axis):
                 return False
             at_rim += in_rim
-        self.wave, self.outlines, self.at_rim = wave, outlines, max(self.at_rim, at_rim)
+        self.wave, self.supports, self.at_rim = wave, supports, max(self.at_rim, at_rim)
         return True

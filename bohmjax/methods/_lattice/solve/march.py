@@ -1,4 +1,4 @@
-"""A run in stretches. Before each the lattice is steered, and one that errs too much is taken again."""
+"""A run in stretches of time. Before each the lattice is steered, and one that errs too much is taken again."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -27,7 +27,7 @@ SERIES_SHARE = 1e-6  # Of the accuracy, for the terms that a series leaves out.
 PULSE_SHARE = 3e-3  # For a step that follows V in time.
 MOST_STEPS = 32  # In a stretch, before they are doubled.
 MOST_STRANG_STEPS = 4  # If a stretch needs more, one step of fourth order is the better buy.
-LARGEST_SLIP = 2e-5  # Of a tracer in one step, in widths of the wave.
+LARGEST_TRACER_ERROR = 2e-5  # Of a tracer in one step, in widths of the wave.
 STENCIL_SHARE, LARGEST_STENCIL_ERROR = 0.1, 3e-4  # Of the flow, by the tracers' stencils: in accuracies, and at most.
 SHORTEST = 1e-14  # Of the run. With shorter steps it has stalled.
 
@@ -61,8 +61,8 @@ class March:
         self.longest_stretch = abs(until) * (LONGEST_STRETCH if self.driven else 1)
         self.step_error = self.detail_error = 0.0
         self.last_switch, self.longest_taken = math.inf, 0.0
-        self.slip = float(np.clip(lattice.accuracy, LARGEST_SLIP / 10, LARGEST_SLIP))
-        self.misread = min(STENCIL_SHARE * lattice.accuracy, LARGEST_STENCIL_ERROR)
+        self.tracer_error = float(np.clip(lattice.accuracy, LARGEST_TRACER_ERROR / 10, LARGEST_TRACER_ERROR))
+        self.stencil_error = min(STENCIL_SHARE * lattice.accuracy, LARGEST_STENCIL_ERROR)
         self._steer(force=True)
 
     @property
@@ -169,7 +169,7 @@ class March:
             return True
         for axis, spectrum in enumerate(magnetic.spectra_in_gauge(gauge, frame, wave.envelope)):
             in_rim = spectrum[abs(frame.turns[axis]) > np.pi * steering.RIM].sum()
-            if in_rim > MAX_RIM_GROWTH * lattice.level and not lattice.is_spent:
+            if in_rim > MAX_RIM_GROWTH * lattice.level and not lattice.is_at_limit:
                 self._close_in(axis)
                 return False
             lattice.at_rim = max(lattice.at_rim, in_rim)
@@ -268,7 +268,7 @@ class March:
         lattice, frame, potential = self.lattice, self.lattice.wave.frame, self.potential
         rms, when, where = potential.between_points(frame, density, self.mass, self.t, time)
         errors, allowed = rms * abs(time), self._allowed(DETAIL_SHARE, self.detail_error, time)
-        if errors.sum() > allowed and not lattice.is_spent:
+        if errors.sum() > allowed and not lattice.is_at_limit:
             potential.refuse_sharp(
                 lattice.wave._replace(frame=frame.after(when - self.t, self.mass)), self.mass, when, where
             )
@@ -281,8 +281,8 @@ class March:
         self, ensemble: tracers.Ensemble, wave: Wave, last: Wave, advance: Advance, time: float
     ) -> tracers.Ensemble:
         """The tracers after a stretch from one wave to the other, by steps of their own."""
-        frame, done, allowed = wave.frame, 0.0, self.slip
-        shape = sizes.for_stencils(last, frame.shape, tracers.REACH, self.misread)
+        frame, done, allowed = wave.frame, 0.0, self.tracer_error
+        shape = sizes.for_stencils(last, frame.shape, tracers.REACH, self.stencil_error)
         absorbs = partial(absorption, self.potential.at) if self.propagators.absorbing else None
         vector = self.potential.vector_at if self.propagators.is_magnetic else None
         medium = tracers.Medium(self.mass, absorbs, vector, self.potential.system.spin)
@@ -292,9 +292,11 @@ class March:
             middle = advance(wave, t, h / 2)
             end = last if h == time - done else advance(middle, t + h / 2, h / 2)
             way = tree_stack([sizes.on_more_points(self.without_copy(each), shape) for each in (wave, middle, end)])
-            moved, slips = tracers.advanced(ensemble, way, medium, t, h)
-            slip = (slips / widths).max()
-            self.tracer_step = max(_next_step(h, slip, allowed), self.tracer_step * (slip < allowed / 16))
-            if slip < 2 * allowed or abs(h) < 1e-9 * abs(self.until):
+            moved, errors = tracers.advanced(ensemble, way, medium, t, h)
+            tracer_error = (errors / widths).max()
+            self.tracer_step = max(
+                _next_step(h, tracer_error, allowed), self.tracer_step * (tracer_error < allowed / 16)
+            )
+            if tracer_error < 2 * allowed or abs(h) < 1e-9 * abs(self.until):
                 ensemble, wave, done = self._kept_out(ensemble, moved, t + h), end, done + h
         return ensemble

@@ -138,12 +138,12 @@ def _best(problem: Task, passes: Iterator[Pass]) -> Pass:
 def _is_affordable(problem: Task, last: Pass, growth: float) -> bool:
     """Whether a pass of so many times the work fits the budget, with those before it."""
     work = last.march.propagators.work * growth**2 / max(growth - 1, 1)
-    return last.march.status == Status.OK and not last.march.lattice.is_spent and work < WORK[len(problem.mass)]
+    return last.march.status == Status.OK and not last.march.lattice.is_at_limit and work < WORK[len(problem.mass)]
 
 
 def _steered_passes(problem: Task) -> Iterator[Pass]:
     question, found, accuracy, d = *problem, len(problem.mass)
-    most = min(sizes.MOST_POINTS[d], 32 * found.looks)
+    most = min(sizes.MOST_POINTS[d], 32 * found.samples)
 
     def run(first: Start, accuracy: float, is_trial: bool) -> Pass:
         def march_of(wave: Wave, ensemble: Any, propagators: Propagators) -> March:
@@ -215,7 +215,7 @@ def _fixed_passes(problem: Task, place: np.ndarray | None) -> Iterator[Pass]:
     """Each is compared with the one before. Near a jump the error falls as a power of the gap, which they reveal."""
     question, found, accuracy, d = *problem, len(problem.mass)
     crosses, tiles = partial(walls.crosses, question, found.hard), _first_tiles(problem)
-    has_dear_tracers = question.tracers is not None and d > 1
+    has_costly_tracers = question.tracers is not None and d > 1
     ladder = [points * 2**k for k, points in itertools.product(range(20), POINTS_A_TILE)]
     window, before, change, aim, is_last = np.array([[np.inf, -np.inf]] * d), None, math.inf, ROUGHEST, False
     while True:
@@ -238,7 +238,7 @@ def _fixed_passes(problem: Task, place: np.ndarray | None) -> Iterator[Pass]:
                 march.undefined_limit = 10 * accuracy**2
             return march
 
-        now = problem.run(first, march_of, is_trial=(aim > accuracy and not is_last) or has_dear_tracers)
+        now = problem.run(first, march_of, is_trial=(aim > accuracy and not is_last) or has_costly_tracers)
         lattice, earlier_change = now.march.lattice, change
         change = math.inf if before is None else _distance_of_passes(before, now)
         is_smooth = now.errors["potential"] < accuracy**2 / 100
@@ -249,7 +249,7 @@ def _fixed_passes(problem: Task, place: np.ndarray | None) -> Iterator[Pass]:
         past_band = max(past_band, 0 if is_smooth else lattice.too_fast.max() ** 2)
         errors = now.errors | {"start": math.hypot(first.error, found.outside(box))}
         errors["potential"] = max(past_band - first.error, now.errors["potential"])
-        yield now._replace(errors=errors, again=partial(_with_rows, now, errors))
+        yield now._replace(errors=errors, again=partial(_repeated_in_full, now, errors))
         finer = ~is_settled | is_settled.all() | (now.errors["potential"] > 0.3 * max(past_band, accuracy))
         growth = 2 ** (1 + finer.sum() / 2)
         if is_last or not _is_affordable(problem, now, growth):
@@ -260,7 +260,7 @@ def _fixed_passes(problem: Task, place: np.ndarray | None) -> Iterator[Pass]:
         tiles, window, before = tiles._replace(points=points), lattice.window, now
 
 
-def _with_rows(trial: Pass, errors: dict[str, float]) -> Pass:
+def _repeated_in_full(trial: Pass, errors: dict[str, float]) -> Pass:
     return trial.again()._replace(errors=errors)
 
 

@@ -116,11 +116,11 @@ class HostPotential:
         self, frame: Frame, density: np.ndarray, mass: np.ndarray, t: float, time: float
     ) -> tuple[np.ndarray, float, np.ndarray]:
         """What the points miss during a stretch: its RMS by axis, and the time and places of the worst."""
-        looks, d = SLOW_SAMPLES if is_in_python(self.system) else SAMPLES, len(frame.shape)
-        xi, weights = self._places(frame, density, DENSITY_POWER, looks)
-        ages, axes = self._random.uniform(0, 1, (looks, 1)) * time, np.eye(d)[np.arange(looks) % d]
+        count, d = SLOW_SAMPLES if is_in_python(self.system) else SAMPLES, len(frame.shape)
+        xi, weights = self._places(frame, density, DENSITY_POWER, count)
+        ages, axes = self._random.uniform(0, 1, (count, 1)) * time, np.eye(d)[np.arange(count) % d]
         now = frame.after(ages, mass)
-        strides = now.spacing * axes * self._random.uniform(*STRIDES, (looks, 1))
+        strides = now.spacing * axes * self._random.uniform(*STRIDES, (count, 1))
         # V need not be defined where the lattice has no points.
         inside = now.half_width - now.spacing / 2 - REACH * strides
         centres = now.centre + np.clip(now.half_width * xi, -inside, inside)

@@ -34,7 +34,7 @@ GROWTH = 4  # In e-folds: how far an absorber may let the terms of a series grow
 LARGEST_TURN = 1e5  # In radians a step. V is cut off there, so that it does not overflow.
 
 Split = Callable[[Wave, float, float, int], Wave]  # From a time, for a time, in so many steps.
-Fields = tuple[np.ndarray, Gauge | None]  # V and A at one time.
+PotentialAndGauge = tuple[np.ndarray, Gauge | None]  # V and A at one time.
 _second_absorber = host.jit(kicks.second_absorber, numpy=True)
 
 
@@ -102,7 +102,7 @@ def _compiled_split(system: System, walls: Walls, absorber: Any, *arguments: Any
     return _split_steps(system.potential_at, kinetic, walls, absorber, *arguments, order=order)
 
 
-def _mixed(early: Fields, late: Fields, share: float, mass: np.ndarray) -> Fields:
+def _mixed(early: PotentialAndGauge, late: PotentialAndGauge, share: float, mass: np.ndarray) -> PotentialAndGauge:
     """The V and A whose H is a weighted mean of two. H is quadratic in A, so V makes up the difference."""
     values, gauge = jax.tree.map(lambda first, second: first + share * (second - first), early, late)
     if early[1] is not None and late[1] is not None:
@@ -149,14 +149,14 @@ class Propagators:
         self, frame: Frame, values: np.ndarray, absorber: np.ndarray | None, gauge: Gauge | None, level: float = 0
     ) -> ScaledHamiltonian:
         """For a V that is these values above a level."""
-        twists, energies = magnetic.kinetic(gauge, frame, self.mass)
+        phases, energies = magnetic.kinetic(gauge, frame, self.mass)
         own = diagonal(values)
         coupling = abs(values).sum(2) - abs(own) if values.ndim > 1 else 0  # Gershgorin's circles.
         low, high = (own.real - coupling).min(), (own.real + coupling).max() + sum(each.max() for each in energies)
         damping = abs(own.imag).max() + (0 if absorber is None else absorber.max())
         middle, radius = (high + low) / 2, max((high - low) / 2, damping)
         energies = [(each - middle / len(energies)) / radius for each in energies]
-        kinetic: Any = Kinetic(twists, energies) if twists else sum(energies)
+        kinetic: Any = Kinetic(phases, energies) if phases else sum(energies)
         operator = kicks.operator(values, absorber) / radius
         return ScaledHamiltonian(kinetic, operator, len(values), level + middle, radius, damping / radius)
 

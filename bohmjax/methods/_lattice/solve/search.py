@@ -43,7 +43,7 @@ class Found(NamedTuple):
     """The wave at t = 0. It is zero in walls."""
 
     log_psi: LogWave
-    looks: int  # How many values of it one search can afford.
+    samples: int  # How many values of it one search can afford.
     hard: float  # The V from which on a wall is taken to be infinite.
     log_peak: float
     peaks: Places
@@ -70,10 +70,10 @@ def heights(question: Question, x: Places, t: float = 0.0) -> np.ndarray:
 
 
 def find_wave(question: Question, tail: float) -> Found:
-    """It looks as far out as leaves this share of the probability."""
+    """It searches as far out as leaves this share of the probability."""
     whole, traced = reader("psi0", question.psi0, question.near, question.log)
     refuse_transforms(traced)
-    looks = SLOW_SAMPLES if traced is None or is_in_python(question.system) else SAMPLES
+    samples = SLOW_SAMPLES if traced is None or is_in_python(question.system) else SAMPLES
     bounds = domain.bounds(question.system.domain, len(question.near))
     is_free = question.system.potential is None
 
@@ -83,8 +83,8 @@ def find_wave(question: Question, tail: float) -> Found:
             is_walled = (inside != x).any(1) | (False if is_free else heights(question, inside) >= hard)
             return np.where(is_walled[:, None], -np.inf, whole(inside))
 
-        parts = _PeakSearch(partial(log_size, log_psi), bounds, looks, tail).around(question.parts.astype(float))
-        return parts and Found(log_psi, looks, hard, *parts)
+        parts = _PeakSearch(partial(log_size, log_psi), bounds, samples, tail).around(question.parts.astype(float))
+        return parts and Found(log_psi, samples, hard, *parts)
 
     found = search(HARD)
     if not is_free and not (found and _energy_scale(question, found) < MODEST * HARD):
@@ -115,8 +115,8 @@ def images(x: np.ndarray) -> Places:
 
 
 class _PeakSearch:
-    def __init__(self, log_size: LogSize, bounds: Box, looks: int, tail: float) -> None:
-        self.log_size, self.bounds, self.looks, self.tail, self.d = log_size, bounds, looks, tail, len(bounds)
+    def __init__(self, log_size: LogSize, bounds: Box, samples: int, tail: float) -> None:
+        self.log_size, self.bounds, self.samples, self.tail, self.d = log_size, bounds, samples, tail, len(bounds)
         self.boxes: list[Box] = []  # Whose probability is counted.
         self.slices: list[np.ndarray] = []
         self.log_peak = self.left_out = 0.0
@@ -170,12 +170,12 @@ class _PeakSearch:
     def _on_lines(self, seed: np.ndarray) -> Places:
         """Peaks along the axes through a point, or a little aside, in case that lies in a node."""
         through = seed + 1e-3 * (1 + abs(seed)) * np.arange(1, self.d + 1) ** 0.5 * (self.d > 1)
-        lines = [line_through(through, axis, self.looks // self.d) for axis in range(self.d)]
+        lines = [line_through(through, axis, self.samples // self.d) for axis in range(self.d)]
         return np.concatenate([_maxima(line, self.log_size(line)) for line in lines])
 
     def _table(self, box: Box) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The sides of even cells on each axis, the cells' centres, and log |ψ| there."""
-        sides = np.linspace(box[:, 0], box[:, 1], round(self.looks ** (1 / self.d)) + 1).T
+        sides = np.linspace(box[:, 0], box[:, 1], round(self.samples ** (1 / self.d)) + 1).T
         x = np.stack(np.meshgrid(*((sides[:, 1:] + sides[:, :-1]) / 2), indexing="ij"), -1)
         return sides, x, self.log_size(x.reshape(-1, self.d)).reshape(x.shape[:-1])
 
@@ -183,7 +183,7 @@ class _PeakSearch:
         return box.clip(self.bounds[:, :1], self.bounds[:, 1:])
 
     def _on_lattice(self, centre: np.ndarray, gap: np.ndarray) -> Places:
-        reach = gap * self.looks ** (1 / self.d) / 2
+        reach = gap * self.samples ** (1 / self.d) / 2
         return _maxima(*self._table(self._clipped(np.stack([centre - reach, centre + reach], 1)))[1:])
 
     def _beside(self, peak: np.ndarray, core: np.ndarray) -> Places:

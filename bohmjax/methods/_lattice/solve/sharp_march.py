@@ -20,7 +20,7 @@ from bohmjax.methods._lattice.solve.propagators import Propagators, Split
 # The first cells of the quadrature, and how often one may be halved. A driven V is projected at every step.
 STATIC, DRIVEN = (2**15, 24), (2**9, 14)
 SAME_FINENESS = 2  # In m·gap². The axes within this of the finest are those that walls face.
-SLIP_SHARE, STENCIL_SHARE = 3e-2, 0.3  # Of the accuracy: for a tracer's step, and for its stencils.
+TRACER_SHARE, STENCIL_SHARE = 3e-2, 0.3  # Of the accuracy: for a tracer's step, and for its stencils.
 
 Crosses = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
 
@@ -39,8 +39,8 @@ class SharpMarch(March):
     ) -> None:
         super().__init__(lattice, ensemble, propagators, until)
         self.place, self.crosses, self.order = place, crosses, 4
-        self.slip = max(self.slip, SLIP_SHARE * lattice.accuracy)
-        self.misread = max(self.misread, STENCIL_SHARE * lattice.accuracy)
+        self.tracer_error = max(self.tracer_error, TRACER_SHARE * lattice.accuracy)
+        self.stencil_error = max(self.stencil_error, STENCIL_SHARE * lattice.accuracy)
         self.undefined_limit = lattice.level  # The probability that may be where V has no value.
         self.in_walls = 0.0  # About the most amplitude that soft walls have held.
         self._frame: Frame | None = None  # For which a static V is projected.

@@ -28,7 +28,7 @@ FINER = 2  # Points at which the start is read, for each of a fixed lattice's.
 NUDGE = 1 / 64  # In gaps: how far apart the phase is read, for its slope.
 SPREAD_POINTS = {1: 2**16, 2: 384, 3: 64}  # An axis, on which tracers are spread.
 
-Values = Callable[[Frame, np.ndarray], np.ndarray]
+EnvelopeAt = Callable[[Frame, np.ndarray], np.ndarray]
 
 
 class Start(NamedTuple):
@@ -67,7 +67,7 @@ def on_frame(found: Found, frame: Frame) -> Start:
     """Its error is only that between the points. It is read on finer ones, so that a cusp or a jump aliases less."""
     walled, finer = (
         np.array(frame.ends) == WALLS,
-        FINER if FINER ** len(frame.shape) * math.prod(frame.shape) < 32 * found.looks else 1,
+        FINER if FINER ** len(frame.shape) * math.prod(frame.shape) < 32 * found.samples else 1,
     )
     shape = tuple(((frame.shape - walled) * finer + walled).tolist())
     half_width = frame.spacing / finer * (np.array(shape) - 1) / 2
@@ -121,7 +121,7 @@ def frame_over(window: Box, ends: tuple[str, ...], shape: sizes.Shape) -> Frame:
     return Frame((low + high) / 2, (high - low) / 2, 0 * low, 0 * low, shape, ends)
 
 
-def _with_carrier(values: Values, frame: Frame) -> Frame:
+def _with_carrier(values: EnvelopeAt, frame: Frame) -> Frame:
     """On each open axis, the line that fits the momentum best."""
     xi, psi = frame.xi, values(frame, frame.xi)
     drift, chirp = np.zeros((2, len(frame.shape)))
@@ -133,7 +133,7 @@ def _with_carrier(values: Values, frame: Frame) -> Frame:
     return frame.replace(drift=drift, chirp=chirp)
 
 
-def _with_errors(values: Values, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
+def _with_errors(values: EnvelopeAt, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
     """The envelope, and along each axis how far its Fourier series is from ψ between the points."""
     envelope, errors = values(frame, frame.xi).reshape(-1, *frame.shape), []
     for axis, shift in enumerate(GOLDEN * np.eye(len(frame.shape))):
@@ -156,7 +156,7 @@ def check(start: Start, question: Question) -> None:
 def spread_as_density(found: Found, frame: Frame, count: int) -> np.ndarray:
     """Even quantiles of the first axis, and on each further one evenly mixed quantiles given those before."""
     d = len(frame.shape)
-    frame = frame.replace(shape=tuple(max(n, SPREAD_POINTS[d] * found.looks // 2**16) for n in frame.shape))
+    frame = frame.replace(shape=tuple(max(n, SPREAD_POINTS[d] * found.samples // 2**16) for n in frame.shape))
     whole = frames.density(_envelope_values(found, None, frame, frame.xi)).reshape(frame.shape)
     shares = np.column_stack([(np.arange(count) + 0.5) / count, evenly_mixed(count, d)[:, : d - 1]])
     cells, middles = np.empty((count, d)), np.empty((count, d))

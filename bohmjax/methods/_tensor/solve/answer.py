@@ -34,7 +34,7 @@ TOO_COUPLED = (
 )
 
 
-_drawn = host.compiled(draw, "fineness")
+_draw_compiled = host.compiled(draw, "fineness")
 
 
 class Judged(NamedTuple):
@@ -60,7 +60,7 @@ def _runner(plan: Plan, question: Question, windows: Any = None) -> Runner:
     tracers = question.tracers
     if isinstance(tracers, int):
         shares = even_shares(tracers, len(plan.gaps) + 1, seed=2).astype(question.near.dtype)
-        tracers = _drawn(state.train, shares, begin.FINENESS)
+        tracers = _draw_compiled(state.train, shares, begin.FINENESS)
     return Runner(question, method, state, tracers)
 
 

@@ -25,7 +25,7 @@ INSIDE = 4.0  # log |ψ| below its peak, at four widths of a Gaussian.
 SCATTER = 20  # The farthest walkers start this many widths away, and may find another part of the wave there.
 APART = 6  # In widths. Two peaks that are further apart are two parts.
 FAINT = 14  # A part whose log density is this much lower, beyond chance, is left out.
-SNAPSHOTS, MOST_STEPS = 64, 128  # At the classical points, and the steps between two looks.
+SNAPSHOTS, MOST_STEPS = 64, 128  # Of the classical points, and the steps between two of those.
 TURN = 0.25  # Radians of the fastest motion in a classical step.
 RUNAWAY = 6  # A point that goes this many times as far as most do cannot be followed by any lattice.
 
@@ -117,7 +117,7 @@ def _force(system: System, x: Array, psi: Array, t: Array) -> tuple[Array, Array
 
 @partial(host.compiled, numpy=True)
 def _flown(system: System, x: Array, p: Array, psi: Array, dt: Array, steps: int) -> tuple[Array, Array, Array]:
-    """Positions, momenta and the log of what no absorber has taken, at each look."""
+    """Positions, momenta and the log of what no absorber has taken, at each snapshot."""
     mass = mass_for(system, x)[None]
 
     def leapfrog(_: int, now: Any) -> Any:
@@ -134,18 +134,18 @@ def _flown(system: System, x: Array, p: Array, psi: Array, dt: Array, steps: int
         p = p + dt * force
         return x + dt / 2 * p / mass, p, psi, left, t + dt
 
-    def look(now: Any, _: None) -> Any:
+    def snapshot(now: Any, _: None) -> Any:
         return lax.fori_loop(0, steps, leapfrog, now), (now[0], now[1], now[3])
 
-    return lax.scan(look, (x, p, psi, jnp.zeros_like(x[:, 0]), jnp.zeros_like(dt)), length=SNAPSHOTS + 1)[1]
+    return lax.scan(snapshot, (x, p, psi, jnp.zeros_like(x[:, 0]), jnp.zeros_like(dt)), length=SNAPSHOTS + 1)[1]
 
 
-def _span_of(values: Float[np.ndarray, "looks m d"], there: Table, sigmas: float) -> Float[np.ndarray, "d 2"]:
+def _span_of(values: Float[np.ndarray, "snapshots m d"], there: Table, sigmas: float) -> Float[np.ndarray, "d 2"]:
     """How far the values go on either side, if their tails go on as a Gaussian's to so many widths."""
     bounds = []
-    for look, alive in zip(values, there, strict=True):
+    for snapshot, alive in zip(values, there, strict=True):
         if alive.sum() >= WALKERS // 16:
-            far_low, low, high, far_high = np.quantile(look[alive], [0.023, 0.159, 0.841, 0.977], axis=0)
+            far_low, low, high, far_high = np.quantile(snapshot[alive], [0.023, 0.159, 0.841, 0.977], axis=0)
             bounds.append([far_low, low - far_low, far_high, far_high - high])
     far_low, low_tail, far_high, high_tail = np.swapaxes(bounds, 0, 1)
     least = np.minimum(low_tail[:1], high_tail[:1])  # A classical tail ends at a turning point, and a wave's does not.
