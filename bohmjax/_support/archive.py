@@ -1,4 +1,8 @@
-"""The arrays of an `.npz` file, each read only when it is asked for and only if its header is sound."""
+"""The arrays of an `.npz` file, each read only when it is asked for and only if its header is sound.
+
+`numpy.load` believes the sizes that a file claims, so one damaged byte can exhaust the memory or lose an array in
+silence. This names the damage, and refuses a file that is too large before reading it.
+"""
 
 import io
 import math

@@ -1,4 +1,8 @@
-"""Frozen dataclasses that are JAX pytrees."""
+"""Frozen dataclasses that are JAX pytrees.
+
+`jax.tree_util.register_dataclass` would run our checks on JAX's placeholders. An Equinox module that holds a plain
+function cannot be an argument of `jax.jit`, and users pass `System(lambda x: ...)` to it.
+"""
 
 import dataclasses
 from collections.abc import Hashable, Iterable

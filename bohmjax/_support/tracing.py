@@ -2,6 +2,8 @@
 
 `jit` keys on a function's identity, so it keeps the first value of a global such as a barrier's
 height. Keyed on the program, a new value gives a new result and compiles nothing.
+Equinox's `filter_jit` and `filter_closure_convert` keep the first value too, and so would give a wrong answer in
+silence to a user who scans a parameter in a loop.
 """
 
 import dataclasses

@@ -2,6 +2,8 @@
 
 Its arguments are unknown until it is called, so it cannot be traced beforehand. It remembers its last
 call and its program then, and counts as a new function once that call traces differently.
+This extends what `tracing` gives to a `System` or a `Fit` that a user passes to a `jit` of their own, where neither JAX
+nor Equinox would notice that a global has changed.
 """
 
 import dataclasses

@@ -49,11 +49,15 @@ class Optimizer:
             return self._updated(parameters, state, value, gradient, tangent_plane)
 
     def first_update(self) -> PyTree:
-        """The parameters after a gradient of ones."""
+        """The parameters after a gradient of ones, by which a checkpoint of version 1 knows its optimizer."""
         return self._compiled(self._start, self.first_state, 1.0, jax.tree.map(jnp.ones_like, self._start))[0]
 
     def trial(self) -> Float[np.ndarray, "updates parameters"]:
-        """How far it moves in a bowl that shifts at each update. That stands for its kind and its settings."""
+        """How far it moves in a bowl that shifts at each update. That stands for its kind and its settings.
+
+        An optax optimizer is a pair of closures, with no name or settings to compare. Without this path, a checkpoint
+        would go on under another optimizer in silence.
+        """
         start = _flat(self._start)
         index = np.arange(1, len(start) + 1, dtype=start.dtype)
 
