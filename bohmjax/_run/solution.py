@@ -183,6 +183,8 @@ def kind_of(solution: Solution) -> type[Method]:
 def findings(solution: Solution) -> list[words.Finding]:
     """Why a single run with known values is not to be trusted, if it is not."""
     cures, note = dict(kind_of(solution).cures), note_on(solution)
+    if note is not None:  # `solve` takes no dt or tolerance.
+        cures["tracers"] = "ask for a tighter accuracy, or start them further from nodes"
     if note is not None and note.obstacle is not None:
         cures["accuracy"] = cures["stalled"] = note.obstacle
     return words.findings_in(
