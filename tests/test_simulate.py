@@ -106,6 +106,7 @@ def test_rows_and_going_on_with_a_driven_potential(packet):
 
 @pytest.mark.parametrize(("method", "tolerance", "bound"), [(None, 1e-9, 1e-7), (bj.methods.paper(), 1e-6, 2e-3)])
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_tolerance_needs_no_stable_dt(packet, method, tolerance, bound):
     solution = bj.simulate(packet, WELL, dt=3.0, steps=2, tolerance=tolerance, method=method)
     assert bj.l2_error(solution.final, PACKET.at(6.0)) < bound

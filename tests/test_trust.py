@@ -78,6 +78,7 @@ def test_a_jump_between_the_points(half_width, height):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_high_walls_are_named_before_the_units():
     def walls(x):
         return jnp.where(abs(x) > 5, 1e10, 0.0)

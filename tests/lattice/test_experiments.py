@@ -200,6 +200,7 @@ def test_a_coherent_states_spectrum_and_its_way_back():
     assert_close(values(back.final), values(start), 1e-10)
 
 
+@pytest.mark.slow
 def test_stern_gerlach():
     spinor, wave = np.array([0.6, 0.8j]), packet(0.0, 1.0)
     field = bj.System(lambda z: -2.0 * z * jnp.diag(jnp.array([1.0, -1.0])))

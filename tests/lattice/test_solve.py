@@ -96,6 +96,7 @@ def test_a_short_pulse_between_the_rows(pulse):
 
 
 @pytest.mark.parametrize("force", np.geomspace(20, 60, 4))
+@pytest.mark.slow
 def test_a_force_does_not_take_the_wave_round_the_band(force):
     """Steps of any length are exact in a uniform field, so only the lattice limits them."""
     for potential in (lambda x: -force * x, lambda x, t: -force * x * 1.5 * t / 2):

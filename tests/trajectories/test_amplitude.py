@@ -114,6 +114,7 @@ def test_the_papers_wave_is_right_at_t_50(wave, reach, bound):
 @pytest.mark.parametrize(("margin", "bound"), [(9, 3e-6), (5, 6e-5)])
 @pytest.mark.optimised
 @ignore_trust
+@pytest.mark.slow
 def test_new_sums_of_packets_are_right_at_t_30(margin, bound):
     draw, errors = np.random.default_rng(3).uniform, []
     for count in (2, 3, 2, 2, 3, 2) * 2:
