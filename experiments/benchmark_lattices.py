@@ -1,5 +1,6 @@
 """The parts of the benchmark that hold `carried()` and `solve` against other solvers, at equal error."""
 
+import compileall
 import subprocess
 import sys
 from functools import partial
@@ -187,6 +188,7 @@ def _fresh(text):
 
 def cold():
     """Whole fresh processes, from the first import to the verdict."""
+    compileall.compile_dir(Path(bj.__file__).parent, quiet=1)  # As pip does, and has done for JAX.
     scripts = (partial(_fresh, _START + text) for text in (_PLAIN, *SCRIPTS.values()))
     plain, *times = np.median(race(*scripts, rounds=3), 1)
     print(f"a fresh script with the plain FFT: {plain:.2f} s; in units of that:")
