@@ -1,6 +1,8 @@
 """Common units as multiples of Hartree atomic units, in which ħ = 1 and the electron's mass is 1.
 
 Multiply to convert to atomic units and divide to convert back: `0.3 * eV`, `t / fs`. The values are CODATA 2022's.
+The lengths are `angstrom` and `nm`, the times `fs` and `ps`, the energy `eV`, and the masses `amu`, `electron_mass` and
+`proton_mass`.
 """
 
 __all__ = ["amu", "angstrom", "eV", "electron_mass", "fs", "nm", "proton_mass", "ps"]

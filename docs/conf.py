@@ -8,6 +8,7 @@ from latex2mathml.converter import convert
 project = html_title = "bohmjax"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme = "furo"
+html_static_path, html_css_files = ["_static"], ["site.css"]
 html_show_copyright = False
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
@@ -42,7 +43,19 @@ def _without_private_fields(app, what, name, thing, options, signature, returns)
     return ("", returns) if what == "class" and re.search(r"\b_\w", signature or "") else None
 
 
+def _without_types(app, what, name, thing, options, lines):
+    """The docstrings give the shapes, and an annotation would show a private module or `Any`."""
+    lines[:] = [line for line in lines if not line.startswith(":vartype")]
+
+
+def _is_tuple_field(app, what, name, thing, skip, options):
+    """Its class describes it."""
+    return (thing.__doc__ or "").startswith("Alias for field") or None
+
+
 def setup(app):
     app.add_html_math_renderer("mathml", _formula("inline"), _formula("block"))
     app.connect("autodoc-process-docstring", _plain_bars, priority=100)
+    app.connect("autodoc-process-docstring", _without_types, priority=900)
+    app.connect("autodoc-skip-member", _is_tuple_field)
     app.connect("autodoc-process-signature", _without_private_fields)

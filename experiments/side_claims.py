@@ -38,6 +38,8 @@ for name, method, points in (
     ("paper", bj.methods.paper(), x),
     ("log form", bj.methods.bohmian(form="log"), x),
     ("log form", bj.methods.bohmian(form="log"), np.linspace(-8, 8, 104)),
+    ("amplitude form", bj.methods.bohmian(), x),
+    ("carried", bj.methods.carried(), np.linspace(-16, 16, 64)),
 ):
     errors = (error(run(method, 0.002, 2500, points.astype(kind))) for kind in (np.float64, np.float32))
     print(f"{name}, {len(points)} points, error at t = 5 in float64 and float32:", *errors)

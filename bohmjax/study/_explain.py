@@ -56,7 +56,8 @@ class Modes(Struct):
     Attributes:
         rates: complex, `(2n,)`. The real part is the growth rate and the imaginary part the frequency.
         x: the points, `(n,)`.
-        logR, S: each mode's change in these at fixed x, complex, `(2n, n)`.
+        logR: each mode's change in it at fixed x, complex, `(2n, n)`.
+        S: the same for the phase.
     """
 
     rates: Complex[np.ndarray, " modes"]
@@ -102,8 +103,8 @@ def growth_modes(state: State, system: System = FREE, *, dt: float, method: meth
 def runaway(state: State, system: System = FREE, *, lift: float, dt: float, steps: int, **options: Any) -> Solution:
     """The paper's test of an edge: raise logR at the last point by `lift`, and run, saving every step.
 
-    Under an interpolating edge that point runs into its neighbour in a steep tail, and flies outward in a
-    gentle one. `options` go to `simulate`.
+    A poor edge then lets that point run into its neighbour or fly outward, and a robust one keeps it in its place.
+    `options` go to `simulate`.
     """
     check_shapes(state)
     lifted = dataclasses.replace(state, logR=jnp.asarray(state.logR).at[-1].add(lift))

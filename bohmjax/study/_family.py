@@ -39,7 +39,9 @@ class Problem(Struct):
     Attributes:
         state: the 1D start.
         reference: `reference(x)`, the true wave at the end time dt·steps.
-        dt, steps, system: as in `simulate`.
+        dt: the time step.
+        steps: how many.
+        system: as in `simulate`.
     """
 
     state: State
