@@ -80,7 +80,7 @@ def _drawn(
     figure = Figure(figsize=INCHES, dpi=DPI)
     canvas = FigureCanvasAgg(figure)
     ax = figure.add_axes((0.14, 0.13, 0.83, 0.78))  # Fixed, so that the frame does not jump as the ticks change.
-    view = _view(solution, rows)
+    view = _view(solution, rows, draw is density)
     for row in rows:
         ax.clear()
         ax.set(**view)
@@ -90,7 +90,7 @@ def _drawn(
         done()
 
 
-def _view(solution: Solution, rows: np.ndarray) -> dict[str, tuple[float, float]]:
+def _view(solution: Solution, rows: np.ndarray, is_density: bool) -> dict[str, tuple[float, float]]:
     """Limits that hold the wave at all times, or none if the picture should follow it."""
     states = rows_of(solution, rows)
     x, logR = states.x, log_heights(states)
@@ -98,7 +98,8 @@ def _view(solution: Solution, rows: np.ndarray) -> dict[str, tuple[float, float]
         return {"xlim": occupied(x[..., 0], logR), "ylim": occupied(x[..., 1], logR)}
     whole, narrowest = occupied(x, logR), min(np.ptp(occupied(*row)) for row in zip(x, logR, strict=True))
     follows = kind_of(solution).points_are_trajectories or np.ptp(whole) > WIDEST_VIEW * narrowest
-    return {} if follows else {"xlim": whole}
+    heights = {"ylim": (0, 1.05 * np.exp(2 * logR.max()))} if is_density else {}
+    return {} if follows else {"xlim": whole, **heights}
 
 
 def _as_gif(images: list[np.ndarray]) -> bytes:

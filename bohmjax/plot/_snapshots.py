@@ -33,6 +33,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+MOST_MARKERS = 512  # More points would hide their curve.
+
+
 @partial(host.jit, numpy=True)
 def _pieces(method: Trajectories, x: Any, logR: Any, S: Any) -> tuple[Any, Any, Any]:
     """Each point's own curve from midpoint to midpoint: positions, logR and ∇S, with NaN between pieces."""
@@ -58,7 +61,8 @@ def _profile(ax: "Axes", x: Any, y: Any, curve: Any, exact: Any, label: str, t: 
         ax.plot(*exact, color=GREY, linewidth=4, label="exact")
     if curve is not None:
         ax.plot(*curve, color=BLUE, linewidth=1.2, label="fitted curves")
-    ax.plot(x, y, "o", color=ORANGE, markersize=3 if len(x) < 130 else 1.5, label="points")
+    if curve is None or len(x) <= MOST_MARKERS:
+        ax.plot(x, y, "o", color=ORANGE, markersize=3 if len(x) < 130 else 1.5, label="points")
     ax.set(xlabel="$x$", ylabel=label, title=f"$t = {t:.4g}$")
 
 
