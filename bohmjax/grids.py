@@ -24,9 +24,9 @@ __all__ = ["crossing_time", "gaussian", "lattice", "outward", "product", "quanti
 
 Psi: TypeAlias = Callable[..., Num[ArrayLike, ""]]
 Line: TypeAlias = Float[np.ndarray, " n"]
-Cloud: TypeAlias = Float[np.ndarray, "n d"]
+Scatter: TypeAlias = Float[np.ndarray, "n d"]
 
-SEARCHED = 2**18  # Places in each look at ψ.
+SEARCHED = 2**18 + 1  # Places at which ψ is read at once. An odd number has one in the middle.
 TABLE_CUT = 1e-7  # Of |ψ|. What lies beyond holds about 1e-14 of the probability.
 STARTS = 64  # That `outward` tries.
 LAST_SHARE = 0.1  # Of one point's probability. An outward grid ends where less than this lies beyond.
@@ -47,11 +47,11 @@ def window(psi: Psi, cut: float = 1e-7, *, near: float = 0.0) -> tuple[float, fl
     """
     if not 0 < cut < 1:
         raise ValueError(f"cut must lie between 0 and 1, not {cut}")
-    return _interval_of(_log_size_of(psi), cut, near)
+    return _interval_of(_log_size_of(psi, near), cut, near)
 
 
-def _log_size_of(psi: Psi) -> search.LogSize:
-    return partial(search.log_size, search.reader("psi", psi, checks.real("near", [0.0]), log=False).log_psi)
+def _log_size_of(psi: Psi, near: float) -> search.LogSize:
+    return partial(search.log_size, search.reader("psi", psi, checks.real("near", [near]), log=False).log_psi)
 
 
 def _interval_of(log_size: search.LogSize, cut: float, near: float) -> tuple[float, float]:
@@ -59,15 +59,16 @@ def _interval_of(log_size: search.LogSize, cut: float, near: float) -> tuple[flo
     rough = search.line_through(np.array([near]), 0, SEARCHED)
     if not (sizes := log_size(rough)).max() > -np.inf:
         raise search.not_found(near)
-    low, high = search.extent(rough[:, 0], sizes, -np.log(cut))
+    endless = f"|ψ| does not fall to {cut:g} of its peak on both sides: give a wave that decays"
+    low, high = search.extent(rough[:, 0], sizes, -np.log(cut), endless)
     margin = (high - low) / 8  # The rough search may have stepped over an outer ripple.
     fine = np.linspace(low - margin, high + margin, SEARCHED)
-    return search.extent(fine, log_size(fine[:, None]), -np.log(cut))
+    return search.extent(fine, log_size(fine[:, None]), -np.log(cut), endless)
 
 
 def _density_table(psi: Psi, near: float) -> tuple[Line, Line]:
     """Fine even points and the normalised |ψ|² on them."""
-    log_size = _log_size_of(psi)
+    log_size = _log_size_of(psi, near)
     x = np.linspace(*_interval_of(log_size, TABLE_CUT, near), SEARCHED)
     sizes = log_size(x[:, None])
     density = np.exp(2 * (sizes - sizes.max()))
@@ -190,7 +191,7 @@ def _least_closing_time(state: State) -> Scalar:
     return 1 / jnp.abs(jnp.min(stretching, initial=0))
 
 
-def _sobol(points: int, dimensions: int, seed: int) -> Cloud:
+def _sobol(points: int, dimensions: int, seed: int) -> Scatter:
     """Quasi-random points in the unit cube, in pairs mirrored through its centre."""
     from scipy.stats import qmc  # Slow to import, and only needed here.
 
@@ -200,7 +201,7 @@ def _sobol(points: int, dimensions: int, seed: int) -> Cloud:
     return np.concatenate([half, 1 - half])[:points]
 
 
-def gaussian(centre: Reals, spread: Reals, points: int, *, seed: int = 0) -> Cloud:
+def gaussian(centre: Reals, spread: Reals, points: int, *, seed: int = 0) -> Scatter:
     """Quasi-random points `(points, d)` for a Gaussian |ψ|², with its mean and covariance exact.
 
     Args:
@@ -222,7 +223,7 @@ def gaussian(centre: Reals, spread: Reals, points: int, *, seed: int = 0) -> Clo
     return centre[None] + u @ np.linalg.cholesky(covariance).T
 
 
-def product(factors: Sequence[Psi], points: int, *, seed: int = 0, near: float = 0.0) -> Cloud:
+def product(factors: Sequence[Psi], points: int, *, seed: int = 0, near: float = 0.0) -> Scatter:
     """Quasi-random points `(points, d)` for a product ψ with one 1D factor an axis, with means and covariance exact."""
     tables = [_density_table(factor, near) for factor in factors]
     shares = _sobol(points, len(factors), seed)
@@ -232,7 +233,7 @@ def product(factors: Sequence[Psi], points: int, *, seed: int = 0, near: float =
     return means + widths * _standardised(np.stack(columns, 1))
 
 
-def _standardised(x: Cloud) -> Cloud:
+def _standardised(x: Scatter) -> Scatter:
     """The nearest points with zero mean and unit covariance."""
     if len(x) < 2 * x.shape[1] + 2:
         raise ValueError(f"too few points: {x.shape[1]} dimensions need at least {2 * x.shape[1] + 2}, not {len(x)}")
@@ -241,7 +242,7 @@ def _standardised(x: Cloud) -> Cloud:
     return u @ (axes / np.sqrt(spreads)) @ axes.T
 
 
-def sample(psi: Psi, start: Reals, *, log: bool = False, moves: int = 300, seed: int = 0) -> Cloud:
+def sample(psi: Psi, start: Reals, *, log: bool = False, moves: int = 300, seed: int = 0) -> Scatter:
     """Points `(n, d)` distributed as |ψ|² for any wave, by Hamiltonian Monte Carlo with a chain a point.
 
     Averages over them have the random error of n independent draws. Chains do not cross a wide empty

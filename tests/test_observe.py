@@ -1,5 +1,7 @@
 """Observables, exact waves, potentials, units and starting grids, against closed forms and SciPy."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -146,3 +148,10 @@ def test_the_share_of_a_cloud_has_a_slope():
     state = bj.init(lambda x: jnp.exp(-x @ x / 4), bj.grids.gaussian([0, 0], 1.0, 1024))
     share, slope = jax.value_and_grad(observe.probability_past, 1)(state, 0.0)
     assert (share, slope) == (0.5, approx(-((2 * np.pi) ** -0.5), rel=0.03))
+
+
+def test_grids_read_a_plain_function_where_it_is_defined_and_keep_its_symmetry():
+    low, high = bj.grids.window(lambda x: math.sqrt(x - 100) * math.exp(100 - x), 1e-3, near=101)
+    assert (low, high) == pytest.approx((100, 108.85), abs=0.01)
+    points = bj.grids.outward(lambda x: jnp.exp(-(x**2) / 4), 50)
+    assert_close(points, -points[::-1], 1e-7)

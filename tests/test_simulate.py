@@ -191,3 +191,18 @@ def test_a_phase_may_turn_fast():
     x = np.linspace(-3, 3, 12)
     state = bj.init(lambda x: jnp.exp(-(x**2) + 1j * (40 * x + 9 * x**2)), x)
     assert_close(np.diff(state.S), np.diff(40 * x + 9 * x**2), 1e-10)
+
+
+def test_a_rate_may_only_broadcast_to_its_variable(start):
+    class Drift(bj.methods.RungeKutta):
+        def variables(self, state, system, t, tracers):
+            return tuple(state)
+
+        def rate(self, variables, system, t):
+            return (t, *[0 * t] * 3)
+
+        def state(self, carry, system):
+            return bj.State(*carry[0])
+
+    moved = jax.jit(lambda state: bj.simulate(state, dt=0.5, steps=4, method=Drift()).final.x)(start)
+    assert_close(moved, start.x + 2, 1e-12)

@@ -44,7 +44,7 @@ class Sample(NamedTuple):
 
 
 @host.jit
-def unless_lattice(state: State) -> Scalar:
+def nan_unless_lattice(state: State) -> Scalar:
     """NaN for traced points that were wrongly taken for a lattice, and otherwise zero."""
     x = lax.stop_gradient(state.x)
     return jnp.where(state.lattice is None or frames.is_even(x, state.lattice), 0, jnp.nan).astype(x.dtype)
@@ -225,4 +225,4 @@ def log_volumes(state: State) -> PerPoint:
     if state.x.ndim == 1 and state.ends is None:
         return jnp.log(trapezoid_weights(state.x))
     frame = frames.at_rest(state)
-    return jnp.log(frame.weights) + jnp.sum(jnp.log(frame.spacing)) + unless_lattice(state)
+    return jnp.log(frame.weights) + jnp.sum(jnp.log(frame.spacing)) + nan_unless_lattice(state)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from bohmjax._jax import host
 from bohmjax._model.magnetic import as_potential
 from bohmjax._model.system import System, mass_for
 from bohmjax._numerics.sequences import evenly_mixed
@@ -42,6 +43,9 @@ def fingerprint(system: System, first: Points, last: Points, t: Float[Array, " r
     mean_size = jnp.abs(system.potential_at(last, t[-1])).mean()
     sums = jnp.sum(signs * values[None], 1)
     return jnp.concatenate([jnp.stack([mean_size, *masses, jnp.sqrt(jnp.sum(values**2))]), sums])
+
+
+known_fingerprint = host.jit(fingerprint, numpy=True)
 
 
 def agree(found: Array, recorded: Array) -> Flag:

@@ -33,7 +33,7 @@ def mean_and_width(state: State) -> tuple[Float[Array, " *d"], Float[Array, " *d
         return moments(*probabilities(state))
     # x is not periodic, so on a bounded axis the lattice's own sum is not exact.
     by_axis = [moments(*marginal_past(state, axis, -jnp.inf)) for axis in range(len(state.lattice))]
-    centre, spread = (jnp.stack(values) + continuum.unless_lattice(state) for values in zip(*by_axis, strict=True))
+    centre, spread = (jnp.stack(values) + continuum.nan_unless_lattice(state) for values in zip(*by_axis, strict=True))
     return centre, spread
 
 
@@ -51,7 +51,7 @@ def energy(state: State, system: System, t: ScalarLike) -> Scalar:
     slope = sample.slope.reshape(*psi.shape, -1)
     if system.vector_potential is not None:
         slope -= 1j * finite_vector_potential(system, x, t)[:, None] * psi[..., None]
-    amplitude = root_volume[:, None] * psi
+    amplitude = root_volume[:, None] * psi if x.ndim == 1 else quadrature(state).amplitude  # Exactly zero in a wall.
     amplitude, root_volume = (values / jnp.sqrt(squared(amplitude).sum()) for values in (amplitude, root_volume))
     kinetic = squared(root_volume[:, None, None] * slope) / (2 * mass_for(system, state.x).reshape(1, 1, -1))
     probability = (
@@ -75,7 +75,7 @@ def quantum_potential(state: State, mass: PerAxis) -> PerPoint:
 @by_kind
 def probability_past(state: State, position: Scalar, axis: int) -> Scalar:
     if state.lattice is not None:
-        return marginal_past(state, axis, position)[1].sum() + continuum.unless_lattice(state)
+        return marginal_past(state, axis, position)[1].sum() + continuum.nan_unless_lattice(state)
     # The gaps before the position shrink to nothing, so the shapes do not depend on it.
     x, volume = gauss_rule(jnp.maximum(edges_of(state.x, state.ends, 0), position))
     density = squared(as_rows(continuum.sample(state, x).psi)).sum(1)

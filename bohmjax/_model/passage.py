@@ -48,7 +48,7 @@ def flux_on_lattice(state: State, position: Scalar, axis: int) -> Scalar:
     frame = frames.at_rest(state)
     in_plane = np.take(np.arange(len(state.x)).reshape(frame.shape), 1, axis).ravel()
     _, current = density_and_current(state, state.x[in_plane].at[:, axis].set(position), axis)
-    return jnp.sum(current) * jnp.prod(frame.spacing) / frame.spacing[axis] + continuum.unless_lattice(state)
+    return jnp.sum(current) * jnp.prod(frame.spacing) / frame.spacing[axis] + continuum.nan_unless_lattice(state)
 
 
 @partial(host.jit, static_argnames="axis")

@@ -86,8 +86,10 @@ def start_at_points(psi0: Callable[..., Any], like: np.ndarray, x: np.ndarray, l
     return np.where(inside.reshape(-1, *[1] * (values.ndim - 1)), values, -np.inf if log else 0)
 
 
-def untraced_start(psi0: Callable[..., Any], point: np.ndarray, log: bool) -> Callable[[np.ndarray], np.ndarray]:
+def untraced_start(
+    psi0: Callable[..., Any], point: np.ndarray, log: bool, name: str = "psi0"
+) -> Callable[[np.ndarray], np.ndarray]:
     """ψ as a function of many points."""
     knots = getattr(psi0, "x", None)
     point = np.asarray(knots.mean()) if isinstance(knots, np.ndarray) and not point.ndim else point
-    return partial(start_at_points, psi0, first_value("psi0", psi0, 1, point), log=log)
+    return partial(start_at_points, psi0, first_value(name, psi0, 1, point), log=log)

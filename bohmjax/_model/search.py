@@ -1,4 +1,4 @@
-"""Finding a wave from its values, on the host. `grids` and both searches of `solve` begin here."""
+"""Finding a wave from its values, on the host. `grids` begins here, as does `solve` on lattices and on trains."""
 
 from collections.abc import Callable
 from functools import partial
@@ -19,9 +19,6 @@ LogWave: TypeAlias = Callable[[Places], Complex[np.ndarray, "m c"]]
 LogSize: TypeAlias = Callable[[Places], Float[np.ndarray, " m"]]
 
 NEAREST, FARTHEST = 1e-12, 1e12  # Distances along a line: enough decades for any units.
-NO_DECAY = (
-    "ψ cannot be normalised, as it does not fall off on every side: give a wave that decays, or the system a domain"
-)
 
 _traced_at_points = host.jit(lambda function, x: jax.vmap(function)(x), numpy=True)
 
@@ -41,7 +38,9 @@ def reader(name: str, psi: Callable[..., Any], near: Float[np.ndarray, " d"], lo
     except Exception:  # Code that is not JAX's fails on a tracer in any way. A true fault shows again on a number.
         traced = None
     values_at = (
-        partial(host.in_batches, partial(_traced_at_points, traced)) if traced else untraced_start(psi, point, log)
+        partial(host.in_batches, partial(_traced_at_points, traced))
+        if traced
+        else untraced_start(psi, point, log, name)
     )
 
     @np.errstate(all="ignore")
@@ -52,23 +51,24 @@ def reader(name: str, psi: Callable[..., Any], near: Float[np.ndarray, " d"], lo
     return Reader(log_psi, traced)
 
 
+@np.errstate(all="ignore")
 def log_size(log_psi: LogWave, x: Places) -> Float[np.ndarray, " m"]:
     """log |ψ| over all components. Far from the wave a formula may overflow to NaN, which counts as zero."""
     each = np.nan_to_num(log_psi(x).real, nan=-np.inf, neginf=-np.inf, posinf=np.inf)
     return np.logaddexp.reduce(2 * each, 1) / 2
 
 
-def line_through(point: np.ndarray, axis: int, count: int) -> Places:
+def line_through(point: np.ndarray, axis: int, count: int, farthest: float = FARTHEST) -> Places:
     """Ascending along one axis, and the closer together the nearer they are to the point."""
-    distances = np.geomspace(NEAREST, FARTHEST, count // 2)
+    distances = np.geomspace(NEAREST, farthest, count // 2)
     return point + np.outer(np.concatenate([-distances[::-1], distances]), np.arange(len(point)) == axis)
 
 
-def extent(x: np.ndarray, sizes: np.ndarray, drop: float) -> tuple[float, float]:
+def extent(x: np.ndarray, sizes: np.ndarray, drop: float, if_endless: str) -> tuple[float, float]:
     """The interval of a line outside which these values of log |ψ| are more than `drop` below their peak."""
     inside = np.flatnonzero(sizes >= sizes.max() - drop)
     if sizes.max() == np.inf or inside[0] == 0 or inside[-1] == len(x) - 1:
-        raise ValueError(NO_DECAY)
+        raise ValueError(if_endless)
     return float(x[inside[0] - 1]), float(x[inside[-1] + 1])
 
 

@@ -101,11 +101,14 @@ def is_cloud(state: State) -> bool:
 
 
 class Cloud:
-    """Stands for the states that `is_cloud` accepts, in the `register` of a `by_kind`."""
+    """A mark, and not a state. A version that is registered for it serves scattered points."""
 
 
 def by_kind(function: Callable[..., Any]) -> Any:
-    """As `functools.singledispatch` on a state, for which a method may register a class of its own, or `Cloud`."""
+    """As `functools.singledispatch` on the first argument, which is a state.
+
+    It calls the version for the state's exact class if there is one, and else for scattered points that of `Cloud`.
+    """
     versions = singledispatch(function)
 
     @wraps(function)

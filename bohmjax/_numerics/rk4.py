@@ -14,7 +14,8 @@ RK4_REACH = 8**0.5
 """RK4 is stable for oscillations with ω·dt up to this."""
 
 # A row adds the last rate to the total with a weight, and says when and in which direction to take the next:
-# (weight, share of dt, share of the total, share of that rate). The first and the last find the rates at the ends.
+# (weight, share of dt, share of the total, share of that rate). The last row finds the rate at the end.
+# The first finds that at the start, and is skipped if the caller has it.
 _STAGES = (0, 0, 0, 0), (1, 0.5, 0, 0.5), (2, 0.5, 0, 0.5), (2, 1, 0, 1), (1, 1, 1 / 6, 0)
 
 
@@ -30,7 +31,7 @@ class Stepped(NamedTuple):
     variables: Any
     rate: Any  # At the end, where the next step begins.
     error: Any  # How far a third-order step ends from this one.
-    notes: Any  # Stacked over the stages.
+    notes: Any  # Stacked over the stages that were taken.
 
 
 def rk4_step(
@@ -49,7 +50,9 @@ def rk4_step(
         next_rate, notes = rate(moved(direction), share)
         return alike(_Sums(total, sums.rate, next_rate), sums), notes
 
-    zero = jax.tree.map(namespace(dt, *jax.tree.leaves(origin)).zeros_like, origin)
+    zero = jax.tree.map(
+        namespace(dt, *jax.tree.leaves(origin)).zeros_like, origin if first_rate is None else first_rate
+    )
     rows, first_rate = (_STAGES, zero) if first_rate is None else (_STAGES[1:], first_rate)
     columns = tuple(np.array(rows, np.result_type(dt)).T)
     sums, notes = scan(stage, alike(_Sums(zero, zero, first_rate), origin, dt), columns)

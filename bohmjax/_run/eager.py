@@ -49,7 +49,7 @@ def run_from_host(
     save_every: int,
     shown: bool,
 ) -> Solution:
-    """What `loop.run` gives."""
+    """What `loop.run_in_scan` gives."""
     stepper = dataclasses.replace(stepper, t0=np.asarray(stepper.t0), dt=np.asarray(stepper.dt), eager=True)  # type: ignore[arg-type]
     plan, start = schedule_for(stepper, save_every, record is not None), _begin(stepper, state, tracers, earlier.status)
     if not all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(start)):  # NumPy cannot hold a random key.

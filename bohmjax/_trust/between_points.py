@@ -96,9 +96,8 @@ def _refinement_needed(system: System, path: PathSamples, errors: Float[Array, "
     """Look again, at ever smaller gaps, around the places that caused the error."""
     index, _ = pick(errors**2, WORST_PLACES, 0.5)
     worst = jax.tree.map(lambda a: a[index], path)
-    aside = (4 * evenly_mixed(WORST_PLACES, 2)[:, 1:] - 2).astype(
-        errors.dtype
-    )  # The stencil responds to detail two gaps away.
+    # The stencil responds to detail two gaps away.
+    aside = (4 * evenly_mixed(WORST_PLACES, 2)[:, 1:] - 2).astype(errors.dtype)
     worst = worst._replace(x=worst.x + aside * worst.gap)
 
     def error_at(factor: Scalar) -> Scalar:
@@ -107,7 +106,7 @@ def _refinement_needed(system: System, path: PathSamples, errors: Float[Array, "
     factors = REFINEMENTS.astype(errors.dtype)
     found = lax.map(error_at, factors)
     excess = found / found[0] * errors.sum() / LIMITS["potential"]
-    # Below the finest gap with too large an error, a jump's error falls in proportion, and a smooth V's at once.
+    # Below the finest gap with too large an error, a jump's error falls in proportion. A smooth V's vanishes.
     finest = jnp.max(jnp.where(excess > 1, factors, 1))
     enough = finest * jnp.where(finest == factors[-1], jnp.maximum(excess[-1], 2), 2)
     return 2 * enough  # The wave that V scatters must be resolved too.

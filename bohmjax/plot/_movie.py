@@ -98,7 +98,7 @@ def _view(solution: Solution, rows: np.ndarray, is_density: bool) -> dict[str, t
         return {"xlim": occupied(x[..., 0], logR), "ylim": occupied(x[..., 1], logR)}
     whole, narrowest = occupied(x, logR), min(np.ptp(occupied(*row)) for row in zip(x, logR, strict=True))
     follows = kind_of(solution).points_are_trajectories or np.ptp(whole) > WIDEST_VIEW * narrowest
-    heights = {"ylim": (0, 1.05 * np.exp(2 * logR.max()))} if is_density else {}
+    heights = {"ylim": (0, 1.15 * np.exp(2 * logR.max()))} if is_density else {}
     return {} if follows else {"xlim": whole, **heights}
 
 

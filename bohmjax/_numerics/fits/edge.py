@@ -27,7 +27,7 @@ class Edge(Struct):
     A subclass is a frozen dataclass and a pytree, so gradients reach its array fields.
     """
 
-    _missed_share: ClassVar[float] = 1.0  # Of the tail's cubic term, for the doubt about the ends.
+    _missed_share: ClassVar[float] = 1.0  # How much of the tail's cubic term it misses, for the doubt "ends".
 
     def curves(self, x: PerPoint, y: PerPoint, at: PerRow) -> Curves:
         """Fit the values `y` at one end.

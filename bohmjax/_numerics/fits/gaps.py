@@ -84,6 +84,6 @@ def in_gaps(fit: AmplitudeFit, x: PerPoint, logR: PerPoint, S: PerPoint, nodes: 
 
 
 def each_in_gaps(fit: AmplitudeFit, waves: tuple[Float[Array, "3 n"], ...], nodes: int) -> list[Gaps]:
-    """`sample` for each (x, logR, S), in one batch, which compiles once."""
+    """`in_gaps` for each (x, logR, S), in one batch, which compiles once."""
     batch = jax.vmap(partial(in_gaps, fit, nodes=nodes))(*jnp.stack(waves, 1))
     return [Gaps(*parts) for parts in zip(*batch, strict=True)]

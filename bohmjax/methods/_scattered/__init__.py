@@ -3,4 +3,4 @@
 from bohmjax.methods._scattered import observables
 from bohmjax.methods._scattered.method import Scattered, scattered
 
-__all__ = ["Scattered", "observables", "scattered"]  # Pickles name the class here, and the import registers the rest.
+__all__ = ["Scattered", "observables", "scattered"]  # Pickles need the class. The import registers the observables.

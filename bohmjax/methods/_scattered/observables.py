@@ -21,7 +21,7 @@ CLOUD_DEGREE = 4  # The default of methods.scattered.
 POINTS_PER_FUNCTION = 4  # With fewer, a fit follows the points and swings between them.
 
 
-def _unless_cloud(state: State) -> Scalar:
+def _nan_unless_cloud(state: State) -> Scalar:
     """NaN for a traced lattice that was not recognised as one, and otherwise zero."""
     x = lax.stop_gradient(state.x)
     if len(x) < 3:
@@ -83,12 +83,12 @@ def _log_norm(state: State) -> Scalar:
 @continuum.log_volumes.register(Cloud)
 def _cloud_log_volumes(state: State) -> PerPoint:
     """Each point holds as much of ∫|ψ|²."""
-    return _log_norm(state) - math.log(len(state.x)) - 2 * state.logR + _unless_cloud(state)
+    return _log_norm(state) - math.log(len(state.x)) - 2 * state.logR + _nan_unless_cloud(state)
 
 
 @integrals.probabilities.register(Cloud)
 def _equal_shares(state: State) -> tuple[Rows, PerPoint]:
-    return state.x, jnp.full_like(state.x[:, 0], 1 / len(state.x)) + _unless_cloud(state)
+    return state.x, jnp.full_like(state.x[:, 0], 1 / len(state.x)) + _nan_unless_cloud(state)
 
 
 @observables.energy.register(Cloud)
@@ -105,7 +105,7 @@ def _share_of_points_past(state: State, position: Scalar, axis: int) -> Scalar:
     past = state.x[:, axis] - position
     # The step rises over σ / n^(1/5), the usual bandwidth of a density estimate. A sigmoid's own slope is 1/4.
     smooth = jax.nn.sigmoid(past * (4 * len(past) ** 0.2 / lax.stop_gradient(past.std())))
-    return jnp.mean(smooth - lax.stop_gradient(smooth) + (past > 0).astype(past.dtype)) + _unless_cloud(state)
+    return jnp.mean(smooth - lax.stop_gradient(smooth) + (past > 0).astype(past.dtype)) + _nan_unless_cloud(state)
 
 
 @observables.flux.register(Cloud)

@@ -67,7 +67,7 @@ class TrainState(State):
     Attributes:
         survival: `(n,)`, the share of each trajectory's probability that no absorber has taken.
         mass: `(d,)`, which turns the train's momenta into velocities anywhere.
-        shadow: with an absorber, the cores of the same wave under another. They differ by what is reflected.
+        shadow: with an absorber, the cores of a copy under a stronger one. They differ by what is reflected.
     """
 
     train: Any = None

@@ -45,7 +45,8 @@ class Trajectories(Method):
 
     def health(self, carry: Any, first: Any, system: System, t: Scalar) -> Health:
         usual = super().health(carry, first, system, t)
-        return usual._replace(ends=(self.amplitude.boundary or Edge)._missed_share * usual.ends)
+        edge = self.amplitude.boundary
+        return usual if edge is None else usual._replace(ends=edge._missed_share * usual.ends)
 
     def fastest_frequency(self, x: PerPoint, logR: PerPoint, system: System) -> Scalar:
         """A bound on how fast a ripple on these points oscillates."""

@@ -3,8 +3,7 @@
 import jax
 import numpy as np
 
-from bohmjax._jax import host
-from bohmjax._model.fingerprint import fingerprint
+from bohmjax._model.fingerprint import known_fingerprint
 from bohmjax._run.solution import Solution
 from bohmjax._solve.question import Answer, Question
 from bohmjax._trust import verdict
@@ -17,7 +16,6 @@ from bohmjax.methods._lattice.solve.sharp_march import SharpMarch
 
 TIGHTEST = 300  # In roundings: the least accuracy that is tried.
 
-_fingerprint = host.jit(fingerprint, numpy=True)
 _CAUSES = {
     "start": "smooth the start: the error falls slowly where ψ has a jump or a long tail",
     "sharp": "round the edges of V: the error falls slowly where V jumps or is singular",
@@ -42,7 +40,7 @@ def solve_on_lattice(question: Question) -> Answer:
         steps_taken=np.int32(question.steps * march.t / question.until + 1e-9),
         _status=np.int32(march.status),
         _log=_log_of_pass(best, question.accuracy).astype(dtype),
-        _fingerprint=_fingerprint(question.system, fields["states"].x[0], fields["final"].x, fields["t"]),
+        _fingerprint=known_fingerprint(question.system, fields["states"].x[0], fields["final"].x, fields["t"]),
         _method="carried" if is_steered else "split_operator",
     )
     obstacle = None if best.estimate <= question.accuracy else _obstacle(question, best)

@@ -61,8 +61,8 @@ class March:
         self.longest_stretch = abs(until) * (LONGEST_STRETCH if self.driven else 1)
         self.step_error = self.detail_error = 0.0
         self.last_switch, self.longest_taken = math.inf, 0.0
-        self.tracer_error = float(np.clip(lattice.accuracy, LARGEST_TRACER_ERROR / 10, LARGEST_TRACER_ERROR))
-        self.stencil_error = min(STENCIL_SHARE * lattice.accuracy, LARGEST_STENCIL_ERROR)
+        self.tracer_limit = float(np.clip(lattice.accuracy, LARGEST_TRACER_ERROR / 10, LARGEST_TRACER_ERROR))
+        self.stencil_limit = min(STENCIL_SHARE * lattice.accuracy, LARGEST_STENCIL_ERROR)
         self._steer(force=True)
 
     @property
@@ -281,8 +281,8 @@ class March:
         self, ensemble: tracers.Ensemble, wave: Wave, last: Wave, advance: Advance, time: float
     ) -> tracers.Ensemble:
         """The tracers after a stretch from one wave to the other, by steps of their own."""
-        frame, done, allowed = wave.frame, 0.0, self.tracer_error
-        shape = sizes.for_stencils(last, frame.shape, tracers.REACH, self.stencil_error)
+        frame, done, allowed = wave.frame, 0.0, self.tracer_limit
+        shape = sizes.for_stencils(last, frame.shape, tracers.REACH, self.stencil_limit)
         absorbs = partial(absorption, self.potential.at) if self.propagators.absorbing else None
         vector = self.potential.vector_at if self.propagators.is_magnetic else None
         medium = tracers.Medium(self.mass, absorbs, vector, self.potential.system.spin)

@@ -11,7 +11,6 @@ from bohmjax._model import domain
 from bohmjax._model.search import (
     FARTHEST,
     NEAREST,
-    NO_DECAY,
     LogSize,
     LogWave,
     Places,
@@ -37,6 +36,9 @@ SURVEYS = 1 / 4, 2  # The gaps of the lattices on which other parts are sought, 
 LEAST_PEAK_SHARE = (
     1e-3  # A peak is left out if, at the width of the first, it would hold this share of what may be left out.
 )
+
+
+NO_DECAY = "ψ cannot be normalised, as it does not decay on every side: give a wave that does, or the system a domain"
 
 
 class Found(NamedTuple):

@@ -39,8 +39,8 @@ class SharpMarch(March):
     ) -> None:
         super().__init__(lattice, ensemble, propagators, until)
         self.place, self.crosses, self.order = place, crosses, 4
-        self.tracer_error = max(self.tracer_error, TRACER_SHARE * lattice.accuracy)
-        self.stencil_error = max(self.stencil_error, STENCIL_SHARE * lattice.accuracy)
+        self.tracer_limit = max(self.tracer_limit, TRACER_SHARE * lattice.accuracy)
+        self.stencil_limit = max(self.stencil_limit, STENCIL_SHARE * lattice.accuracy)
         self.undefined_limit = lattice.level  # The probability that may be where V has no value.
         self.in_walls = 0.0  # About the most amplitude that soft walls have held.
         self._frame: Frame | None = None  # For which a static V is projected.

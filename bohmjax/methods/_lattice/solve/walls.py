@@ -50,16 +50,16 @@ def _flat_wall(question: Question, found: Found, bounds: np.ndarray, axis: int, 
     place = peak[axis] + outward * distance
     random = np.random.default_rng(0)
     plane = peak + width * random.normal(size=(SAMPLES, d)) * np.geomspace(1e-2, REACH, SAMPLES)[:, None]
-    plane[:, axis], rounding = place, 1e3 * np.finfo(question.near.dtype).eps * (abs(place) + distance)
+    plane[:, axis], margin = place, 1e3 * np.finfo(question.near.dtype).eps * (abs(place) + distance)
     behind = plane + np.outer(
-        rounding + random.permutation(np.geomspace(rounding, REACH * width[axis], SAMPLES)) * (d > 1), way
+        margin + random.permutation(np.geomspace(margin, REACH * width[axis], SAMPLES)) * (d > 1), way
     )
-    before = heights(question, (plane - rounding * way).clip(*bounds.T))
+    before = heights(question, (plane - margin * way).clip(*bounds.T))
     is_flat = is_wall(behind).all() and np.mean(before < found.hard / 1e3) > FLAT_SHARE
     is_all_inside = (
         outward * (found.box(question.accuracy**2 / 100)[axis, (outward + 1) // 2] - place) < width[axis] / 8
     )
-    return round(float(place), -math.ceil(math.log10(rounding / 10))) + 0.0 if is_flat and is_all_inside else None
+    return round(float(place), -math.ceil(math.log10(margin / 10))) + 0.0 if is_flat and is_all_inside else None
 
 
 def crosses(question: Question, hard: float, start: np.ndarray, end: np.ndarray, t: float) -> np.ndarray:

@@ -9,8 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bohmjax._jax import host
-from bohmjax._model.fingerprint import fingerprint
+from bohmjax._model.fingerprint import known_fingerprint
 from bohmjax._run.loop import spread_over
 from bohmjax._run.pieces import in_pieces, joined, with_rows
 from bohmjax._run.solution import Solution
@@ -103,5 +102,5 @@ class Runner(NamedTuple):
 
 def finished(solution: Solution, system: Any) -> Solution:
     """On the device, with the fingerprint of the whole run in place of its last piece's."""
-    marked = host.jit(fingerprint)(system, solution.states.x[0], solution.final.x, solution.t)
+    marked = known_fingerprint(system, solution.states.x[0], solution.final.x, solution.t)
     return jax.device_put(dataclasses.replace(solution, _fingerprint=marked))

@@ -19,13 +19,14 @@ from bohmjax.methods._tensor.start import StartFunction
 
 Table = Float[np.ndarray, "..."]
 
-WALKERS, CHOICES, SWEEPS = 512, 48, 4  # Of the Gibbs sampler. Every call has this shape, so that ψ compiles once.
+WALKERS, CHOICES, SWEEPS = 512, 48, 4  # Of the Gibbs sampler. Every call has this shape, so that it compiles once.
+FARTHEST = 1e9  # Of the search. In float32 a fourth power overflows soon after.
 ON_A_LINE = 2**14  # Places, in the search for a peak.
 INSIDE = 4.0  # log |ψ| below its peak, at four widths of a Gaussian.
 SCATTER = 20  # The farthest walkers start this many widths away, and may find another part of the wave there.
 APART = 6  # In widths. Two peaks that are further apart are two parts.
 FAINT = 14  # A part whose log density is this much lower, beyond chance, is left out.
-SNAPSHOTS, MOST_STEPS = 64, 128  # Of the classical points, and the steps between two of those.
+SNAPSHOTS, MOST_STEPS = 64, 128  # Snapshots of the classical points, and the steps from one to the next.
 TURN = 0.25  # Radians of the fastest motion in a classical step.
 RUNAWAY = 6  # A point that goes this many times as far as most do cannot be followed by any lattice.
 
@@ -49,15 +50,19 @@ def _log_sizes_on_lines(
 
 def _peak_and_widths(log_size: search.LogSize, near: Table, generator: np.random.RandomState) -> tuple[Table, Table]:
     """A high point of |ψ|, and the rough width of the wave along each axis through it."""
-    distances = np.geomspace(search.NEAREST, search.FARTHEST, WALKERS)  # `near` itself may lie on a node.
+    distances = np.geomspace(search.NEAREST, FARTHEST, WALKERS)  # `near` itself may lie on a node.
     tried = near[None] + distances[:, None] * generator.randn(WALKERS, len(near))
     if not (heights := log_size(tried)).max() > -np.inf:
-        raise search.not_found(near, ", unless it underflowed, which log=True prevents")
+        raise search.not_found(near, " (in many dimensions ψ underflows, and log ψ does not)")
     peak, widths = tried[np.argmax(heights)], np.zeros(len(near))
     for axis in range(len(near)):
-        line = search.line_through(peak, axis, ON_A_LINE)
+        line = search.line_through(peak, axis, ON_A_LINE, FARTHEST)
         heights = log_size(line)
-        peak, widths[axis] = line[np.argmax(heights)], np.ptp(search.extent(line[:, axis], heights, INSIDE)) / 8
+        endless = f"ψ cannot be normalised, since it does not decay along axis {axis}: give one that does"
+        peak, widths[axis] = (
+            line[np.argmax(heights)],
+            np.ptp(search.extent(line[:, axis], heights, INSIDE, endless)) / 8,
+        )
     return peak, widths
 
 
