@@ -154,6 +154,6 @@ def test_a_huge_member_that_is_unneeded_or_disagrees_is_not_read(member, tmp_pat
 
 def test_a_sound_file_too_large_for_memory_is_refused_with_its_size(monkeypatch):
     monkeypatch.setattr(checks, "SURELY_FITS", 0)
-    monkeypatch.setattr(memory, "on_host", lambda: 5000)  # Room for any one array, but not for all.
+    monkeypatch.setattr(memory, "host_limit", lambda: 5000)  # Room for any one array, but not for all.
     with pytest.raises(ValueError, match=r"^the arrays of .* would take .* GB"):
         bj.load(DATA / "solution_v1.npz")
