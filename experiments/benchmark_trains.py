@@ -1,6 +1,6 @@
 """The parts of the benchmark for tensor trains.
 
-`renormalizer` needs RENORMALIZER to name a Python that has renormalizer 0.0.11.
+`renormalizer` needs RENORMALIZER to name a Python that has renormalizer 0.0.11 and NumPy below 2.
 """
 
 import json

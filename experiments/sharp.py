@@ -1,4 +1,7 @@
-"""`solve` on jumps, walls, Coulomb's singularity and rough starts, against exact results. Parts: census screen."""
+"""`solve` on jumps, walls, Coulomb's singularity and rough starts, against exact results.
+
+Parts: census levels screen.
+"""
 
 import sys
 import time
@@ -278,11 +281,19 @@ def by_differences(points):
     return density[x > 0].sum(dtype=float) / density.sum(dtype=float)
 
 
+def levels():
+    radial = bj.System(lambda r: -1 / r, domain=bj.domains.walls(0, np.inf)), np.linspace(0, 60, 513)
+    in_space = bj.System(lambda x: -1 / jnp.linalg.norm(x)), bj.grids.lattice([(-10, 10)] * 3, 64)
+    for name, problem in (("513 radial points", radial), ("64³ points", in_space)):
+        print(f"hydrogen's lowest level on {name} is off by {abs(bj.eigenstates(*problem, 1)[0][0] + 0.5):.1e}")
+
+
 def screen():
-    began = time.perf_counter()
-    solution = double_slit()
-    seconds, passed = time.perf_counter() - began, bj.observe.probability_past(solution.final, 0.0)
-    print(f"solve: {passed:.4f} passes; estimate {solution.estimate:.2g}, {seconds:.0f} s", flush=True)
+    for tracers in (None, 40):
+        began = time.perf_counter()
+        solution = double_slit(tracers=tracers)
+        seconds, passed = time.perf_counter() - began, bj.observe.probability_past(solution.final, 0.0)
+        print(f"{tracers=}: {passed:.4f} passes; estimate {solution.estimate:.2g}, {seconds:.0f} s", flush=True)
     points = np.array([8, 16, 24])
     shares = list(map(by_differences, points))
     limit = np.linalg.solve(points[:, None] ** -np.array([0, 4 / 3, 2]), shares)[0]  # Corners give the first power.
@@ -291,5 +302,5 @@ def screen():
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    for part in sys.argv[1:2] or ["census", "screen"]:
-        {"census": census, "screen": screen}[part]()
+    for part in sys.argv[1:2] or ["census", "levels", "screen"]:
+        {"census": census, "levels": levels, "screen": screen}[part]()
