@@ -146,11 +146,6 @@ def log_amplitude(state: State) -> Array:
     return logsumexp(2 * logR, axis=1) / 2 if has_components(state) else logR
 
 
-def wave_at_points(state: State) -> Array:
-    """ψ at the state's own points, in the shape of `logR`."""
-    return jnp.exp(state.logR) * jnp.exp(1j * state.S)
-
-
 def phase_slips(x: Array, momentum: Array, S: Array) -> Array:
     """How far each step in S between 1D neighbours is from what ∇S predicts: near ±π across a node."""
     return S[1:] - S[:-1] - (x[1:] - x[:-1]) * (momentum[1:] + momentum[:-1]) / 2
