@@ -18,9 +18,8 @@ from bohmjax._trust.samples import pick
 TIME_SAMPLES = 2**15  # In a whole run, which gives three to a pulse that lasts a ten-thousandth of it.
 PLACES = 16  # In the wave, at each of those times.
 SIMPSON = 1000  # A step h of Simpson's rule is off by h⁵ V⁗ / 2880, so this allows a third of the tolerance.
-TIGHTEST_TOLERANCE = (
-    1e-8  # The clock ignores a tighter tolerance. Once a step sees a pulse, its own control takes over.
-)
+# The clock ignores a tighter tolerance. Once a step sees a pulse, its own control takes over.
+TIGHTEST_TOLERANCE = 1e-8
 
 
 class Segment(NamedTuple):

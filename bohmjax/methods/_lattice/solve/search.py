@@ -33,9 +33,8 @@ CLIMBS = 40
 CORE = 4  # A peak's core ends where log |ψ| has fallen by this.
 WIDER = 3  # Each box round a peak, against the one before.
 SURVEYS = 1 / 4, 2  # The gaps of the lattices on which other parts are sought, in widths of the first core.
-LEAST_PEAK_SHARE = (
-    1e-3  # A peak is left out if, at the width of the first, it would hold this share of what may be left out.
-)
+# A peak is left out if, at the width of the first, it would hold this share of what may be left out.
+LEAST_PEAK_SHARE = 1e-3
 
 
 NO_DECAY = "ψ cannot be normalised, as it does not decay on every side: give a wave that does, or the system a domain"
