@@ -1,9 +1,9 @@
 """The public face of the time loop: checks, defaults and the warning."""
 
+import copy
 import dataclasses
 import warnings
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -11,23 +11,37 @@ import jax.numpy as jnp
 import numpy as np
 
 from bohmjax import methods
-from bohmjax._jax import host
-from bohmjax._model import frames, magnetic
-from bohmjax._model.domain import ends_of
-from bohmjax._model.flow import with_fields
-from bohmjax._model.physical import check_physical
-from bohmjax._model.state import State, check_shapes, doubts_about, is_cloud, velocity_at_odds, without_fields
-from bohmjax._model.system import FREE, System, as_traced, check_system
-from bohmjax._run import eager, loop
-from bohmjax._run.probes import Earlier
+from bohmjax._jax.namespace import namespace
+from bohmjax._jax.shapes import PointsLike, Scalar, ScalarLike
+from bohmjax._jax.sharding import alike, left_to_compiler
+from bohmjax._model import frames, magnetic, signals, switching
+from bohmjax._model.domain import ends_of, is_past_walls
+from bohmjax._model.lost import lost_in_system, with_lost
+from bohmjax._model.state import (
+    State,
+    check_shapes,
+    doubts_about,
+    is_cloud,
+    velocity_at_odds,
+    with_doubts,
+    without_fields,
+)
+from bohmjax._model.system import FREE, System, as_traced, check_system, has_fields, is_driven
+from bohmjax._reading.potential import check_physical
+from bohmjax._run import words
+from bohmjax._run.chunks import run_in_chunks
+from bohmjax._run.init import fields_added
 from bohmjax._run.solution import Solution, check_single, findings, with_system
-from bohmjax._run.stepper import Stepper, size_in_bytes
+from bohmjax._stepping import loop
+from bohmjax._stepping.probes import Earlier
+from bohmjax._stepping.stepper import Stepper, size_in_bytes
 from bohmjax._support import checks
-from bohmjax._support.shapes import PointsLike, Scalar, ScalarLike
-from bohmjax._support.sharding import alike, left_to_compiler
+from bohmjax._support.compiled import compiled
+from bohmjax._support.progress import checked_progress
 from bohmjax._support.tracing import Traced, trace_alike
-from bohmjax._trust import verdict, words
+from bohmjax._trust import verdict
 from bohmjax._trust.status import RunWarning, Status
+from bohmjax.methods._base import name_of
 from bohmjax.methods._choice import choose
 
 MOST_SUBSTEPS = 2**31 - 1  # As many as a run can count.
@@ -46,12 +60,12 @@ def simulate(
     t0: ScalarLike | None = None,
     max_step: ScalarLike | None = None,
     record: Callable[[State, Scalar], Any] | None = None,
+    progress: bool | None = None,
 ) -> Solution:
     """Advance a wave by `steps` steps of `dt`. Works under `jit`, `vmap`, `grad` and `jvp`.
 
     A numerical failure raises nothing: the run freezes and its `status` names the cause. Outside a
-    JAX transform, a run that froze or is not to be trusted gives a `RunWarning`, and a long one
-    shows its progress.
+    JAX transform, a run that froze or is not to be trusted gives a `RunWarning`.
 
     Args:
         state: the start, from `init`. A `Solution` goes on from its end, with its time, its tracers
@@ -71,6 +85,8 @@ def simulate(
         max_step: with a tolerance, the longest substep. A pulse in V is found unaided if it lasts a
             ten-thousandth of the run; for a shorter one give a third of its length.
         record: `record(state, t)` returns any pytree. `records` stacks it at the start and after every dt.
+        progress: whether to show a bar. None shows one for a long run in a terminal or a notebook, and nothing in a
+            pipe. There is none under a transform.
 
     Returns:
         A `Solution`, in the dtype of `state.x`.
@@ -82,7 +98,8 @@ def simulate(
     """
     limits: dict[str, Any] = {"tolerance": tolerance, "max_step": max_step}
     kept: dict[str, Any] = {"save_every": save_every, "tracers": tracers, "record": record}
-    solution = run_quietly(state, system, dt=dt, steps=steps, method=method, t0=t0, progress=True, **limits, **kept)
+    kept["progress"] = checked_progress(progress)
+    solution = run_quietly(state, system, dt=dt, steps=steps, method=method, t0=t0, **limits, **kept)
     is_known = not checks.is_traced(solution._log) and solution._log.is_fully_replicated
     if is_known and (found := findings(solution)):
         warnings.warn(words.summary(found, float(np.asarray(solution.t)[0])), RunWarning, stacklevel=2)
@@ -103,7 +120,7 @@ def run_quietly(
     max_step: ScalarLike | None = None,
     record: Callable[[State, Scalar], Any] | None = None,
     most_substeps: float = MOST_SUBSTEPS,
-    progress: bool = False,
+    progress: bool | None = False,
 ) -> Solution:
     """`simulate` without its warning. Under a tolerance the run stalls once it has tried `most_substeps`."""
     earlier = state if isinstance(state, Solution) else None
@@ -114,13 +131,13 @@ def run_quietly(
         state = state.final
     check_shapes(state)
     check_system(system, state.x)
-    dtype = state.x.dtype
+    dtype, failed_start = state.x.dtype, dict(state._failed_start)
     doubts = _cast(verdict.row_of(doubts_about(state)) if earlier is None else checks.on_host(earlier._log)[-1], dtype)
     if state.fields is not None and system is FREE:
         raise ValueError(
             "this state has a vector potential or a spin: give its system again, or System() to set it free"
         )
-    state = without_fields(state)
+    state = without_fields(with_doubts(copy.copy(state), {}))  # One program serves whatever they are.
     if not all(_is_in(array, dtype) for array in state):
         state = jax.tree.map(lambda array: array if array.dtype.kind == "c" else _cast(array, dtype), state)
     state = _in_domain(state, system)
@@ -133,7 +150,7 @@ def run_quietly(
     if steps >= 2**31:
         raise ValueError(f"steps = {steps} is more than one run can count: split it into runs of under 2**31")
     save_every = steps if save_every is None else min(checks.count("save_every", save_every), steps)
-    tracers = None if tracers is None else _cast(checked_tracers(tracers, state.x, earlier is not None), dtype)
+    tracers = None if tracers is None else _cast(checked_tracers(tracers, state.x, system, earlier is not None), dtype)
     rows = loop.saved_rows(steps, save_every)
     row_bytes = size_in_bytes((on_host, tracers))
     checks.fits_in_memory(f"a history of {rows:,} rows", rows * (row_bytes + 200), "raise save_every")
@@ -152,18 +169,31 @@ def run_quietly(
     check_physical(traced, on_host, numbers["t0"], numbers["dt"])
     method = choose(method, state, traced, None if earlier is None else earlier._method)
     method.check(on_host, system)
-    state = with_fields(state, traced, numbers["t0"])
+    state = fields_added(state, traced, numbers["t0"]) if has_fields(system) else state
     recorder = None if record is None else traced_record(record, state, numbers["t0"], steps, numbers, traced)
     momentum = None if system.vector_potential is None else _momentum_of_lattice(state)
-    stepper = Stepper(method, traced, steps=steps, momentum=momentum, **numbers)
-    if host.is_eager(stepper, state, tracers, before, recorder):
-        return with_system(eager.run_from_host(stepper, state, tracers, before, recorder, save_every, progress), traced)
-    times, state, tracers = alike((numbers, state, tracers), stepper, before)
-    run = left_to_compiler(partial(loop.run_in_scan, save_every=save_every))
-    return run(dataclasses.replace(stepper, **times), state, tracers, before, recorder)
+    numbers, state, tracers = alike((numbers, state, tracers), method, traced, before)
+    method = method.for_steps(numbers["dt"], numbers["tolerance"])
+    may_move = (
+        checks.is_traced((traced, numbers)) and traced.potential is not None
+    )  # A jump or a switch, under a derivative.
+    switches = may_move and is_driven(traced) and switching.switches_in_time(signals.potential_signal(traced), state.x)
+    stepper = Stepper(method, traced, steps=steps, momentum=momentum, follows_switches=switches, **numbers)
+    run = loop.Run(stepper, state, tracers, before, recorder, save_every)
+    is_eager = checks.is_eager(run)
+    kept, fields = run_in_chunks(run, progress) if is_eager else left_to_compiler(loop.whole_run)(run)
+    states, tracers, t = fields.pop("rows") or kept.rows
+    records = kept.records
+    if may_move and signals.switches_of(signals.system_signal(traced), state.x):
+        lost = lost_in_system(traced, state.x, fields["final"].x, t[:: len(t) - 1], method.follows_jumps, False)
+        states, fields["final"], tracers, records = with_lost((states, fields["final"], tracers, records), lost)
+    if failed_start:  # The wave keeps them, and with them the structure that a caller's own loop needs.
+        states, fields["final"] = (with_doubts(each, failed_start) for each in (states, fields["final"]))
+    solution = Solution(states=states, t=t, tracers=tracers, _method=name_of(method), records=records, **fields)
+    return with_system(solution, traced) if is_eager else solution
 
 
-@host.jit
+@compiled
 def _momentum_of_lattice(state: State) -> Scalar:
     return magnetic.usual_momentum(frames.at_rest(state))
 
@@ -210,9 +240,7 @@ def _is_in(array: Any, dtype: Any) -> bool:
 def _cast(array: Any, dtype: Any) -> Any:
     if _is_in(array, dtype):
         return array
-    return (
-        np.asarray(array, dtype) if host.is_eager(array) or isinstance(array, np.ndarray) else jnp.asarray(array, dtype)
-    )
+    return namespace(array).asarray(array, dtype)
 
 
 def _number(name: str, value: ScalarLike | None, check: Callable[[str, Any], Any], dtype: Any) -> Any:
@@ -237,11 +265,22 @@ def _check_velocity(state: State, mass: Any) -> None:
         )
 
 
-def checked_tracers(tracers: Any, x: Any, going_on: bool = False) -> Any:
+def checked_tracers(tracers: Any, x: Any, system: System, going_on: bool = False) -> Any:
     tracers = (checks.real if going_on else checks.finite)("tracers", tracers)  # An absorbed one is NaN.
     if tracers.ndim == x.ndim - 1:
         tracers = checks.on_host(tracers)[None]
     if tracers.shape[1:] != x.shape[1:] or tracers.size == 0:
         wanted = "(m,)" if x.ndim == 1 else f"(m, {x.shape[1]})"
         raise ValueError(f"tracers must be one or more positions, of shape {wanted}, not {tracers.shape}")
+    if not (going_on or checks.is_traced((tracers, system.domain))):
+        known = jax.tree.map(np.asarray, (system.domain, tracers))
+        refuse_tracers_in_walls(known[1], is_past_walls(*known))
     return tracers
+
+
+def refuse_tracers_in_walls(tracers: np.ndarray, is_in_wall: np.ndarray) -> None:
+    if is_in_wall.any():
+        raise ValueError(
+            f"tracer {is_in_wall.argmax()} starts at {tracers[is_in_wall.argmax()]}, behind a wall, where there is no "
+            "flow: start it inside the wave"
+        )

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from bohmjax._jax.shapes import Flag, Integer, Scalar
 from bohmjax._model.frames import shape_of
 from bohmjax._model.state import State, is_cloud, without_fields
 from bohmjax._model.system import System, total
 from bohmjax._numerics.sequences import GOLDEN
-from bohmjax._run.stepper import SHRINK, Progress, Stepper
-from bohmjax._support.shapes import Flag, Integer, Scalar
+from bohmjax._stepping.stepper import SHRINK, Progress, Stepper
 from bohmjax._trust import verdict
 from bohmjax._trust.between_points import missed_between_points
 from bohmjax._trust.health import Health
@@ -42,7 +42,7 @@ class Probe(NamedTuple):
 def probe(stepper: Stepper, start: State, progress: Progress, first: Any, index: Integer) -> Probe:
     stepper, start, progress, first = jax.tree.map(lax.stop_gradient, (stepper, start, progress, first))
     method, system, carry, t = stepper.method, stepper.system, progress.carry, stepper.time(progress)
-    columns = method._doubts(carry, system, t, stepper.dt if stepper.tolerance is None else None)
+    columns = method.own_doubts(carry, system, t)
     seen = None
     if system.potential is not None and not is_cloud(start):  # A cloud has no gaps: its points fall anywhere.
         shape = shape_of(start)
@@ -62,12 +62,17 @@ def probe(stepper: Stepper, start: State, progress: Progress, first: Any, index:
 
 def log_of_run(stepper: Stepper, start: State, first: Any, probed: Probe, earlier: Earlier) -> verdict.Log:
     stepper, start, first = jax.tree.map(lax.stop_gradient, (stepper, start, first))
-    at_start = stepper.method._start_doubts(without_fields(start), first, stepper.system)
+    at_start = stepper.method.start_doubts(without_fields(start), first, stepper.system)
     columns = probed.columns | {name: jnp.broadcast_to(value, probed.t.shape) for name, value in at_start.items()}
     if probed.seen is not None:
-        missed, factor = missed_between_points(stepper.probed_system, probed.seen, probed.t, stepper.method._samples)
+        missed, factor = missed_between_points(
+            stepper.probed_system, probed.seen, probed.t, stepper.method.samples_per_gap()
+        )
         needed = jnp.maximum(columns.get("points", 0), factor * max(shape_of(start)))
-        columns |= {"potential": missed, "points": jnp.broadcast_to(needed, missed.shape)}
+        columns |= {
+            "potential": jnp.maximum(columns.get("potential", 0), missed),
+            "points": jnp.broadcast_to(needed, missed.shape),
+        }
     columns |= verdict.doubts_of(probed.health, probed.t, probed.work, probed.stable_dt, stepper.dt)
     dt = jnp.abs(stepper.dt) if stepper.tolerance is None else 0
     return verdict.log_of(probed.t, dt, probed.stable_dt, columns, earlier.doubts)

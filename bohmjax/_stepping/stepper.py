@@ -10,29 +10,32 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import ArrayLike, Int
 
-from bohmjax._model.magnetic import as_potential
-from bohmjax._model.physical import is_physical
-from bohmjax._model.state import State, without_fields
-from bohmjax._model.system import System, expected, is_driven, may_absorb, total
-from bohmjax._support.autodiff import (
+from bohmjax._jax.autodiff import (
     guarded,
     if_wanted,
     recomputed,
-    repeat_plainly,
     repeat_until_done,
     repeat_while,
     select,
 )
-from bohmjax._support.shapes import Flag, Integer, Scalar, Tracers
-from bohmjax._support.sharding import alike
+from bohmjax._jax.shapes import Flag, Integer, Scalar, Tracers
+from bohmjax._jax.sharding import alike
+from bohmjax._model import switching
+from bohmjax._model.domain import is_past_walls
+from bohmjax._model.magnetic import as_potential
+from bohmjax._model.physical import is_physical
+from bohmjax._model.state import State, without_fields
+from bohmjax._model.system import System, expected, is_driven, may_absorb, total
 from bohmjax._support.struct import Struct, static
 from bohmjax._trust import between_steps
 from bohmjax._trust.status import Status
 from bohmjax.methods._base import Method
 from bohmjax.methods._faults import all_finite, first_fault
+from bohmjax.methods._runge_kutta import RungeKutta
 
 REVERSE_BYTES = 2**25  # Past this, reverse mode computes steps again in place of storing them.
 SUBSTEPS_PER_SEGMENT, SUBSTEPS_PER_STEP = 2**18, 2**10  # Their sum bounds the work of `tolerance`.
+FEWEST_SUBSTEPS = 6  # So that the probes see different times.
 SAFETY = 0.9  # Aim below the tolerance, since a refused substep is wasted.
 SHRINK, GROW = 0.2, 3  # The most that one substep's error may change the next.
 
@@ -74,7 +77,7 @@ class Stepper(Struct):
     most_substeps: Integer | None
     steps: int = static()
     momentum: Scalar | None = None  # With a vector potential: a usual one for the lattice.
-    eager: bool = static(default=False)
+    follows_switches: bool = static(default=False)  # Whether a derivative may move a time at which V switches.
 
     def time(self, progress: Progress) -> Scalar:
         return self.t0 + (progress.steps.astype(self.dt.dtype) + progress.elapsed) * self.dt
@@ -85,63 +88,47 @@ class Stepper(Struct):
 
         def start() -> tuple[Flag, Any]:
             carry = method.start(state, system, self.t0, tracers)
-            if self.tolerance is None:
-                carry = method._for_fixed_steps(carry, system, self.t0, self.dt)
             positive = jnp.stack(jax.tree.leaves([abs(self.dt), system.mass.min(), self.tolerance, self.max_step]))
             valid = method.accepts(state, system) & jnp.all((positive > 0) & (positive < jnp.inf))
             valid &= is_physical(system, state.x, self.t0, backward=self.dt < 0)
             valid &= all_finite((self.t0, None if may_absorb(system, state.x) else tracers))  # NaN is one absorbed.
+            if tracers is not None and system.domain is not None:
+                valid &= ~is_past_walls(system.domain, tracers).any()
             status = first_fault((~valid, Status.BAD_INPUT), otherwise=method.fault(carry, system))
             status = jnp.where(earlier == Status.OK, status, earlier)
             return status == Status.OK, (carry, status)
 
-        _, (carry, status) = self.guarded(start)
+        _, (carry, status) = guarded(start)
         zero = substep = jnp.zeros_like(self.dt)
         if self.tolerance is not None:
             substep = lax.stop_gradient(jnp.minimum(method.stable_dt(carry, system, self.t0) / jnp.abs(2 * self.dt), 1))
         return alike(Progress(carry, jnp.int32(0), status, zero, zero, zero, substep, jnp.int32(0)))
 
-    def advance(self, progress: Progress, stop: Stop, longest: float) -> Progress:
-        """Go on to `stop`, at most `longest` steps away. Under a tolerance a static V may overshoot a share."""
-        wanted, (turn, missed) = partial(is_short_of, stop), self._way_to(progress, stop, longest)
-        progress = progress._replace(missed=missed)
-        turn, levels = turn if self.method._stores_little else recomputed(turn), self._levels(progress, longest)
+    def advance(self, origin: Progress, progress: Progress, stop: Stop, longest: float, turns: int) -> Progress:
+        """Go on toward `stop` for about so many `turns`, which are steps or substeps.
+
+        The segment began at `origin`, and is at most `longest` steps. Under a tolerance a static V may overshoot it.
+        """
+        wanted, (turn, missed) = partial(is_short_of, stop), self._way_to(origin, stop, longest)
+        turn = turn if isinstance(self.method, RungeKutta) else recomputed(turn)  # That one recomputes its own rates.
+        progress, levels = progress._replace(missed=missed), self.levels(progress, turns)
         if self.tolerance is None:
             return if_wanted(wanted, partial(repeat_while, wanted, turn, levels), progress)
         progress = repeat_until_done(wanted, turn, levels, progress)
-        return _stalled_if(wanted(progress), progress)
+        stalled = wanted(progress) & (progress.tries - origin.tries >= self.most_turns(longest))
+        return progress._replace(status=jnp.where(stalled, jnp.int32(Status.STALLED), progress.status))
 
-    def reverse_bytes(self, progress: Progress, longest: float) -> int:
-        """About what reverse mode stores of one call of `advance`."""
-        return self._levels(progress, longest)[0] * size_in_bytes(progress)
-
-    def _levels(self, progress: Progress, longest: float) -> list[int]:
-        """As few levels of blocks as memory allows: each one adds a copy of the step to a gradient's program."""
-        count, fewest = (int(longest), 1) if self.tolerance is None else (_most_tries(longest), 2)
-        depth = fewest + (count ** (1 / fewest) * size_in_bytes(progress) > REVERSE_BYTES)
-        return [math.ceil(count ** (1 / depth))] * depth
-
-    def origin(self, progress: Progress) -> Any:
-        """What `resume` must know of the start of a segment."""
-        return progress if is_driven(self.system) else None, None if self.tolerance is None else progress.tries
-
-    def resume(self, origin: Any, progress: Progress, stop: Stop, longest: float, turns: Integer) -> Progress:
-        """As `advance`, in a segment that has come from `origin` as far as `progress`, but only for so many `turns`."""
-        start, tries = origin
-        wanted, (turn, missed) = partial(is_short_of, stop), self._way_to(start or progress, stop, longest)
-        progress = progress._replace(missed=missed)
+    def most_turns(self, longest: float) -> int:
+        """That a segment of `longest` steps can take."""
         if self.tolerance is None:
-            return repeat_plainly(wanted, turn, progress, turns)
-        most = _most_tries(longest)
-        progress = repeat_plainly(wanted, turn, progress, jnp.minimum(turns, most - (progress.tries - tries)))
-        return _stalled_if(wanted(progress) & (progress.tries - tries >= most), progress)
+            return int(longest)
+        return min(SUBSTEPS_PER_SEGMENT + SUBSTEPS_PER_STEP * math.ceil(longest), 2**30)
 
-    def turns(self, progress: Progress) -> Integer:
-        """The work so far, in steps or in substeps."""
-        return progress.steps if self.tolerance is None else progress.tries
-
-    def guarded(self, attempt: Callable[[], tuple[Flag, Any]]) -> tuple[Flag, Any]:
-        return attempt() if self.eager else guarded(attempt)  # The guard is for derivatives, and is slow to trace.
+    def levels(self, progress: Progress, turns: int) -> list[int]:
+        """As few levels of blocks as memory allows: each one adds a copy of the step to a gradient's program."""
+        fewest = 1 if self.tolerance is None else 2
+        depth = fewest + (turns ** (1 / fewest) * size_in_bytes(progress) > REVERSE_BYTES)
+        return [math.ceil(turns ** (1 / depth))] * depth
 
     def _way_to(self, origin: Progress, stop: Stop, longest: float) -> tuple[Callable[[Progress], Progress], Scalar]:
         """One turn of the loop from `origin` to `stop`, and what `missed` will be there."""
@@ -180,7 +167,7 @@ class Stepper(Struct):
         t, method, tolerance = self.time(progress), self.method, self.tolerance
 
         def step() -> tuple[Flag, Any]:
-            carry, error = method._step_within(progress.carry, self.system, t, h, tolerance)
+            carry, error = method.step(progress.carry, self._system_in_step(progress.carry, t, h), t, h)
             fault = method.fault(carry, self.system)
             taken = wanted & (fault == Status.OK)
             if tolerance is None:
@@ -188,7 +175,7 @@ class Stepper(Struct):
             error = lax.stop_gradient(jnp.abs(error))
             return taken & (error <= tolerance), (carry, fault, error)
 
-        taken, (carry, fault, error) = self.guarded(step)
+        taken, (carry, fault, error) = guarded(step)
         if is_driven(self.system):
             work = (self._work(progress.carry, t, h) + self._work(carry, t, h)) / 2
             progress = progress._replace(work=progress.work + jnp.where(taken, work, 0))
@@ -201,10 +188,15 @@ class Stepper(Struct):
             return lax.cond(taken, lambda: carry, lambda: progress.carry)
 
         # A branch lets a CPU run ahead through a tiny step, but makes an accelerator wait for the host.
-        # It also needs no kernel for each array, which an eager run would wait for.
-        branching = method._tiny_steps or self.eager
-        kept = lax.platform_dependent(cpu=by_branch, default=by_select) if branching else by_select()
+        kept = lax.platform_dependent(cpu=by_branch, default=by_select)
         return TriedStep(progress._replace(carry=kept), taken, fault, error)
+
+    def _system_in_step(self, carry: Any, t: Scalar, h: Scalar) -> System:
+        if not self.follows_switches:
+            return self.system
+        point = jnp.ravel(self.method.state(carry, self.system).x[0])
+        late = switching.lateness(abs(self.t0) + self.steps * abs(self.dt), h)
+        return switching.in_step(self.system, point, t, h, late, degree=2 * (self.method.error_order > 3))
 
     def _work(self, carry: Any, t: Scalar, h: Scalar) -> Scalar:
         """The mean change in V over a step, with the wave held still."""
@@ -224,8 +216,8 @@ class Stepper(Struct):
     def _longest_share(self, progress: Progress, clock: between_steps.Clock | None) -> Scalar:
         """The share of dt that no substep may pass, whatever its error."""
         limits = [
-            self.method._longest_step(progress.carry, self.system),
-            jnp.abs(self.dt) * (self.steps / self.method._fewest_steps),
+            self.method.longest_substep(progress.carry, self.system),
+            jnp.abs(self.dt) * (self.steps / FEWEST_SUBSTEPS),
             self.max_step,
             None if clock is None else clock.longest_step(self.time(progress)),
         ]
@@ -261,14 +253,6 @@ class Stepper(Struct):
 def is_short_of(stop: Stop, progress: Progress) -> Flag:
     before = (progress.steps < stop.steps) | ((progress.steps == stop.steps) & (progress.elapsed < stop.share))
     return (progress.status == Status.OK) & before
-
-
-def _stalled_if(stalled: Flag, progress: Progress) -> Progress:
-    return progress._replace(status=jnp.where(stalled, jnp.int32(Status.STALLED), progress.status))
-
-
-def _most_tries(longest: float) -> int:
-    return min(SUBSTEPS_PER_SEGMENT + SUBSTEPS_PER_STEP * math.ceil(longest), 2**30)
 
 
 def size_in_bytes(tree: Any) -> int:

@@ -1,0 +1,1 @@
+"""Core: the time loop, its steps and its probes."""
