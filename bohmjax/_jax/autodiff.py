@@ -10,9 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from bohmjax._jax.host import Static
 from bohmjax._jax.jaxprs import opened
-from bohmjax._support.shapes import Flag
+from bohmjax._jax.shapes import Flag
 
 Carry = TypeVar("Carry")
 TURNS_UNWATCHED = 8  # An accelerator waits for the host at each test of a loop, so it tests only this often.
@@ -33,7 +32,7 @@ def safe_sqrt(square: Array) -> Array:
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
 
 
-def _closure_converted(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[..., Any], list[Array]]:
+def closure_converted(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[..., Any], list[Array]]:
     """The function with what it closes over as a first argument, which a custom derivative needs; and those values."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     program, closed_over = opened(traced)
@@ -46,7 +45,7 @@ def _closure_converted(function: Callable[..., Any], *arguments: Any) -> tuple[C
     return pure, closed_over
 
 
-def _of_moving(function: Callable[..., Any], inputs: Any, tangents: Any) -> tuple[Callable[..., Any], Any, Any]:
+def of_moving(function: Callable[..., Any], inputs: Any, tangents: Any) -> tuple[Callable[..., Any], Any, Any]:
     """The function of only those leaves of its inputs that have tangents; those leaves; and their tangents."""
     structure: Any
     leaves, structure = jax.tree.flatten(inputs)
@@ -58,8 +57,13 @@ def _of_moving(function: Callable[..., Any], inputs: Any, tangents: Any) -> tupl
     return narrowed, {i: leaves[i] for i in moving}, moving
 
 
-def _is_static(node: Any) -> bool:
-    return isinstance(node, Static)
+@jax.tree_util.register_static
+class _Input(int):
+    """Stands in a pytree for the input that has this `id`."""
+
+
+def _is_input(node: Any) -> bool:
+    return isinstance(node, _Input)
 
 
 def guarded(attempt: Callable[[], tuple[Flag, Carry]]) -> tuple[Flag, Carry]:
@@ -69,20 +73,20 @@ def guarded(attempt: Callable[[], tuple[Flag, Carry]]) -> tuple[Flag, Carry]:
     infinite partial derivatives and gives NaN. So the tangents are masked on the way in too, for
     everything that `attempt` closes over.
     """
-    pure, closed_over = _closure_converted(attempt)
+    pure, closed_over = closure_converted(attempt)
 
     def run_jvp(inputs: Any, tangents: Any) -> Any:
-        function, values, changes = _of_moving(pure, inputs, tangents)
+        function, values, changes = of_moving(pure, inputs, tangents)
 
         given = {id(leaf): leaf for leaf in jax.tree.leaves(inputs)}
 
         def linearised() -> tuple[Flag, Any]:
             outputs, linear = jax.linearize(function, values)
             # An input that came back as a result would be stored at every turn of a loop, though it is constant.
-            return outputs[0], (outputs, jax.tree.map(lambda a: Static(id(a)) if id(a) in given else a, linear))
+            return outputs[0], (outputs, jax.tree.map(lambda a: _Input(id(a)) if id(a) in given else a, linear))
 
         good, (outputs, linear) = guarded(linearised)
-        linear = jax.tree.map(lambda a: given[a.value] if _is_static(a) else a, linear, is_leaf=_is_static)
+        linear = jax.tree.map(lambda a: given[a] if _is_input(a) else a, linear, is_leaf=_is_input)
         return outputs, linear(jax.tree.map(lambda change: jnp.where(good, change, 0), changes))
 
     run = jax.custom_jvp(lambda values: pure(values))
@@ -152,7 +156,7 @@ def repeat_until_done(
     wanted: Callable[[Carry], Flag], body: Callable[[Carry], Carry], levels: Sequence[int], carry: Carry
 ) -> Carry:
     """As `repeat_while`, for a loop that ends long before its bound. Unless differentiated, it skips no blocks."""
-    (test, tested), (turn, used) = _closure_converted(wanted, carry), _closure_converted(body, carry)
+    (test, tested), (turn, used) = closure_converted(wanted, carry), closure_converted(body, carry)
     most = min(math.prod(levels), 2**30)
 
     @jax.custom_jvp
@@ -164,7 +168,7 @@ def repeat_until_done(
         return repeat_while(going, partial(if_wanted, going, partial(turn, used)), levels, carry)
 
     def run_jvp(inputs: Any, tangents: Any) -> Any:
-        function, values, changes = _of_moving(in_blocks, inputs, tangents)
+        function, values, changes = of_moving(in_blocks, inputs, tangents)
         return jax.jvp(function, (values,), (changes,))
 
     run.defjvp(run_jvp, symbolic_zeros=True)
