@@ -1,1 +1,1 @@
-"""What JAX itself needs: here, ways to run a traced function without compiling it."""
+"""Core: control flow, meshes, and what differs between the platforms and versions of JAX."""

@@ -1,1 +1,1 @@
-"""Numerics that know no physics."""
+"""Core: numerics that know no physics."""

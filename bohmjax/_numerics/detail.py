@@ -3,10 +3,11 @@
 import math
 from collections.abc import Callable
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
+
+from bohmjax._jax.namespace import namespace
 
 REACH = 8
 """The stencil is the difference of order 2·REACH. At a spacing δ it passes sin(kδ/2)^16 of a wave exp(ikx)."""
@@ -21,13 +22,13 @@ def fine_detail(
 
     `function` takes positions `(k, d)` to values `(k, ...)`. One that is not finite gives infinity.
     """
-    reaches = np.arange(-REACH, REACH + 1, dtype=centres.dtype)
+    xp, reaches = namespace(centres), np.arange(-REACH, REACH + 1, dtype=centres.dtype)
     places = centres[None] + reaches[:, None, None] * strides[None]
     values = function(places.reshape(-1, centres.shape[1])).reshape(len(reaches), len(centres), -1)
     weights = _WEIGHTS.astype(centres.dtype)[:, None, None]
-    detail = jnp.abs(jnp.sum(weights * values, 0))
+    detail = abs((weights * values).sum(0))
     # Both the values and the positions are rounded.
-    strides_from_origin = jnp.abs(centres).max(1) / jnp.abs(strides).max(1)
-    change = jnp.abs(values[REACH + 1] - values[REACH - 1])
-    rounding = jnp.finfo(centres.dtype).eps * (4 * jnp.abs(values[REACH]) + strides_from_origin[:, None] * change)
-    return jnp.where(jnp.isfinite(detail), jnp.maximum(detail - rounding, 0), jnp.inf).max(1)
+    strides_from_origin = abs(centres).max(1) / abs(strides).max(1)
+    change = abs(values[REACH + 1] - values[REACH - 1])
+    rounding = np.finfo(centres.dtype).eps * (4 * abs(values[REACH]) + strides_from_origin[:, None] * change)
+    return xp.where(xp.isfinite(detail), xp.maximum(detail - rounding, 0), np.inf).max(1)

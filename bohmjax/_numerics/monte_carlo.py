@@ -1,7 +1,6 @@
 """Hamiltonian Monte Carlo, with a chain for each point."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PRNGKeyArray
 
-from bohmjax._jax import host
-from bohmjax._support.shapes import PerAxis, Rows, Scalar
+from bohmjax._jax.shapes import PerAxis, Rows, Scalar
 
 LEAPFROGS = 6  # With steps of up to one width, enough to cross the cloud in a move.
 FIRST_STEP = 0.3  # In widths of the cloud. The acceptance corrects it within a few moves.
@@ -23,7 +21,6 @@ class _Chains(NamedTuple):
     step: Scalar  # In widths of the cloud.
 
 
-@partial(host.compiled, static_argnames=("log_density", "moves"))
 def hamiltonian_chains(log_density: Callable[[PerAxis], Scalar], x: Any, moves: int, key: PRNGKeyArray) -> Rows:
     """Move every point by HMC. The cloud's own spread sets the metric, and its acceptance the step."""
     height = jax.vmap(log_density)

@@ -7,8 +7,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from bohmjax._jax import host
-from bohmjax._support.shapes import PerPoint
+from bohmjax._jax.shapes import PerPoint
 
 GAUSS_POINTS = 4  # In each gap. They are exact to degree 7, past the degree of the log-form fits.
 
@@ -24,7 +23,6 @@ def gauss_nodes(count: int = GAUSS_POINTS, dtype: Any = float) -> tuple[np.ndarr
     return ((1 + nodes) / 2).astype(dtype), (weights / 2).astype(dtype)
 
 
-@host.jit
 def gauss_rule(edges: PerPoint) -> tuple[Float[Array, "m 1"], Float[Array, " m"]]:
     """Positions and weights, with Gauss points between each pair of `edges`."""
     (nodes, weights), gap = gauss_nodes(dtype=edges.dtype), jnp.diff(edges)[:, None]

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from bohmjax._jax.namespace import namespace, scan
-from bohmjax._support.shapes import Scalar
-from bohmjax._support.sharding import alike
+from bohmjax._jax.shapes import Scalar
+from bohmjax._jax.sharding import alike
 
 RK4_REACH = 8**0.5
 """RK4 is stable for oscillations with ω·dt up to this."""

@@ -1,1 +1,1 @@
-"""Checks, structs, control flow, atomic files and progress: help that knows no numerics."""
+"""Host: checks of input, tracing, atomic files and progress. It knows no numerics."""

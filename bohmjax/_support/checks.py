@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend import core
 from jaxtyping import ArrayLike, Num, Real
 
 from bohmjax._support import memory
@@ -19,6 +20,8 @@ Reals: TypeAlias = Real[ArrayLike, "..."] | Sequence["Reals"]
 Numbers: TypeAlias = Num[ArrayLike, "..."] | Sequence["Numbers"]
 
 SURELY_FITS = 2**28  # Bytes. JAX itself takes about as much, and asking for the limit costs time.
+with jax.core.eval_context():
+    _NO_TRANSFORM = core.get_opaque_trace_state()
 
 
 class TooLargeError(ValueError):
@@ -31,6 +34,14 @@ def is_traced(tree: Any) -> bool:
         return False
     leaves = [tree] if hasattr(tree, "aval") else jax.tree.leaves(tree)
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+
+
+def is_eager(*trees: Any) -> bool:
+    """Whether no transform or mesh is at work, and these values are known and on one device each."""
+    if core.get_opaque_trace_state() != _NO_TRANSFORM or not jax.sharding.get_abstract_mesh().empty:
+        return False
+    arrays = [leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, Array)]
+    return not is_traced(arrays) and all(array.sharding.num_devices == 1 for array in arrays)
 
 
 def known(value: Any) -> np.ndarray | None:
@@ -61,6 +72,20 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
     if not float(number).is_integer() or number < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
     return int(number)  # type: ignore[call-overload]
+
+
+def seed(value: Any) -> Any:
+    """A seed that NumPy takes. A JAX key gives a number drawn with it, and anything of NumPy's stays as it is."""
+    if is_traced(value):
+        raise TypeError("seed is used on the host and cannot be traced: make the points outside jit and vmap")
+    if not isinstance(value, Array):
+        return value
+    if jnp.issubdtype(value.dtype, jax.dtypes.prng_key) or (value.shape, value.dtype) == ((2,), np.uint32):
+        with jax.core.eval_context():
+            return (
+                int(jax.random.bits(scalar("seed", value) if value.dtype != np.uint32 else value, (), np.uint32)) // 2
+            )
+    return value.tolist()
 
 
 def real(name: str, value: Any) -> Any:

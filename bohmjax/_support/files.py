@@ -4,8 +4,6 @@ import os
 import secrets
 import stat
 import tempfile
-import zipfile
-import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -17,10 +15,6 @@ from bohmjax._support.archive import Archive
 from bohmjax._support.checks import TooLargeError
 
 PathLike = str | os.PathLike[str]
-
-# What a damaged archive raises while it is unpacked, and in the code that uses its arrays.
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError)
-_MISUSE = (ValueError, TypeError, LookupError, ArithmeticError, RuntimeError)
 
 
 def writable_folder(path: PathLike) -> Path:
@@ -124,7 +118,7 @@ def _as_damage(path: Path, kind: str) -> Iterator[None]:
         raise
     except MemoryError as error:
         raise TooLargeError(f"{path} does not fit in the memory that is free ({error}): free some") from error
-    except _DAMAGE + _MISUSE as error:
+    except Exception as error:  # Each way of packing has errors of its own, as has each use of a wrong array.
         detail = f"it lacks {error}" if isinstance(error, KeyError) else str(error).partition(". ")[0]
         raise ValueError(
             f"{path} is damaged, or is no bohmjax {kind} file ({detail}): restore it from a copy or make it again"

@@ -15,9 +15,15 @@ def host_limit() -> int:
     return min([psutil.virtual_memory().total, *_cgroup_limits()])
 
 
+def default_devices() -> list[jax.Device]:
+    """Those that `jax.default_device` allows."""
+    chosen = jax.default_device.value  # A device, the name of a platform, or None.
+    return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
+
+
 def device_limit() -> int:
     """An accelerator's memory in bytes. A CPU reports none, and has the host's."""
-    statistics = jax.local_devices()[0].memory_stats() or {}
+    statistics = default_devices()[0].memory_stats() or {}
     return statistics.get("bytes_limit") or host_limit()
 
 

@@ -22,7 +22,7 @@ def _as_child(value: Any) -> Any:
     return watch(value).version() if callable(value) and jax.tree_util.all_leaves([value]) else value
 
 
-@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static, dataclasses.field))
 class Struct:
     """Subclasses become frozen dataclasses and pytrees.
 

@@ -19,9 +19,9 @@ import numpy as np
 from jax.extend import core, linear_util
 
 from bohmjax._jax.jaxprs import is_program, opened
-from bohmjax._support.sharding import alike, back_in, vary_as
+from bohmjax._jax.sharding import alike, back_in, vary_as
 
-_PACKAGE = str(Path(__file__).parents[1]) + os.sep
+PACKAGE = str(Path(__file__).parents[1]) + os.sep
 
 
 class Key:
@@ -167,7 +167,7 @@ def _setting_key(value: Any, step: Any, within: tuple[str, ...]) -> Hashable:
     if isinstance(value, linear_util.WrappedFun):  # A custom derivative, wrapped anew at each call.
         source = value.debug_info.func_src_info
         # Our own rules read nothing but their arguments. A rule that calls itself would never end.
-        return source if _PACKAGE in source or source in within else _rule_key(step, (*within, source))
+        return source if PACKAGE in source or source in within else _rule_key(step, (*within, source))
     if isinstance(value, np.ndarray):
         return value_key(value)
     return value if isinstance(value, Hashable) else id(value)

@@ -15,7 +15,8 @@ from typing import Any
 
 import jax
 
-from bohmjax._support.tracing import Traced, trace, value_key
+from bohmjax._support.as_written import trace_anew
+from bohmjax._support.tracing import Traced, value_key
 
 
 class Watched:
@@ -65,7 +66,7 @@ class Watched:
             return self.__wrapped__(*arguments, **keywords)
 
         try:
-            self._traced = trace(call, moving)
+            self._traced = trace_anew(call, (moving,))
             digest: Hashable = self._traced.program, *map(value_key, self._traced.constants)
         except Exception:  # The real call reports it, if it fails there too.
             self._call = digest = None

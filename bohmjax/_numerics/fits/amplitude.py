@@ -8,7 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import ArrayLike, Complex, Float, Int
 
+from bohmjax._jax.autodiff import with_slope
 from bohmjax._jax.barrier import barrier
+from bohmjax._jax.shapes import PerPoint
+from bohmjax._jax.sharding import alike
 from bohmjax._numerics.fits import stencils
 from bohmjax._numerics.fits.carrier import Carrier, bell_weights, check_carrier, local_carriers
 from bohmjax._numerics.fits.edge import Curves, Derivatives, Edge
@@ -17,9 +20,6 @@ from bohmjax._numerics.fits.local import Fit, at_both_ends, fitted_sides, neares
 from bohmjax._numerics.fits.stencils import PerNeighbour, totals
 from bohmjax._numerics.spectral.phasor import cos_and_sin
 from bohmjax._support import checks
-from bohmjax._support.autodiff import with_slope
-from bohmjax._support.shapes import PerPoint
-from bohmjax._support.sharding import alike
 
 HALF_WIDTH = 8  # Six is ten times less accurate in a fringe. Ten is twice as accurate, and takes a third longer.
 CARRIER = bell_weights(16, 6.0)  # It spans a fringe or two, and so averages them out. Widths from 6 to 9 differ little.

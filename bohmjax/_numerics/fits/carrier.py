@@ -9,9 +9,9 @@ from jax import Array, lax
 from jaxtyping import ArrayLike, Complex, Float
 
 from bohmjax._jax.barrier import barrier
+from bohmjax._jax.shapes import PerPoint
 from bohmjax._numerics.sums import sums
 from bohmjax._support import checks
-from bohmjax._support.shapes import PerPoint
 
 
 class Carrier(NamedTuple):

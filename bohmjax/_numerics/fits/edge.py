@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import ArrayLike, Complex, Float, Inexact
 
+from bohmjax._jax.shapes import PerPoint
 from bohmjax._numerics.fits.least_squares import fit_polynomial
 from bohmjax._numerics.fits.newton import interpolate_window
 from bohmjax._numerics.fits.quadratic import fit_quadratic
 from bohmjax._support import checks
-from bohmjax._support.shapes import PerPoint
 from bohmjax._support.struct import Struct, static
 
 PerRow: TypeAlias = Float[Array, " rows"]

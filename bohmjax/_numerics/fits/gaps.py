@@ -10,11 +10,11 @@ from jax import Array, lax
 from jaxtyping import Complex, Float, Int
 from numpy.polynomial import legendre
 
+from bohmjax._jax.autodiff import with_slope
+from bohmjax._jax.shapes import PerPoint, Scalar
+from bohmjax._jax.sharding import alike
 from bohmjax._numerics.fits.amplitude import AmplitudeFit
 from bohmjax._numerics.quadrature import gauss_nodes
-from bohmjax._support.autodiff import with_slope
-from bohmjax._support.shapes import PerPoint, Scalar
-from bohmjax._support.sharding import alike
 
 HALVINGS, NEWTON_STEPS = 16, 2  # They find a place to rounding. Derivatives pass through the last two alone.
 
@@ -62,7 +62,7 @@ class Gaps(NamedTuple):
         density /= jnp.sum(density * weights.astype(density.dtype)[None], 1, keepdims=True)
         # Its mean goes in apart, so that the large entries of `integral` magnify only the rounding of the rest.
         even = np.pad([0.5, 0.5], (len(nodes) - 1, 0)).astype(density.dtype)
-        return even[None] + jnp.sum(integral.astype(density.dtype)[None] * (density - 0.5)[:, None], 2)
+        return jnp.sum((density - 0.5)[:, None] * integral.astype(density.dtype)[None], 2) + even[None]
 
 
 def _integral_to(coefficients: Float[Array, "m powers"], place: PerPlace) -> PerPlace:

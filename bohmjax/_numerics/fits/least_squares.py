@@ -7,7 +7,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from bohmjax._jax.barrier import barrier
-from bohmjax._support.sharding import alike
+from bohmjax._jax.sharding import alike
 
 LARGEST_UNROLLED = 5  # An unrolled fit runs twice as fast, but a large one is slow to compile.
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import ArrayLike, Float, Inexact, Int
 
+from bohmjax._jax.shapes import PerPoint, Scalar
 from bohmjax._numerics.fits import newton
 from bohmjax._numerics.fits.edge import Curves, Edge, Window, check_degree, check_weights
 from bohmjax._numerics.fits.least_squares import fit_polynomial, least_squares, usable
 from bohmjax._support import checks
-from bohmjax._support.shapes import PerPoint, Scalar
 from bohmjax._support.struct import Struct, static
 
 Pair: TypeAlias = tuple[Inexact[Array, " rows"], Inexact[Array, " rows"]]

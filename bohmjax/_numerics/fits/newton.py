@@ -12,8 +12,8 @@ from jax import Array, lax
 from jaxtyping import Inexact, Int
 
 from bohmjax._jax.barrier import barrier
+from bohmjax._jax.shapes import PerPoint
 from bohmjax._numerics.fits.least_squares import At
-from bohmjax._support.shapes import PerPoint
 
 TableRow: TypeAlias = Inexact[Array, " _"]  # Of the table. Each is one shorter than the last.
 Pair: TypeAlias = tuple[TableRow, TableRow]

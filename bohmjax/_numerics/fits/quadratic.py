@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from bohmjax._jax.barrier import barrier
+from bohmjax._jax.shapes import Scalar
 from bohmjax._numerics.fits.least_squares import At, Windowed
 from bohmjax._numerics.sums import sums
-from bohmjax._support.shapes import Scalar
 
 Coefficients: TypeAlias = tuple[Scalar, Scalar, Scalar]  # Of 1, u and u².
 

@@ -12,8 +12,8 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Float, Int
 
+from bohmjax._jax.shapes import PerAxis, PerPoint, Scalar
 from bohmjax._numerics.linalg.products import dot
-from bohmjax._support.shapes import PerAxis, PerPoint, Scalar
 
 BUDGET = 700  # Basis functions that the automatic limit on coupling allows. A fit's cost goes as their square.
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from bohmjax._jax.barrier import barrier
-from bohmjax._support.shapes import PerPoint
+from bohmjax._jax.shapes import PerPoint
 
 PerNeighbour: TypeAlias = Float[Array, "k n"]
 Pair: TypeAlias = tuple[PerNeighbour, PerNeighbour]

@@ -10,8 +10,8 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Float, Inexact
 
+from bohmjax._jax.shapes import Scalar
 from bohmjax._numerics.linalg.products import dot
-from bohmjax._support.shapes import Scalar
 
 Vector = Inexact[Array, " size"]
 Vectors = Inexact[Array, "count size"]

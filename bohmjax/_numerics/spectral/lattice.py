@@ -11,11 +11,14 @@ from jax import Array, lax
 from jaxtyping import Float, Inexact, Int, Shaped
 
 from bohmjax._jax.barrier import barrier
-from bohmjax._support.shapes import Scalar
+from bohmjax._jax.namespace import constant, namespace
+from bohmjax._jax.shapes import Scalar
 
 Field: TypeAlias = Inexact[Array, " *lattice"]
 OPEN, WALLS, PERIODIC = "open", "walls", "periodic"
 """Past its ends a field is zero, its own negative mirror image, or itself again."""
+# In gaps: where a cell begins. XLA may find a cell twice and round a tie both ways, so a point must not be a tie.
+BEFORE_POINT = 1e-3
 
 
 class _Neighbours(NamedTuple):
@@ -91,10 +94,15 @@ def _contracted(block: Array, weights: Sequence[Array]) -> Array:
     return block
 
 
+def cell_of(index: Array) -> Array:
+    """The whole part of a fractional index."""
+    return namespace(index).floor(constant(index) + BEFORE_POINT)
+
+
 def _lagrange_weights(position: Scalar, n: int, reach: int) -> tuple[Int[Array, " nodes"], Float[Array, " nodes"]]:
     """The rows around a fractional index into n points, and their weights."""
     # Far outside, all weights end as zero. The clips keep the indices and the products finite on the way.
-    cell = jnp.clip(jnp.floor(lax.stop_gradient(position)), -reach - 1, n + reach)
+    cell = jnp.clip(cell_of(position), -reach - 1, n + reach)
     offset = jnp.clip(position - cell, -2, 2)
 
     # Node j has the weight Π_k (offset − k) / (j − k) = Π_k [1 + (offset − j) / (j − k)], over k ≠ j.
