@@ -5,10 +5,10 @@ One of these bounds every axis. To choose for each, give a tuple with None for a
 
 from typing import Any
 
+from bohmjax._jax.shapes import ScalarLike
 from bohmjax._model.domain import Interval, interval
 from bohmjax._numerics.spectral.lattice import PERIODIC, WALLS
 from bohmjax._support import checks
-from bohmjax._support.shapes import ScalarLike
 
 __all__ = ["periodic", "walls"]
 

@@ -1,18 +1,19 @@
 """Waves known in closed form. Each is a pytree and a function `psi(x, t=0)` of one point."""
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float, Num
 
-from bohmjax._jax import host
+from bohmjax._jax.namespace import namespace
+from bohmjax._jax.shapes import Integer, PerAxis, Scalar, ScalarLike
 from bohmjax._numerics.linalg.products import dot
 from bohmjax._support import checks
 from bohmjax._support.checks import Numbers, Reals
-from bohmjax._support.shapes import Integer, PerAxis, Scalar, ScalarLike
 from bohmjax._support.struct import Struct
 
 __all__ = ["Wave", "coupled_oscillators", "free_gaussians", "harmonic", "paper_wave"]
@@ -29,14 +30,11 @@ class Wave(Struct):
         raise NotImplementedError
 
     def __call__(self, x: Reals, t: ScalarLike = 0.0) -> Value:
-        return _exp(self.log(x, t))
+        return jnp.exp(self.log(x, t))
 
     def at(self, t: ScalarLike, *, log: bool = False) -> Callable[[Reals], Value]:
         """The wave at time t as a function of x alone, for `l2_error`."""
         return jax.tree_util.Partial(_log_psi if log else _psi, self, t=t)
-
-
-_exp = host.jit(lambda z: jnp.exp(z))
 
 
 # A jitted method does not pickle, so `Wave.at` goes through plain functions.
@@ -87,13 +85,13 @@ class _Gaussians(Wave):
 
         return jax.vmap(one, out_axes=-1)(self.centres, self.widths, self.momenta)
 
-    @host.jit
+    @jax.jit
     def __call__(self, x: Reals, t: ScalarLike = 0.0) -> Value:
         packets = jnp.exp(self._packet_logs(x, t))  # This compiles faster than the way through log ψ.
         amplitudes = jnp.broadcast_to(self.amplitudes, packets.shape)
         return jnp.sum(amplitudes * packets, axis=-1)
 
-    @host.jit
+    @jax.jit
     def log(self, x: Reals, t: ScalarLike = 0.0) -> Value:
         logs = self._packet_logs(x, t)
         amplitudes = jnp.broadcast_to(self.amplitudes, logs.shape)
@@ -123,24 +121,23 @@ def harmonic(
         widths = (2 * masses * checks.positive("omega", omega)) ** -0.5
     given = (checks.finite("centres", centres), checks.positive("widths", widths), checks.finite("momenta", momenta))
     try:
-        packets = _one_entry_a_packet(*given, host.asarray(amplitudes))
+        packets = _one_entry_a_packet(*given, amplitudes)
     except ValueError:
         shapes = ", ".join(str(jnp.shape(jnp.asarray(a))) for a in (*given, amplitudes))
         raise ValueError(f"centres, widths, momenta and amplitudes need one entry a packet, not {shapes}") from None
     return _Gaussians(*packets, frequencies, masses)
 
 
-@host.jit
-def _one_entry_a_packet(
-    centres: Array, widths: Array, momenta: Array, amplitudes: Array
-) -> tuple[Array, Array, Array, Array]:
-    centres, widths, momenta = map(jnp.atleast_1d, _broadcast(centres, widths, momenta))
-    return centres, widths, momenta, jnp.broadcast_to(amplitudes, centres.shape[:1])
+def _one_entry_a_packet(*arguments: Any) -> tuple[Array, Array, Array, Array]:
+    xp = namespace(*jax.tree.leaves(arguments))
+    *shapes, amplitudes = map(xp.asarray, arguments)
+    centres, widths, momenta = map(xp.atleast_1d, _broadcast(*shapes))
+    return jax.device_put((centres, widths, momenta, xp.broadcast_to(amplitudes, centres.shape[:1])))
 
 
 def _broadcast(*arrays: Array) -> list[Array]:
-    shape = jnp.broadcast_shapes(*(array.shape for array in arrays))
-    return [jnp.broadcast_to(array, shape) for array in arrays]
+    shape = np.broadcast_shapes(*(array.shape for array in arrays))
+    return [namespace(array).broadcast_to(array, shape) for array in arrays]
 
 
 def free_gaussians(
@@ -187,7 +184,7 @@ class _CoupledOscillators(Wave):
     curvature: Matrix  # Of the complex phase.
     log_peak: Scalar
 
-    @host.jit
+    @jax.jit
     def log(self, x: Reals, t: ScalarLike = 0.0) -> Value:
         cos = jnp.cos(self.omega * t)
         sin = jnp.sin(self.omega * t)
@@ -240,7 +237,7 @@ def coupled_oscillators(
     return wave
 
 
-@host.jit
+@jax.jit
 def _in_normal_modes(stiffness: Array, *per_axis: Array) -> tuple[Wave, PerAxis]:
     centre, width, momentum, mass, _ = _broadcast(*per_axis, stiffness[0])
     root_mass = jnp.sqrt(mass)

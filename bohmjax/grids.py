@@ -1,4 +1,7 @@
-"""Starting points. These run on the host, outside `jit`, and return NumPy arrays for `init`."""
+"""Starting points. These run on the host, outside `jit`, and return NumPy arrays for `init`.
+
+A `seed` is an integer or a JAX key.
+"""
 
 import bisect
 import math
@@ -11,14 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, Num
 
-from bohmjax._jax import host
-from bohmjax._model import search
+from bohmjax._jax.shapes import PerAxis, Scalar
 from bohmjax._model.state import State, check_shapes
 from bohmjax._numerics.monte_carlo import hamiltonian_chains
 from bohmjax._numerics.sequences import GOLDEN, normal_quantiles
+from bohmjax._reading import search
 from bohmjax._support import checks
 from bohmjax._support.checks import Reals
-from bohmjax._support.shapes import PerAxis, Scalar
 
 __all__ = ["crossing_time", "gaussian", "lattice", "outward", "product", "quantiles", "random", "sample", "window"]
 
@@ -56,7 +58,7 @@ def _log_size_of(psi: Psi, near: float) -> search.LogSize:
 
 def _interval_of(log_size: search.LogSize, cut: float, near: float) -> tuple[float, float]:
     """Roughly, and then on even points."""
-    rough = search.line_through(np.array([near]), 0, SEARCHED)
+    rough = search.line_through(np.array([near]), 0, SEARCHED, search.length_of(log_size, np.array([near])))
     if not (sizes := log_size(rough)).max() > -np.inf:
         raise search.not_found(near)
     endless = f"|ψ| does not fall to {cut:g} of its peak on both sides: give a wave that decays"
@@ -159,7 +161,7 @@ def random(psi: Psi, points: int, *, seed: int = 0, thinning: float = 0.5, near:
     density, so the points stay distributed as |ψ|². `thinning` is at most 0.7.
     """
     points = _affordable_count(points)
-    generator = np.random.default_rng(seed)
+    generator = np.random.default_rng(checks.seed(seed))
     if not 0 <= thinning <= JAMMING:
         raise ValueError(f"thinning must lie between 0 and {JAMMING}, past which the points jam, not {thinning}")
     kept: list[float] = []
@@ -182,11 +184,6 @@ def crossing_time(state: State) -> Scalar:
     check_shapes(state)
     if state.x.ndim != 1:
         raise ValueError(f"neighbours are defined in 1D only, not for points of shape {state.x.shape}")
-    return _least_closing_time(state)
-
-
-@host.jit
-def _least_closing_time(state: State) -> Scalar:
     stretching = jnp.diff(state.v) / jnp.diff(state.x)
     return 1 / jnp.abs(jnp.min(stretching, initial=0))
 
@@ -196,7 +193,7 @@ def _sobol(points: int, dimensions: int, seed: int) -> Scatter:
     from scipy.stats import qmc  # Slow to import, and only needed here.
 
     pairs = (_affordable_count(points, dimensions, minimum=2) + 1) // 2
-    drawn = qmc.Sobol(dimensions, rng=seed).random_base2((pairs - 1).bit_length())
+    drawn = qmc.Sobol(dimensions, rng=checks.seed(seed)).random_base2((pairs - 1).bit_length())
     half = drawn[:pairs] + 2.0**-31  # They are multiples of 2⁻³⁰. Half of that keeps them off 0, whose quantile is −∞.
     return np.concatenate([half, 1 - half])[:points]
 
@@ -262,4 +259,5 @@ def sample(psi: Psi, start: Reals, *, log: bool = False, moves: int = 300, seed:
         value = checks.call_at_point("psi", psi, x)
         return 2 * (value.real if log else jnp.log(jnp.abs(value)))
 
-    return np.asarray(hamiltonian_chains(log_density, start, checks.count("moves", moves), jax.random.key(seed)))
+    chains = jax.jit(partial(hamiltonian_chains, log_density), static_argnums=1)
+    return np.asarray(chains(start, checks.count("moves", moves), jax.random.key(checks.seed(seed))))

@@ -8,7 +8,7 @@ A state of `methods.tensor` is measured on its train, with no sampling error.
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import partial, wraps
 from typing import Any
 
 import jax
@@ -17,16 +17,17 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Complex, Float, Num, Real
 
-from bohmjax._jax import host
+from bohmjax._jax.autodiff import safe_sqrt
+from bohmjax._jax.shapes import PerPoint, Scalar, ScalarLike
+from bohmjax._jax.sharding import left_to_compiler
 from bohmjax._model import continuum, observables, passage
 from bohmjax._model.integrals import as_rows, scaled_wave
-from bohmjax._model.state import State, check_shapes
+from bohmjax._model.state import State, at_unit_scale, check_shapes
 from bohmjax._model.system import System, as_traced, check_system, is_driven, mass_for
 from bohmjax._numerics.linalg.products import squared
 from bohmjax._support import checks
-from bohmjax._support.autodiff import safe_sqrt
-from bohmjax._support.shapes import PerPoint, Scalar, ScalarLike
-from bohmjax._support.sharding import left_to_compiler
+from bohmjax._support.as_written import traced_start
+from bohmjax._support.compiled import compiled
 from bohmjax._support.tracing import Traced, trace_alike
 
 __all__ = [
@@ -46,13 +47,24 @@ __all__ = [
 
 PADDING = 16  # Energies of a spectrum to each of its resolution 2π/T, so that a peak can be read off.
 
-_norm = host.jit(observables.norm)
-_mean_and_width = left_to_compiler(host.jit(observables.mean_and_width))
-_populations = host.jit(observables.populations)
-_energy = host.jit(observables.energy)
-_quantum_potential = host.jit(observables.quantum_potential)
-_probability_past = host.jit(observables.probability_past, "axis")
-_overlap = host.jit(observables.overlap)
+
+def _scale_free(observable: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(observable)
+    def of_state(state: State, *arguments: Any, **keywords: Any) -> Any:
+        return observable(at_unit_scale(state), *arguments, **keywords)
+
+    return of_state
+
+
+_norm = compiled(observables.norm)
+_mean_and_width = left_to_compiler(compiled(_scale_free(observables.mean_and_width)))
+_populations = compiled(_scale_free(observables.populations))
+_energy = compiled(_scale_free(observables.energy))
+_quantum_potential = compiled(observables.quantum_potential)
+_probability_past = compiled(_scale_free(observables.probability_past), ["axis"])
+_flux = compiled(observables.flux, ["axis"])
+_first_arrivals = compiled(passage.first_arrivals, ["axis"])
+_overlap = compiled(observables.overlap)
 
 
 def norm(state: State) -> Scalar:
@@ -122,7 +134,7 @@ def flux(state: State, position: ScalarLike, axis: int = 0) -> Scalar:
     2.0
     """
     check_shapes(state)
-    return observables.flux(state, _checked_position(position, axis, state), axis)
+    return _flux(state, _checked_position(position, axis, state), axis)
 
 
 def arrival_times(solution: Any, position: ScalarLike, axis: int = 0) -> Float[Array, " m"]:
@@ -142,7 +154,7 @@ def arrival_times(solution: Any, position: ScalarLike, axis: int = 0) -> Float[A
     if len(solution.t) < 3 and (checks.known(solution.steps_taken) or 0) > 1:
         raise ValueError("this run saved only its start and its end: give simulate save_every=")
     position = _checked_position(position, axis, solution.final)
-    return passage.first_arrivals(solution.states, solution.t, solution.tracers, position, axis)
+    return _first_arrivals(solution.states, solution.t, solution.tracers, position, axis)
 
 
 def spectrum(
@@ -158,7 +170,7 @@ def spectrum(
     >>> round(float(energies[intensity.argmax()]), 2)
     1.5
     """
-    t, values = checks.on_host(checks.finite("t", t)), host.asarray(autocorrelation)
+    t, values = checks.on_host(checks.finite("t", t)), jnp.asarray(autocorrelation)
     if t.ndim != 1 or len(t) < 3 or values.shape != t.shape:
         raise ValueError(
             f"t and the autocorrelation must have one shape (times,), not {t.shape} and {values.shape}: "
@@ -170,7 +182,7 @@ def spectrum(
     return _windowed_transform(values, dt)
 
 
-@host.jit
+@compiled
 def _windowed_transform(
     values: Num[Array, " times"], dt: Scalar
 ) -> tuple[Float[Array, " energies"], Float[Array, " energies"]]:
@@ -182,12 +194,21 @@ def _windowed_transform(
     count = PADDING * 2 ** (len(values) - 1).bit_length()
     intensity = count * jnp.abs(dt) / np.pi * jnp.fft.ifft(taper * forward, count).real
     turns = 2 * np.pi * np.fft.fftshift(np.fft.fftfreq(count)).astype(dt.dtype)
-    return turns / jnp.abs(dt), jnp.fft.fftshift(intensity)
+    return jnp.divide(turns, jnp.abs(dt)), jnp.fft.fftshift(intensity)
 
 
-def overlap(state: State, other: State) -> Complex[Array, ""]:
-    """⟨state|other⟩, a complex number, summed over the points of `state`."""
+def overlap(state: State, other: State | Callable[..., Any]) -> Complex[Array, ""]:
+    """⟨state|other⟩, a complex number, summed over the points of `state`.
+
+    `other` is a state, or a function of one point. With both normalised, its square is a fidelity.
+
+    >>> state = bj.init(bj.exact.free_gaussians(0.0, 1.0), np.linspace(-10, 10, 64))
+    >>> round(float(abs(bj.observe.overlap(state, bj.exact.free_gaussians(2.0, 1.0))) ** 2), 4)
+    0.3679
+    """
     check_shapes(state)
+    if callable(other):
+        return _overlap_with_target(state, traced_start(other, state.x[0], state, name="the target")[0])
     check_shapes(other)
     if other.x.shape[1:] != state.x.shape[1:]:
         raise ValueError(
@@ -195,6 +216,12 @@ def overlap(state: State, other: State) -> Complex[Array, ""]:
         )
     _check_components(state, other.logR)
     return _overlap(state, other)
+
+
+@compiled
+def _overlap_with_target(state: State, target: Traced) -> Complex[Array, ""]:
+    _check_components(state, jnp.zeros((1, *target.shapes.shape)))
+    return observables.overlap_with(state, target)
 
 
 def _check_components(state: State, values: Array) -> None:
@@ -213,7 +240,7 @@ def _wave_at(state: State, x: Real[ArrayLike, "..."]) -> Complex[Array, "..."]:
     return _values_in_shape(state, positions)
 
 
-@host.jit
+@compiled
 def _values_in_shape(state: State, positions: Array) -> Complex[Array, "..."]:
     rows = positions.astype(state.x.dtype).reshape(-1, math.prod(state.x.shape[1:]))
     psi = observables.values_at(state, rows)
@@ -246,7 +273,7 @@ def l2_error(state: State, psi: Callable[..., Num[ArrayLike, ""]], *, log: bool 
     return _distance(state, trace_alike(values, (state.x,), state), log)
 
 
-@partial(host.jit, static_argnames="log")
+@partial(compiled, static_argnames=["log"])
 def _distance(state: State, psi: Traced, log: bool) -> Scalar:
     values = psi(state.x)
     _check_components(state, values)

@@ -6,17 +6,17 @@ In several dimensions they are summed over the axes, and each parameter may have
 from collections.abc import Callable
 from typing import TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from bohmjax._jax import host
+from bohmjax._jax.shapes import Scalar
 from bohmjax._model.system import Formula
 from bohmjax._numerics.hermite import hermite
 from bohmjax._support import checks
 from bohmjax._support.checks import Reals
-from bohmjax._support.shapes import Scalar
 from bohmjax._support.struct import Struct, static
 
 __all__ = ["absorber", "double_well", "eckart", "gaussian", "harmonic", "morse", "tabulated"]
@@ -33,7 +33,7 @@ class _Formula(Formula):
     width: ByAxis | float
     centre: ByAxis
 
-    @host.jit
+    @jax.jit
     def __call__(self, x: Reals) -> Scalar:
         x = jnp.asarray(x)
         values = self.height * self.shape((x - self.centre) / self.width)
@@ -102,7 +102,7 @@ class _Absorber(Struct):
     width: ByAxis
     strength: ByAxis
 
-    @host.jit
+    @jax.jit
     def __call__(self, x: Reals) -> Array:
         x = jnp.asarray(x)
         depth = jnp.maximum(jnp.maximum(self.low - x, x - self.high), 0) / self.width
@@ -135,7 +135,7 @@ class _Spline(Formula):
     values: Column
     slopes: Column
 
-    @host.jit
+    @jax.jit
     def __call__(self, x: Reals) -> Scalar:
         return hermite(self.knots, self.values, self.slopes, jnp.asarray(x))
 
@@ -161,7 +161,7 @@ def tabulated(x: Reals, values: Reals) -> Potential:
     return _spline(knots, heights)
 
 
-@host.jit
+@jax.jit
 def _spline(knots: Column, heights: Column) -> _Spline:
     is_ascending = knots[0] < knots[-1]
     dtype = jnp.result_type(knots, heights)

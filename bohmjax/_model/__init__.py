@@ -1,1 +1,1 @@
-"""The state, the system, and a wave between its points."""
+"""Core: the state, the system, and a wave between its points."""

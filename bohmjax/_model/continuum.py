@@ -9,16 +9,15 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
-from bohmjax._jax import host
+from bohmjax._jax.autodiff import any_member, guarded, select
+from bohmjax._jax.shapes import Envelope, PerAxis, PerPoint, Rows, Scalar
+from bohmjax._jax.sharding import alike
 from bohmjax._model import frames
-from bohmjax._model.state import State, by_kind, has_components, without_fields
+from bohmjax._model.state import State, at_unit_scale, by_kind, has_components, without_fields
 from bohmjax._numerics.fits.amplitude import amplitudes
 from bohmjax._numerics.fits.newton import divided_differences, interpolate_at
 from bohmjax._numerics.quadrature import trapezoid_weights
 from bohmjax._numerics.spectral import lattice
-from bohmjax._support.autodiff import any_member, guarded, select
-from bohmjax._support.shapes import Envelope, PerAxis, PerPoint, Rows, Scalar
-from bohmjax._support.sharding import alike
 
 UNDERFLOW = 700  # exp(−700) is about the smallest float64, so a floor there changes no value of ψ.
 BORDER = 1e3  # In roundings. An end point must still count as inside after the change to ξ.
@@ -43,7 +42,7 @@ class Sample(NamedTuple):
     curvature: Any = None
 
 
-@host.jit
+@jax.jit
 def nan_unless_lattice(state: State) -> Scalar:
     """NaN for traced points that were wrongly taken for a lattice, and otherwise zero."""
     x = lax.stop_gradient(state.x)
@@ -66,7 +65,7 @@ def sample(state: State, x: Rows, order: int = 0) -> Sample:
 
     if state.lattice is not None or state.ends is not None or has_components(state):
         return _inside(frame, x, by_envelope())
-    floored = State(state.x, state.v, jnp.maximum(state.logR, state.logR.max() - UNDERFLOW), state.S)
+    floored = State(state.x, state.v, jnp.maximum(state.logR, _peak(state.logR) - UNDERFLOW), state.S)
     is_rougher = ~(frames.is_even(state.x, state.x.shape) & (ripple < _log_form_ripple(floored)))
 
     # Each way is taken only if some member of a batch needs it.
@@ -92,15 +91,16 @@ def _inside(frame: frames.Frame, x: Float[Array, "m d"], sample: Sample) -> Samp
     return jax.tree.map(lambda values: jnp.where(lattice.along(inside, 0, values.ndim), values, 0), sample)
 
 
-@host.jit
+@jax.jit
 def smoothest_envelope(state: State, mass: Array | None = None) -> tuple[frames.Frame, Envelope, Scalar]:
     """Of the carriers that follow the tails, follow the bulk or stand still, the one that leaves least ripple.
 
-    Returns its frame, the envelope under it, and that ripple. With no `mass`, that which v implies is taken.
+    Returns its frame, the envelope under it, and that ripple for a peak of one. With no `mass`, that which v implies
+    is taken.
     """
     state = without_fields(state)
     # The carrier is only a way to write ψ, so no derivative passes through its choice.
-    still, mass = lax.stop_gradient((state, _apparent_mass(state) if mass is None else mass))
+    still, mass = lax.stop_gradient((at_unit_scale(state), _apparent_mass(state) if mass is None else mass))
 
     def option(tilt: Scalar) -> tuple[frames.Frame, Scalar]:
         frame = frames.matching_flow(still, mass, partial(jnp.multiply, tilt))
@@ -129,11 +129,16 @@ def _apparent_mass(state: State) -> PerAxis:
     return jnp.stack(masses)
 
 
+def _peak(logR: Array) -> Scalar:
+    """Only a scale, so it needs no derivative."""
+    return lax.stop_gradient(logR).max()
+
+
 def _mass_along_first_axis(
     gap: Scalar, v: Float[Array, " *lattice"], logR: Float[Array, " *lattice"], S: Float[Array, " *lattice"]
 ) -> Scalar:
     """The least-squares m in ΔS = m v Δx, with each pair of neighbours weighted by both densities."""
-    weight = jnp.exp(2 * (logR[1:] + logR[:-1] - 2 * logR.max()))
+    weight = jnp.exp(2 * (logR[1:] + logR[:-1] - 2 * _peak(logR)))
     travel = gap * (v[1:] + v[:-1]) / 2
     evidence = jnp.sum(weight * travel**2) + jnp.finfo(gap.dtype).tiny  # A wave at rest has none.
 
@@ -176,16 +181,17 @@ def _interpolated(frame: frames.Frame, envelope: Envelope, xi: Rows, order: int)
 
 def _log_form_ripple(state: State) -> Scalar:
     """The squared error in ψ of interpolating logR and S, to compare with an envelope's ripple."""
-    state = lax.stop_gradient(state)
+    state = lax.stop_gradient(at_unit_scale(state))
     n = len(state.x)
     order = min(2 * LOG_FORM_REACH + 1, n - 1)
     unit = state.x[1] - state.x[0]
     logR_term = divided_differences(state.x / unit, state.logR, order)[order]
     S_term = divided_differences(state.x / unit, state.S, order)[order]
     local_gap = (state.x[order:] - state.x[:-order]) / (order * unit)
-    squared_error = (jnp.hypot(logR_term, S_term) * local_gap**order * MIDWAY_ERROR) ** 2
-    central_logR = state.logR[order // 2 :][: n - order]
-    return jnp.sum(squared_error * jnp.exp(2 * central_logR))
+    logR_error, S_error = (abs(term) * local_gap**order * MIDWAY_ERROR for term in (logR_term, S_term))
+    # Beside an exact zero, the polynomial may lift the faintest tail as high as the peak.
+    highest_logR = jnp.minimum(state.logR[order // 2 :][: n - order] + logR_error, 0)
+    return jnp.sum((logR_error**2 + S_error**2) * jnp.exp(2 * highest_logR))
 
 
 def _sample_trajectories(state: State, x: Float[Array, "m 1"], order: int) -> Sample:
@@ -201,14 +207,14 @@ def _sample_trajectories(state: State, x: Float[Array, "m 1"], order: int) -> Sa
 
     if half_width == LOG_FORM_REACH:
         u = amplitudes(state.x, state.logR, state.S)
-        ripple = jnp.sum((MIDWAY_MISFIT * u.misfit()) ** 2 * jnp.exp(2 * state.logR))
+        ripple = jnp.sum((MIDWAY_MISFIT * u.misfit()) ** 2 * jnp.exp(2 * at_unit_scale(state).logR))
         by_amplitude = partial(u.curves, state.x, state.logR, state.S, at)
         z, *derivatives = lax.cond(
             ripple < _log_form_ripple(state), lambda: jnp.stack(by_amplitude()[: order + 1]), by_log
         )
     else:
         z, *derivatives = by_log()
-    return from_log(lax.complex(jnp.minimum(z.real, state.logR.max() + OVERSHOOT), z.imag)[:, 0], *derivatives)
+    return from_log(lax.complex(jnp.minimum(z.real, _peak(state.logR) + OVERSHOOT), z.imag)[:, 0], *derivatives)
 
 
 def from_log(z: Complex[Array, " m"], z_x: Array | None = None, z_xx: Array | None = None) -> Sample:

@@ -66,6 +66,17 @@ def bounds(domain: Domain, dimensions: int) -> np.ndarray:
     return np.array([(-np.inf, np.inf) if axis is None else (axis.low, axis.high) for axis in axes], float)
 
 
+def is_past_walls(domain: Domain, x: Any) -> Any:
+    """For each of some positions `(m,)` or `(m, d)`, known or traced. One that is NaN is not."""
+    x = x.reshape(len(x), -1)
+    is_past = np.zeros(len(x), bool)
+    for axis, interval in enumerate(intervals(domain, x.shape[1])):
+        if interval is not None and interval.kind == WALLS:
+            slack = SLACK * (interval.high - interval.low) if not interval.open_side else 0
+            is_past = is_past | (x[:, axis] < interval.low - slack) | (x[:, axis] > interval.high + slack)
+    return is_past
+
+
 def open_sides(domain: Domain, dimensions: int) -> list[int]:
     """For each axis, the side on which it is an open half line, or zero."""
     return [0 if axis is None else axis.open_side for axis in intervals(domain, dimensions)]

@@ -8,11 +8,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from bohmjax._jax import host
+from bohmjax._jax.shapes import Flag, Points
 from bohmjax._model.magnetic import as_potential
 from bohmjax._model.system import System, mass_for
 from bohmjax._numerics.sequences import evenly_mixed
-from bohmjax._support.shapes import Flag, Points
 
 PLACES = 1024  # Where V is read, over the space and time that a run covered.
 PATTERNS = 4  # Random signs that sum those values. Another V would have to match every sum.
@@ -23,7 +22,7 @@ MEAN_SIZE, MEAN_MASS, MIXED_MASS, SCALE = range(4)
 def fingerprint(system: System, first: Points, last: Points, t: Float[Array, " rows"]) -> Float[Array, " size"]:
     """From a run's first and last points and the times of its rows."""
     system, first, last, t = jax.tree.map(lax.stop_gradient, (system, first, last, t))
-    system = as_potential(system, 1 / jnp.ptp(first))
+    system = as_potential(system, 1 / jnp.ptp(first), marks_spin=True)
     mass = mass_for(system, last).ravel()
     masses = [mass.mean(), jnp.mean(mass * (1 + evenly_mixed(len(mass), 1)[:, 0].astype(mass.dtype)))]
     if system.potential is None:
@@ -43,9 +42,6 @@ def fingerprint(system: System, first: Points, last: Points, t: Float[Array, " r
     mean_size = jnp.abs(system.potential_at(last, t[-1])).mean()
     sums = jnp.sum(signs * values[None], 1)
     return jnp.concatenate([jnp.stack([mean_size, *masses, jnp.sqrt(jnp.sum(values**2))]), sums])
-
-
-known_fingerprint = host.jit(fingerprint, numpy=True)
 
 
 def agree(found: Array, recorded: Array) -> Flag:

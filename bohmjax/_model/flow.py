@@ -8,13 +8,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
-from bohmjax._jax import host
 from bohmjax._jax.namespace import namespace
+from bohmjax._jax.shapes import Envelope, PerAxis, Rows
 from bohmjax._model import continuum, frames
 from bohmjax._model.frames import Frame
 from bohmjax._model.state import Fields, State, without_fields
 from bohmjax._model.system import System, finite_vector_potential, has_fields, mass_for
-from bohmjax._support.shapes import Envelope, PerAxis, Rows
 
 PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 LEVI_CIVITA = np.cross(np.eye(3)[:, None], np.eye(3)[None])
@@ -49,11 +48,6 @@ def with_fields(state: State, system: System, t: Any, wave: tuple[Frame, Envelop
             "a vector potential or a spin needs an even lattice from grids.lattice, and methods.split_operator() or "
             "methods.carried()"
         )
-    return _fields_added(state, system, t, wave)
-
-
-@host.jit
-def _fields_added(state: State, system: System, t: Any, wave: tuple[Frame, Envelope] | None) -> State:
     mass, A = mass_for(system, state.x).reshape(-1), finite_vector_potential(system, state.x, t)
     added = -A / mass[None]
     if system.spin is not None:

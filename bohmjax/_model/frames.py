@@ -16,16 +16,22 @@ import numpy as np
 from jax import Array
 from jaxtyping import Complex, Float
 
-from bohmjax._jax.namespace import namespace
+from bohmjax._jax.namespace import constant, namespace
+from bohmjax._jax.shapes import Envelope, PerAxis, Points, Rows, Scalar
 from bohmjax._model.domain import Ends
 from bohmjax._model.state import State, log_amplitude, polar
 from bohmjax._numerics.linalg.products import squared
 from bohmjax._numerics.spectral import fourier, lattice
 from bohmjax._numerics.spectral.lattice import OPEN, PERIODIC, WALLS
-from bohmjax._support.shapes import Envelope, PerAxis, Points, Rows, Scalar
 from bohmjax._support.struct import Struct, static
 
+BEFORE_SEAM = 30  # In roundings of a turn: where a ring is cut, for the reason of `lattice.BEFORE_POINT`.
 NOISE_EXPONENT = 0.6  # An amplitude below this power of the rounding is noise, and its velocity must not count.
+
+
+def stencil_reach(dimensions: int) -> int:
+    """Half the width of the stencils. Wide ones cost less than the points that they save."""
+    return 12 if dimensions == 1 else 8
 
 
 class Frame(Struct):
@@ -43,8 +49,7 @@ class Frame(Struct):
 
     @property
     def reach(self) -> int:
-        """Half the width of the stencils. Wide ones cost less than the points that they save."""
-        return 12 if len(self.shape) == 1 else 8
+        return stencil_reach(len(self.shape))
 
     @property
     def spacing(self) -> PerAxis:
@@ -105,8 +110,18 @@ class Frame(Struct):
         if PERIODIC not in self.ends:
             return x
         low, length = self.centre - self.half_width, 2 * self.half_width + self.spacing
-        on_ring = low[None] + (x - low[None]) % length[None]
-        return namespace(on_ring).where((np.array(self.ends) == PERIODIC)[None], on_ring, x)
+        turns = constant((x - low[None]) / length[None])
+        xp = namespace(turns)
+        on_ring = x - xp.floor(turns + BEFORE_SEAM * np.finfo(turns.dtype).eps) * length[None]
+        return xp.where((np.array(self.ends) == PERIODIC)[None], on_ring, x)
+
+    def folded(self, x: Rows) -> Rows:
+        """Where the lattice has the positions past its ends: round a ring, or mirrored in a wall."""
+        if WALLS not in self.ends:
+            return self.wrapped(x)
+        xp, xi = namespace(x), self.coordinates(x)
+        is_past = (abs(xi) > 1) & (np.array(self.ends) == WALLS)[None]
+        return self.wrapped(xp.where(is_past, self.points(2 * xp.sign(xi) - xi), x))
 
     def indices(self, xi: Rows) -> Rows:
         """ξ as fractional indices."""
@@ -141,7 +156,11 @@ class Wave(NamedTuple):
 
 def off_walls(frame: Frame) -> np.ndarray:
     """Which points are not on a wall, in the shape of the lattice."""
-    lines = [(abs(xi) < 1) | (end != WALLS) for xi, end in zip(frame.axes, frame.ends, strict=True)]
+    return off_walls_of(frame.shape, frame.ends)
+
+
+def off_walls_of(shape: tuple[int, ...], ends: Ends) -> np.ndarray:
+    lines = [(np.arange(n) % (n - 1) > 0) | (end != WALLS) for n, end in zip(shape, ends, strict=True)]
     return reduce(np.logical_and.outer, lines)
 
 
@@ -227,6 +246,19 @@ def with_ghosts(frame: Frame, envelope: Envelope, count: int) -> tuple[Frame, En
     growth = (np.array(envelope.shape[1:]) - 1) / (np.array(frame.shape) - 1)
     half_width = frame.half_width * growth.astype(frame.centre.dtype)
     return frame.replace(half_width=half_width, shape=envelope.shape[1:], ends=(OPEN,) * len(growth)), envelope
+
+
+def on_more_points(wave: Wave, shape: tuple[int, ...]) -> Wave:
+    """The same wave on more points, from the same first one."""
+    frame = wave.frame
+    if shape == frame.shape:
+        return wave
+    walled = np.array(frame.ends) == WALLS
+    finer = (np.array(shape) - walled) / (np.array(frame.shape) - walled)
+    factor = (np.array(shape) - 1) / (np.array(frame.shape) - 1) / finer
+    wider, phase = frame.stretched(*(each.astype(frame.centre.dtype) for each in (factor - 1, factor)))
+    envelope = fourier.refined(wave.envelope, frame.ends, shape) / math.sqrt(finer.prod())
+    return Wave(wider.replace(shape=shape), envelope, wave.phase + phase)
 
 
 def join(wave: Wave, mass: Array, log_norm: Scalar) -> State:

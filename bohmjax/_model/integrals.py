@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Complex, Float, Num
 
+from bohmjax._jax.shapes import PerPoint, ScalarLike
 from bohmjax._model import continuum
 from bohmjax._model.state import State, by_kind, check_shapes
 from bohmjax._numerics.linalg.products import squared
 from bohmjax._numerics.quadrature import gauss_rule
 from bohmjax._numerics.spectral import lattice
-from bohmjax._support.shapes import PerPoint, ScalarLike
 
 
 class Quadrature(NamedTuple):

@@ -13,14 +13,14 @@ from jax import Array
 from jaxtyping import Float
 
 from bohmjax._jax.namespace import namespace
+from bohmjax._jax.shapes import Envelope, PerAxis, Rows, Scalar
 from bohmjax._model import frames
 from bohmjax._model.frames import Frame
 from bohmjax._model.system import System, as_points, finite_vector_potential, has_fields, vector_potential_at
 from bohmjax._numerics.quadrature import gauss_nodes
 from bohmjax._numerics.spectral import fourier
 from bohmjax._numerics.spectral.lattice import PERIODIC, WALLS, along, marginal
-from bohmjax._support.shapes import Envelope, PerAxis, Rows, Scalar
-from bohmjax._support.struct import Struct
+from bohmjax._support.struct import Struct, static
 
 LONGEST_DRIFT = 0.2  # In half widths: how far A alone may move the wave between two checks of the ends.
 
@@ -91,28 +91,59 @@ def drift_time(gauge: Gauge, frame: Frame, envelope: Envelope, mass: PerAxis) ->
     return (frame.half_width / speeds).min()
 
 
+def has_seams(system: System, frame: Frame) -> bool:
+    """On a line A may jump at the seam, since only its integral round the ring counts."""
+    return system.vector_potential is not None and PERIODIC in frame.ends and len(frame.ends) > 1
+
+
+def seam_weights(system: System, frame: Frame, t: Scalar) -> Float[Array, " *lattice"]:
+    """Of the density at each point, for the probability that feels a sheet of flux which the user's field lacks.
+
+    The lattice has such a sheet at the seam of a ring, if A along the seam differs between its two sides.
+    """
+    x, weights = frame.points(frame.xi).reshape(*frame.shape, -1), jnp.zeros(frame.shape, frame.centre.dtype)
+    for axis in np.flatnonzero(np.array(frame.ends) == PERIODIC).tolist():
+        across, count = np.arange(len(frame.shape)) == axis, frame.shape[axis]
+        seam = jnp.take(x, np.array([0]), axis)
+        low, turn = seam.reshape(-1, len(across)), (across * count * frame.spacing)[None]
+        jump = vector_potential_at(system, low + turn, t) - vector_potential_at(system, low, t)
+        flux = (abs(jump) * (2 * frame.half_width * ~across)[None]).sum(1).reshape(seam.shape[:-1])
+        beside = (abs(frame.axes[axis]) == 1) * weights.dtype.type(count / 2)
+        weights += along(beside, axis, len(across)) * jnp.fmin(flux, 1) ** 2
+    return weights
+
+
+def at_seams(system: System, frame: Frame, density: Array, t: Scalar) -> Scalar:
+    """The amplitude that feels such a sheet."""
+    return jnp.sqrt(jnp.sum(density * seam_weights(system, frame, t)).clip(max=1))
+
+
 class _AsPotential(Struct):
     system: System
     momentum: Any
+    marks_spin: bool = static()
 
     def __call__(self, x: Array, t: Array) -> Array:
         system, values = self.system, self.system.potential_at(x[None], t)[0]
         A, energy = vector_potential_at(system, x[None], t)[0], jnp.zeros((), x.dtype)
-        if system.spin is not None:
+        if system.spin is not None and self.marks_spin:
             energy += jnp.sum(system.spin * (1 + np.arange(system.spin.size)).astype(x.dtype) ** 0.5)
         momenta = self.momentum * (1 + np.arange(len(A)) / 7).astype(x.dtype)  # Unequal, so that no two axes cancel.
         energy += jnp.sum(A * (A / 2 + momenta) / system.mass.reshape(-1)).astype(x.dtype)
         return values + energy * (np.eye(len(values), dtype=x.dtype) if values.ndim else 1)
 
 
-def as_potential(system: System, momentum: Any) -> System:
+def as_potential(system: System, momentum: Any, marks_spin: bool = False) -> System:
     """A system whose V also holds the energy that A gives a wave of this momentum.
 
-    What looks at V between the points and between the steps then sees A too. A spin adds a constant that marks it.
+    What looks at V between the points and between the steps then sees A too. For a fingerprint, a spin may
+    add a constant that marks it.
     """
     if not has_fields(system):
         return system
-    return dataclasses.replace(system, potential=_AsPotential(system, momentum), vector_potential=None, spin=None)
+    return dataclasses.replace(
+        system, potential=_AsPotential(system, momentum, marks_spin), vector_potential=None, spin=None
+    )
 
 
 def usual_momentum(frame: Frame) -> Scalar:

@@ -1,17 +1,20 @@
 """What `observe` computes. A kind of state that holds its wave in another way registers its own versions."""
 
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
+from bohmjax._jax.shapes import PerAxis, PerPoint, Rows, Scalar, ScalarLike
 from bohmjax._model import continuum, passage
-from bohmjax._model.integrals import as_rows, edges_of, marginal_past, nodes_of, probabilities, quadrature
+from bohmjax._model.integrals import Quadrature, as_rows, edges_of, marginal_past, nodes_of, probabilities, quadrature
 from bohmjax._model.state import State, by_kind, has_components
 from bohmjax._model.system import System, expected, finite_vector_potential, mass_for
 from bohmjax._numerics.linalg.products import squared
 from bohmjax._numerics.quadrature import gauss_rule
 from bohmjax._numerics.spectral import lattice
-from bohmjax._support.shapes import PerAxis, PerPoint, Rows, Scalar, ScalarLike
 
 
 def _average(probability: Float[Array, " m"], values: Float[Array, " m *d"]) -> Float[Array, " *d"]:
@@ -96,3 +99,12 @@ def values_at(state: State, x: Rows) -> Complex[Array, " m *c"]:
 def overlap(state: State, other: State) -> Complex[Array, ""]:
     rule = quadrature(state)
     return jnp.sum(rule.amplitude.conj() * rule.root_volume[:, None] * as_rows(values_at(other, as_rows(rule.x))))
+
+
+@by_kind
+def overlap_with(state: State, target: Callable[[Array], Array]) -> Complex[Array, ""]:
+    return summed_with(quadrature(state), target)
+
+
+def summed_with(rule: Quadrature, target: Callable[[Array], Array]) -> Complex[Array, ""]:
+    return jnp.sum(rule.amplitude.conj() * rule.root_volume[:, None] * as_rows(jax.vmap(target)(rule.x)))

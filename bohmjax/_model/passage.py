@@ -8,12 +8,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from bohmjax._jax import host
+from bohmjax._jax.shapes import Rows, Scalar
 from bohmjax._model import continuum, flow, frames
-from bohmjax._model.state import State, by_kind, log_amplitude
+from bohmjax._model.state import State, at_unit_scale, by_kind, log_amplitude
 from bohmjax._numerics.linalg.products import squared
 from bohmjax._numerics.spectral.lattice import PERIODIC
-from bohmjax._support.shapes import Rows, Scalar
 
 MASS_POINTS = 16  # The points with the most current, at which v tells the mass.
 CHECKS_A_ROW = 8  # Between two rows, so that a path that crosses and comes back between them is seen.
@@ -41,7 +40,6 @@ def density_and_current(state: State, x: Rows, axis: int) -> tuple[Float[Array, 
     return density[: len(x)], inverse_mass * momentum[: len(x)]
 
 
-@partial(host.jit, static_argnames="axis")
 def flux_on_lattice(state: State, position: Scalar, axis: int) -> Scalar:
     if state.x.ndim == 1:
         return density_and_current(state, position.reshape(1, 1), axis)[1][0]
@@ -51,14 +49,13 @@ def flux_on_lattice(state: State, position: Scalar, axis: int) -> Scalar:
     return jnp.sum(current) * jnp.prod(frame.spacing) / frame.spacing[axis] + continuum.nan_unless_lattice(state)
 
 
-@partial(host.jit, static_argnames="axis")
 def first_arrivals(states: State, t: Float[Array, " rows"], tracers: Array, position: Scalar, axis: int) -> Array:
     tracers = tracers.reshape(*tracers.shape[:2], -1)
     there = ~jnp.isnan(tracers[..., axis])
     tracers = jnp.where(there[..., None], tracers, 0)
 
     def velocities(row: tuple[State, Rows]) -> Float[Array, " m"]:
-        density, current = density_and_current(*row, axis)
+        density, current = density_and_current(at_unit_scale(row[0]), row[1], axis)
         return current / jnp.where(density > 0, density, 1)
 
     x, v, dt = tracers[..., axis], lax.map(velocities, (states, tracers)), jnp.diff(t)[:, None]

@@ -6,6 +6,7 @@ and where it is higher than any of those it becomes a soft wall from which they 
 
 import math
 from collections.abc import Callable
+from functools import reduce
 from importlib import import_module
 from typing import NamedTuple
 
@@ -14,12 +15,13 @@ from jax import Array
 from jaxtyping import Float
 
 from bohmjax._jax.namespace import constant, namespace
+from bohmjax._jax.shapes import PerAxis, PerPoint, Rows, Scalar, Values
+from bohmjax._model import frames
 from bohmjax._model.frames import Frame
 from bohmjax._model.system import lowest_surface
-from bohmjax._numerics.sequences import evenly_mixed
 from bohmjax._numerics.spectral import cells
-from bohmjax._numerics.spectral.lattice import PERIODIC, WALLS
-from bohmjax._support.shapes import PerAxis, PerPoint, Rows, Scalar, Values
+from bohmjax._numerics.spectral.cell_jumps import with_jumps_placed
+from bohmjax._numerics.spectral.lattice import PERIODIC
 
 # A soft wall is the true one blurred by a Gaussian, at the height whose decay length puts the node of a slow wave on
 # the true surface. That length is DECAY widths of the blur, and PENETRATION times the true wall's own decay length.
@@ -34,9 +36,9 @@ LOWEST = -1e4  # Only a singularity goes below this, and in a volume that does n
 RINGING = 1e-6  # Of the blur, which is done by FFT.
 FIRST_CELLS, OVERLAP = 2**11, 0.9  # Of a search over the whole lattice,
 AROUND = 4  # and the gaps that one covers round a given place.
-LOCATION_EXPONENT = 0.6  # A singularity is located to this power of the rounding, in gaps.
-DIRECTIONS = 256  # From which it is approached.
-SHEET = 7  # A point is within this factor as near from 95% of all directions, and a sheet is not.
+SAME_FINENESS = 2  # In m·gap². The axes within this of the finest are those that walls face.
+STATIC_CELLS, DRIVEN_CELLS = 2**15, 2**9  # The fewest of a quadrature. A driven V is projected at every step.
+FELT = 1 / 3  # Of the bound on a shift in energy: what a jump or a cusp causes.
 
 
 class Projection(NamedTuple):
@@ -55,9 +57,9 @@ class Sharp(NamedTuple):
     eps: float
 
     @property
-    def _inertia(self) -> PerAxis:
+    def inertia(self) -> PerAxis:
         """One over twice the kinetic energy of a wave that turns by a radian in each gap."""
-        return constant(self.mass * self.frame.spacing**2)
+        return self.mass * self.frame.spacing**2
 
     @property
     def _rings(self) -> list[bool]:
@@ -72,11 +74,11 @@ class Sharp(NamedTuple):
         shares = (np.array(self._gaps) / counts).astype(self.mass.dtype)
         return self.frame.centre - self.frame.half_width, self.frame.spacing * shares
 
-    def _compressed(self, x: Rows) -> Float[Array, "m k"]:
+    def compressed(self, x: Rows) -> Float[Array, "m k"]:
         """Smooth wherever V is, and finite."""
         xp, values = namespace(x), self.at(x)
         values = values - self.level * _identity(values)
-        values = (values.real + values.imag).reshape(len(x), -1) * (self._inertia.max() * 2 / np.pi**2)
+        values = (values.real + values.imag).reshape(len(x), -1) * (self.inertia.max() * 2 / np.pi**2)
         return xp.arcsinh(xp.nan_to_num(values, nan=np.inf).clip(-1e30, 1e30))
 
     def roughest(self, share: float, around: Rows | None = None) -> cells.Roughest:
@@ -90,7 +92,7 @@ class Sharp(NamedTuple):
             size, first = AROUND * self.frame.spacing, AROUND
             corners = (around - size / 2).clip(low, low + whole - size)
         zooms = max(math.ceil(math.log(share / first, cells.SHRINK)), 0)
-        return cells.roughest(lambda x: constant(self._compressed(x)), *constant((corners, size)), zooms, self.eps)
+        return cells.roughest(lambda x: constant(self.compressed(x)), *constant((corners, size)), zooms, self.eps)
 
     def projected(
         self, least_cells: int, plan: cells.Refinement | None, wall_inertia: Scalar | None = None
@@ -99,9 +101,10 @@ class Sharp(NamedTuple):
 
         Args:
             least_cells: of the quadrature, before any is halved.
+            plan: for halving them, on known values. With None, jumps are placed in a way that JAX can transform.
             wall_inertia: m·gap² of the axes that walls face. None is the largest.
         """
-        xp, inertia = namespace(self.mass), self._inertia.max() if wall_inertia is None else wall_inertia
+        xp, inertia = namespace(self.mass), self.inertia.max() if wall_inertia is None else wall_inertia
         kinetic, like = np.pi**2 / (2 * inertia), self.at(self.frame.centre[None])
         one, parts = _identity(like), 1 + xp.iscomplexobj(like)
 
@@ -120,66 +123,58 @@ class Sharp(NamedTuple):
         finer = max(int((least_cells / math.prod(self._gaps)) ** (1 / len(self.mass))), 1)
         counts = [finer * n for n in self._gaps]
         table = cells.gauss_values(columns, *self._tiles(counts), counts, plan)
+        if plan is None:
+            table = with_jumps_placed(columns, table, *self._tiles(counts))
         *soft, square = cells.on_lattice(table[..., :-2], self._gaps, self._rings).reshape(-1, table.shape[-1] - 2).T
         soft, wall = xp.stack(soft, 1), xp.zeros_like(square)
         if xp is not np or table[..., -2].any():
-            blur = BLUR * xp.maximum(inertia / self._inertia, 1) ** 0.5
+            blur = BLUR * xp.maximum(inertia / self.inertia, 1) ** 0.5
             share, strength = xp.moveaxis(cells.on_lattice(table[..., -2:], self._gaps, self._rings, blur), -1, 0)
-            wider = cells.on_lattice(table[..., -2:-1], self._gaps, self._rings, WIDER_BLUR * blur)[..., 0]
+            wider = None  # A line has no corners.
+            if len(blur) > 1:
+                wider = cells.on_lattice(table[..., -2:-1], self._gaps, self._rings, WIDER_BLUR * blur)[..., 0]
             wall = _soft_wall(share, strength, wider)
         values = soft if parts == 1 else soft[:, : like.size] + 1j * soft[:, like.size :]
         values = values.reshape(-1, *like.shape[1:]) + wall.reshape(-1, *[1] * (like.ndim - 1)) * one
         return Projection(kinetic * values + self.level * one, kinetic**2 * (square - (soft**2).sum(1)), wall)
 
-    def undefined(self, values: Values) -> np.ndarray:
-        """The points at which these known values are NaN or −inf, and V is so beside them too."""
-        found = ~(lowest_surface(values) > -np.inf)
-        if found.any():
-            aside = self.frame.xi[found] * (1 - self.eps**0.4) + self.eps**0.5 * evenly_mixed(2, len(self.mass))[1]
-            found[found] = ~(lowest_surface(self.at(self.frame.points(aside))) > -np.inf)
-        return found
 
-    def refuse_collapse(self, found: cells.Roughest) -> None:
-        """Refuse a singularity that is strong enough for the particle to fall into it. For known values."""
-        d, frame = len(self.mass), self.frame
-        zooms = math.ceil(math.log(self.eps**LOCATION_EXPONENT / (found.size / frame.spacing).max(), cells.SHRINK))
-        found = cells.roughest(self._compressed, found.corners, found.size, zooms, self.eps)
-        directions = np.random.default_rng(0).normal(size=(DIRECTIONS, d))
-        radius = 2**9 * np.linalg.norm(found.size * self.mass**0.5)  # In coordinates that have a mass of one.
-        rays = radius * directions / np.linalg.norm(directions, axis=1, keepdims=True) / self.mass**0.5
-        near, middle, far = (lowest_surface(self.at(found.place + scale * rays)) for scale in (1, 2, 4))
-        beyond = (abs(frame.coordinates(found.place + 4 * rays)) > 1) & (np.array(frame.ends) == WALLS)
-        is_free = ~beyond.any(1) & (far < self.level + HIGHEST_WALL / self._inertia.min())
-        fall, next_fall = (middle - near)[is_free], (far - middle)[is_free]
-        falls = (fall > next_fall) & (next_fall * self._inertia.min() > 1)
-        if not found.misfit or falls.sum() < DIRECTIONS / 8:
-            return
-        power, fall = np.log2(np.median(fall[falls] / next_fall[falls])), fall[falls]
-        across = 1 if np.quantile(fall, 0.95) > SHEET**power * fall.min() else d
-        across += 2 * (not is_free.all())  # A node acts as two more dimensions.
-        is_critical = power > 1.98 and fall.min() * radius**2 * 4 / 3 > 1.01 * (across - 2) ** 2 / 8
-        if is_critical or power > min(across - 0.02, 2.02):
-            place = np.round(found.place / frame.spacing, 3) * frame.spacing + 0.0
-            raise ValueError(
-                f"V has no ground state: it falls as −1/r^{power:.2g} at x = {place.squeeze()}, and the particle "
-                "would fall into that point. Soften it, as in −1/√(x² + 1), or for a radial problem give the system "
-                "domains.walls(0, inf)"
-            )
+def projected_for_series(sharp: Sharp, least_cells: int, plan: cells.Refinement | None) -> Projection:
+    """What it leaves out is given as the shift in energy that this could cause."""
+    xp, inertia = namespace(sharp.mass), sharp.inertia
+    inertia = xp.where(inertia < SAME_FINENESS * inertia.min(), inertia, 0).max()
+    values, left_out, wall = sharp.projected(least_cells, plan, inertia)
+    is_inside = frames.off_walls(sharp.frame).reshape(-1, *[1] * (values.ndim - 1))
+    # ψ is zero on a wall, and a singularity there would only slow the series.
+    return Projection(
+        xp.where(is_inside, values, values[np.argmax(is_inside)][None]), left_out * 2 * inertia / np.pi**2, wall
+    )
+
+
+def usual_level(values: Values, density: Array) -> Scalar:
+    """The median of V over a wave."""
+    xp, (values, density) = namespace(values, density), constant((values, density))
+    heights = xp.nan_to_num(lowest_surface(values), nan=np.inf, neginf=np.inf, posinf=np.inf)
+    order = xp.argsort(heights)
+    running = xp.cumsum((density.ravel() * (heights < np.inf))[order])
+    return xp.nan_to_num(heights[order[xp.sum(running < running[-1] / 2)]], posinf=0)
 
 
 def _identity(values: Values) -> np.ndarray:
     return np.eye(values.shape[1], dtype=np.int8)[None] if values.ndim > 1 else np.ones(1, np.int8)
 
 
-def _soft_wall(share: Array, strength: Array, wider: Array) -> PerPoint:
+def _soft_wall(share: Array, strength: Array, wider: Array | None) -> PerPoint:
     """From the blurred share of space that is wall, and the blurred V there, in the largest kinetic energy."""
     xp, eps = namespace(share), float(np.finfo(share.dtype).eps)
-    special, noise = import_module("scipy.special" if xp is np else "jax.scipy.special"), max(RINGING, 100 * eps)
-    share = fullest = xp.maximum(share - noise, 0)
-    if_flat = special.ndtr(WIDER_BLUR * special.ndtri(constant(wider).clip(noise, 1 - noise)))
-    filled = share + CORNER * xp.maximum(share - if_flat, 0) * (share.ndim > 1)
+    noise = max(RINGING, 100 * eps)
+    share = fullest = filled = xp.maximum(share - noise, 0)
+    if wider is not None:
+        special = import_module("scipy.special" if xp is np else "jax.scipy.special")
+        if_flat = special.ndtr(WIDER_BLUR * special.ndtri(wider.clip(noise, 1 - noise)))
+        filled = share + CORNER * xp.maximum(share - if_flat, 0)
     for axis in range(share.ndim):
-        fullest = xp.stack([xp.roll(fullest, shift, axis) for shift in range(-THIN, THIN + 1)]).max(0)
+        fullest = reduce(xp.maximum, [xp.roll(fullest, shift, axis) for shift in range(-THIN, THIN + 1)])
     height = xp.maximum(strength / (share + eps), 1)
     decay = DECAY * BLUR + PENETRATION / (np.pi * xp.sqrt(height))
     return xp.minimum(height * share, filled / (fullest + RINGING) / (np.pi * decay) ** 2).ravel()

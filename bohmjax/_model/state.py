@@ -1,5 +1,6 @@
 """The wave on a set of points."""
 
+import copy
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
@@ -15,6 +16,8 @@ from jax.scipy.special import logsumexp
 from bohmjax._numerics.linalg.products import squared
 from bohmjax._support import checks
 from bohmjax._support.struct import Struct, static
+
+START_LIMIT = 1e-2  # The share of the probability in fringes between the points that ends trust.
 
 
 class Fields(NamedTuple):
@@ -50,6 +53,7 @@ class State(Struct):
     lattice: tuple[int, ...] | None = static(default=None)
     ends: tuple[str, ...] | None = static(default=None)
     fields: Any = None
+    _failed_start: Any = dataclasses.field(default=(), init=False, repr=False, metadata={"static": True})
 
     def __post_init__(self) -> None:
         self._set(**{name: checks.real(name, getattr(self, name)) for name in ("x", "v", "logR", "S")})
@@ -72,13 +76,19 @@ def without_fields(state: State) -> State:
 
 
 def with_doubts(state: State, doubts: dict[str, Any]) -> State:
-    """Note what `init` saw of ψ between the points. The note is no leaf, so it ends where JAX rebuilds the state."""
-    state._set(_doubts=doubts)
+    """Note what `init` saw of ψ between the points.
+
+    Programs count on a state's four leaves, so this cannot be a fifth. Doubts that are known to end trust are a static
+    field. Any others last until JAX rebuilds the state, as long as a tracer may.
+    """
+    ends_trust = not checks.is_traced(doubts) and doubts.get("start", 0) > START_LIMIT
+    static_doubts = tuple((name, float(value)) for name, value in doubts.items()) if ends_trust else ()
+    state._set(_doubts=doubts, _failed_start=static_doubts)
     return state
 
 
 def doubts_about(state: State) -> dict[str, Any]:
-    return vars(state).get("_doubts", {})
+    return vars(state).get("_doubts") or dict(state._failed_start)
 
 
 def find_lattice(x: Any) -> tuple[int, ...] | None:
@@ -133,7 +143,8 @@ def check_shapes(state: State) -> None:
 
 def _is_history(state: State) -> bool:
     """Rows of 1D states have the shapes of one wave with as many components as axes, but no lattice."""
-    return type(state) is State and state.lattice is None and state.x.ndim == 2 and state.logR.shape == state.x.shape
+    is_plain = not hasattr(state, "train")
+    return is_plain and state.lattice is None and state.x.ndim == 2 and state.logR.shape == state.x.shape
 
 
 def has_components(state: State) -> bool:
@@ -144,6 +155,13 @@ def log_amplitude(state: State) -> Array:
     """log |ψ| over all components, `(n,)`. It is for choices and measurements, and has no derivative."""
     logR = lax.stop_gradient(state.logR)
     return logsumexp(2 * logR, axis=1) / 2 if has_components(state) else logR
+
+
+def at_unit_scale(state: State) -> State:
+    """The same wave with a peak of one, whose square can neither underflow nor overflow."""
+    scaled = copy.copy(state)
+    scaled._set(logR=state.logR - lax.stop_gradient(state.logR).max())
+    return scaled
 
 
 def phase_slips(x: Array, momentum: Array, S: Array) -> Array:

@@ -13,13 +13,16 @@ import numpy as np
 from jax import Array
 from jaxtyping import Inexact
 
-from bohmjax._jax import host
-from bohmjax._model import domain, pointwise
+from bohmjax._jax.namespace import namespace
+from bohmjax._jax.shapes import PerPoint, PointsLike, ScalarLike, Values
+from bohmjax._model import domain
 from bohmjax._model.timing import call_of
 from bohmjax._support import checks
-from bohmjax._support.shapes import PerPoint, PointsLike, ScalarLike, Values
-from bohmjax._support.struct import Struct
-from bohmjax._support.tracing import Traced, trace, trace_alike
+from bohmjax._support.as_written import trace_as_written
+from bohmjax._support.compiled import compiled
+from bohmjax._support.pointwise import PointFunction
+from bohmjax._support.struct import Struct, static
+from bohmjax._support.tracing import Traced
 
 _CONSTANT_MASS = "bohmjax does not solve problems whose mass varies with position"
 
@@ -83,9 +86,12 @@ class System(Struct):
     def potential_at(self, x: PointsLike, t: ScalarLike) -> Inexact[Array, " n *matrix"]:
         """V at the points `x`, `(n,)` or `(n, d)`, and the time `t`: `(n,)` or `(n, c, c)`, in their precision."""
         x = checks.real("x", x)
-        if not host.is_eager(x, t):
-            return _potential_values(self, x, t)
-        return _known_values(as_traced(self, x, or_in_python=True), x, t)
+        is_read = isinstance(self.potential, Struct | None)
+        system = self if is_read else as_traced(self, x, t, or_in_python=checks.is_eager(x, t))
+        if checks.is_traced((x, t)):
+            return _potential_values(system, x, t)
+        V = system.potential
+        return jax.device_put(V.at(x, t)) if isinstance(V, InPython) else _known_values(system, x, t)
 
 
 def _functions(system: System) -> list[Callable[..., Any]]:
@@ -141,27 +147,11 @@ def _potential_values(system: System, x: Any, t: Any) -> Array:
     return values.astype(jnp.result_type(x.dtype, 1j) if jnp.iscomplexobj(values) else x.dtype)
 
 
-_known_values = host.jit(_potential_values)
+_known_values = compiled(_potential_values)
 
 
 def _at_point(potential: Callable[..., Any], x: Array, t: Any) -> Array:
     return checks.call_for_components("the potential", partial(call_of(potential).apply, potential), 2, x, t)
-
-
-_values_in_numpy = host.jit(_potential_values, numpy=True)
-
-
-def values_on_host(system: System, x: np.ndarray, t: float, dtype: np.dtype) -> Any:
-    """V at known points in double precision, though it is computed in `dtype`."""
-    values = _values_in_numpy(system, x.astype(dtype, copy=False), dtype.type(t))
-    return values.astype(np.result_type(values, float), copy=False)
-
-
-def values_anywhere(system: System, x: np.ndarray, t: float, dtype: np.dtype) -> Any:
-    """The same at any number of rows `(m, d)`."""
-    if is_in_python(system):
-        return values_on_host(system, as_points(x), t, dtype)
-    return host.in_batches(lambda batch: values_on_host(system, batch, t, dtype), as_points(x))
 
 
 def as_points(x: Any) -> Any:
@@ -241,18 +231,26 @@ def _evaluate(traced: Traced, x: Any, t: Any) -> Array:
     return traced(jnp.asarray(x, point.dtype), jnp.asarray(t, point.dtype))
 
 
-class _Untraceable:
-    """Marks a potential that calls back into Python, which is slow in a compiled loop and has no derivative."""
+class InPython(Struct):
+    """A V or an A that is called in Python, which is slow in a compiled loop and has no derivative."""
+
+    function: PointFunction = static()
+
+    def __call__(self, x: Any) -> Array:
+        return self.function.called_back(x)
+
+    def at(self, x: Any, t: Any) -> np.ndarray:
+        """At known points, and one time or one each."""
+        return self.function.in_precision(x.dtype, np.asarray(x), *[t] * len(call_of(self).times))
 
 
-class _StaticInPython(_StaticPotential, _Untraceable): ...
-
-
-class _DrivenInPython(_DrivenPotential, _Untraceable): ...
+class _DrivenInPython(InPython):
+    def __call__(self, x: Any, t: Any) -> Array:  # type: ignore[override]
+        return self.function.called_back(x, jnp.asarray(t, x.dtype))
 
 
 def is_in_python(system: System) -> bool:
-    return any(isinstance(function, _Untraceable) for function in _functions(system))
+    return any(isinstance(function, InPython) for function in _functions(system))
 
 
 def as_traced(system: System, x: Any, *inputs: Any, or_in_python: bool = False) -> System:
@@ -260,7 +258,7 @@ def as_traced(system: System, x: Any, *inputs: Any, or_in_python: bool = False) 
     V, A = system.potential, system.vector_potential
     if isinstance(V, Struct | None) and A is None:  # Those of `potentials` have their numbers as leaves.
         return system
-    trace_for = partial(_traced_function, x, (system.mass, inputs), or_in_python and host.is_eager(system.mass, x))
+    trace_for = partial(_traced_function, x, (system.mass, inputs), or_in_python and checks.is_eager(system.mass, x))
     V = V if isinstance(V, Struct) else _Zero() if V is None else trace_for(V, _at_point, "the potential", 2)
     A = A if isinstance(A, Struct | None) else trace_for(A, _vector_at_point, "the vector potential", 1)
     return dataclasses.replace(system, potential=V, vector_potential=A)
@@ -271,7 +269,7 @@ def _traced_function(
 ) -> Any:
     arguments = np.zeros(x.shape[1:], x.dtype), np.zeros((), x.dtype)
     try:
-        traced = trace_alike(partial(at_point, function), arguments, x, inputs)
+        traced = trace_as_written(name, partial(at_point, function), arguments, x, inputs, strict=or_in_python)
         return (_DrivenPotential if traced.reads(1) else _StaticPotential)(traced)
     except Exception:  # Code that is not JAX's fails on a tracer in any way. A true fault shows again on a number.
         if not or_in_python:
@@ -279,12 +277,7 @@ def _traced_function(
     call, driven = partial(call_of(function).apply, function), bool(call_of(function).times)
     function = call if driven else partial(call, t=0.0)
     point = np.asarray(x)[len(x) // 2] if hasattr(x, "__array__") else arguments[0]
-    like = pointwise.first_value(name, function, axes, point, *[0.0] * driven)
-
-    def called_back(x: Array, t: Array) -> Array:
-        return pointwise.called_back(function, like, x, *[t] * driven)
-
-    return (_DrivenInPython if driven else _StaticInPython)(trace(partial(at_point, called_back), *arguments))
+    return (_DrivenInPython if driven else InPython)(PointFunction(name, function, axes, point, *[0.0] * driven))
 
 
 def check_system(system: System, x: Any) -> None:
@@ -302,9 +295,8 @@ def check_system(system: System, x: Any) -> None:
 def mass_for(system: System, x: Any) -> Array:
     """The mass in the shape of one of the points `x` and in their dtype."""
     check_system(system, x)
-    if host.is_eager(system.mass):
-        return host.asarray(np.broadcast_to(np.asarray(system.mass, x.dtype).squeeze(), x.shape[1:]))
-    return jnp.broadcast_to(jnp.asarray(system.mass, x.dtype).squeeze(), x.shape[1:])
+    xp = namespace(system.mass)
+    return xp.broadcast_to(xp.asarray(system.mass, x.dtype).squeeze(), x.shape[1:])
 
 
 FREE = System()

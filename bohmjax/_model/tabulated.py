@@ -1,19 +1,17 @@
 """A wave that is known only by its values at the points."""
 
 import dataclasses
-from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bohmjax._jax import host
+from bohmjax._jax.shapes import Points
 from bohmjax._model import continuum, frames
 from bohmjax._model.domain import Ends
 from bohmjax._model.state import State, polar
 from bohmjax._support import checks
-from bohmjax._support.shapes import Points
 
 
 def one_a_point(values: Any, points_shape: tuple[int, ...], count: int) -> Any:
@@ -30,7 +28,6 @@ def one_a_point(values: Any, points_shape: tuple[int, ...], count: int) -> Any:
     )
 
 
-@partial(host.jit, static_argnames=("log", "lattice", "ends"))
 def from_values(
     values: Array, x: Points, mass: Array, log: bool, lattice: tuple[int, ...] | None, ends: Ends | None
 ) -> State:

@@ -1,0 +1,1 @@
+"""Host: reading a user's ψ and V at known points."""
