@@ -1,1 +1,1 @@
-"""Starting, running, judging and storing a run."""
+"""Host: starting a run, calling the core, and putting its verdict in words."""

@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from bohmjax._model.system import System
+from bohmjax._run import words
 from bohmjax._run.solution import Solution, check_single, findings, made_with
 from bohmjax._support import checks
 from bohmjax._support.struct import Struct
-from bohmjax._trust import verdict, words
+from bohmjax._trust import verdict
 
 
 class Report(Struct):

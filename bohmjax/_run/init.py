@@ -4,27 +4,34 @@ import math
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bohmjax._jax import host
+from bohmjax._jax.namespace import namespace
+from bohmjax._jax.shapes import PerAxis, PerPoint, Points, PointsLike, Scalar
+from bohmjax._jax.sharding import alike
 from bohmjax._model import domain
 from bohmjax._model.flow import with_fields
-from bohmjax._model.pointwise import untraced_start
+from bohmjax._model.lost import lost_in_start
 from bohmjax._model.state import State, find_lattice, phase_slips, polar, with_doubts
 from bohmjax._model.system import FREE, System, as_traced, has_fields, mass_for
 from bohmjax._model.tabulated import from_values, one_a_point
+from bohmjax._reading.search import values_of
 from bohmjax._support import checks
+from bohmjax._support.as_written import trace_as_written
 from bohmjax._support.checks import Numbers
-from bohmjax._support.shapes import PerPoint, Points, PointsLike, Scalar
-from bohmjax._support.sharding import alike
-from bohmjax._support.tracing import Traced, trace_alike
+from bohmjax._support.compiled import compiled
+from bohmjax._support.pointwise import untraced_start
+from bohmjax._support.tracing import Traced
 from bohmjax._trust.start import lost_between_points
 from bohmjax._trust.verdict import LIMITS
+
+_from_values = compiled(from_values, ["log", "lattice", "ends"])
+fields_added = compiled(with_fields)
 
 
 def init(psi0: Callable[..., Any] | Numbers, x: PointsLike, system: System = FREE, *, log: bool = False) -> State:
@@ -64,7 +71,7 @@ def init(psi0: Callable[..., Any] | Numbers, x: PointsLike, system: System = FRE
     def in_system(state: State) -> State:
         state = _checked_state(state)
         return (
-            with_fields(state, as_traced(system, x, or_in_python=True), x.dtype.type(0))
+            fields_added(state, as_traced(system, x, or_in_python=True), x.dtype.type(0))
             if has_fields(system)
             else state
         )
@@ -72,12 +79,12 @@ def init(psi0: Callable[..., Any] | Numbers, x: PointsLike, system: System = FRE
     def tabulated(values: Any) -> State:
         if shape is None and not log:
             raise ValueError("on scattered points the phase of values cannot be unwrapped: give log ψ, with log=True")
-        return in_system(from_values(values, x, mass, log, lattice, ends))
+        return in_system(_from_values(values, x, mass, log, lattice, ends))
 
     if not callable(psi0):
         return tabulated(one_a_point(psi0, np.shape(given), len(x))[order])
     try:
-        traced = trace_alike(value, (np.zeros(x.shape[1:], x.dtype),), x)
+        traced = trace_as_written("psi0", value, (np.zeros(x.shape[1:], x.dtype),), x, strict=not checks.is_traced(x))
     except Exception:  # Code that is not JAX's fails on a tracer in any way. A true fault shows again on a number.
         if checks.is_traced(x):
             raise
@@ -85,58 +92,72 @@ def init(psi0: Callable[..., Any] | Numbers, x: PointsLike, system: System = FRE
     if traced is None:
         known = np.asarray(x)
         return tabulated(one_a_point(untraced_start(psi0, known[len(x) // 2], log)(known), x.shape, len(x)))
-    points = alike(host.asarray(x), traced)
-    v, logR, S, doubts = _polar_at_points(traced, points, mass, log, shape)
+    points = alike(jax.device_put(x), traced)
+    v, logR, S, scale = _polar_at_points(traced, points, mass, log)
+    if checks.is_traced(traced):
+        logR = logR + lost_in_start(traced, points)
     state = in_system(State(points, v, logR, S, lattice, ends))
-    doubts = jax.tree.map(checks.on_host, doubts)
+    if shape is None:  # A cloud has no gaps.
+        return state
+    if checks.is_eager(scale):
+        with np.errstate(all="ignore"):
+            doubts = _doubts_between_points(values_of(traced), np.asarray(x), jax.device_get(scale), log, shape)
+    else:
+        doubts = jax.tree.map(checks.on_host, _doubts_in_program(traced, points, scale, log, shape))
     if (lost := checks.known(doubts.get("start", 0.0))) is not None and lost > LIMITS["start"]:
         warnings.warn(f"psi0 has fringes between the points: use about {doubts['points']:.0f} an axis", stacklevel=2)
     return with_doubts(state, doubts)
 
 
-@partial(host.jit, static_argnames=("log", "shape"))
-def _polar_at_points(
-    psi0: Traced, x: Points, mass: Array, log: bool, shape: tuple[int, ...] | None
-) -> tuple[Points, PerPoint, PerPoint, dict[str, Scalar]]:
-    """v, logR and S at the points, and the doubts that ψ between them raises. A cloud has no `shape`."""
+class _Scale(NamedTuple):
+    peak: Scalar  # Of logR.
+    steepness: PerAxis  # The RMS wave number of ψ.
+
+
+@partial(compiled, static_argnames=["log"])
+def _polar_at_points(psi0: Traced, x: Points, mass: Array, log: bool) -> tuple[Points, PerPoint, PerPoint, _Scale]:
+    """v, logR and S at the points."""
     gradient, psi = jax.vmap(jax.jacfwd(lambda point: (psi0(point),) * 2, has_aux=True))(x)
     if psi.ndim == 2:
-        return _polar_of_components(psi0, psi, gradient, x, mass, log, shape)
-    momentum, logR, S = (gradient.imag, psi.real, psi.imag) if log else polar(psi, gradient)
-    if x.ndim == 1 or not log:
-        S = _unwrap(x, momentum, S)
-    doubts = {} if shape is None else _doubts_between_points(*lax.stop_gradient((psi0, x, gradient, logR)), log, shape)
-    return momentum / mass[None], logR, S, doubts
+        momentum, logR, S = _polar_of_components(psi, gradient, x, log)
+    else:
+        momentum, logR, S = (gradient.imag, psi.real, psi.imag) if log else polar(psi, gradient)
+        S = _unwrap(x, momentum, S) if x.ndim == 1 or not log else S
+    return momentum / mass[None], logR, S, _scale_of(*lax.stop_gradient((gradient, logR)), log)
 
 
-def _polar_of_components(
-    psi0: Traced, psi: Array, gradient: Array, x: Points, mass: Array, log: bool, shape: tuple[int, ...] | None
-) -> tuple[Points, Array, Array, dict[str, Scalar]]:
-    values, slopes = psi, gradient
+def _polar_of_components(values: Array, slopes: Array, x: Points, log: bool) -> tuple[Points, Array, Array]:
     if log:
-        values = jnp.exp(psi)
+        values = jnp.exp(values)
         column = values.reshape(*values.shape, *[1] * (x.ndim - 1))
-        slopes = jnp.where(column == 0, 0, gradient * column)
+        slopes = jnp.where(column == 0, 0, slopes * column)
     momentum, logR, S = polar(values, slopes)
     own_momenta = jax.vmap(polar, 1, 1)(*lax.stop_gradient((values, slopes)))[0]
-    S = jax.vmap(_unwrap, (None, 1, 1), 1)(x, own_momenta, S)
-    doubts = {} if shape is None else _doubts_between_points(*lax.stop_gradient((psi0, x, gradient, logR)), log, shape)
-    return momentum / mass[None], logR, S, doubts
+    return momentum, logR, jax.vmap(_unwrap, (None, 1, 1), 1)(x, own_momenta, S)
 
 
-def _doubts_between_points(
-    psi0: Traced, x: Points, gradient: Array, logR: PerPoint, log: bool, shape: tuple[int, ...]
-) -> dict[str, Scalar]:
+def _scale_of(gradient: Array, logR: PerPoint, log: bool) -> _Scale:
     peak = logR.max()
-
-    def density(places: Array) -> Array:
-        values = jax.vmap(psi0)(places.reshape(-1, *x.shape[1:]))
-        each = jnp.exp(2 * (values.real - peak)) if log else (jnp.abs(values) * jnp.exp(-peak)) ** 2
-        return each.reshape(len(each), -1).sum(1)
-
     amplitude = jnp.exp(logR - peak).reshape(-1, 1)
     slopes = jnp.abs(gradient).reshape(len(amplitude), -1) * (amplitude if log else jnp.exp(-peak))
-    return lost_between_points(density, x, shape, jnp.sqrt(jnp.nansum(slopes**2, 0) / jnp.sum(amplitude**2)))
+    return _Scale(peak, jnp.sqrt(jnp.nansum(slopes**2, 0) / jnp.sum(amplitude**2)))
+
+
+def _doubts_between_points(values_at: Any, x: Any, scale: _Scale, log: bool, shape: tuple[int, ...]) -> dict[str, Any]:
+    xp = namespace(x)
+
+    def density(places: Array) -> Array:
+        values = values_at(places.reshape(-1, *x.shape[1:]))
+        each = xp.exp(2 * (values.real - scale.peak)) if log else (abs(values) * xp.exp(-scale.peak)) ** 2
+        return each.reshape(len(each), -1).sum(1)
+
+    return lost_between_points(density, x, shape, scale.steepness)
+
+
+@partial(compiled, static_argnames=["log", "shape"])
+def _doubts_in_program(psi0: Traced, x: Points, scale: _Scale, log: bool, shape: tuple[int, ...]) -> dict[str, Any]:
+    psi0, x = lax.stop_gradient((psi0, x))
+    return _doubts_between_points(jax.vmap(psi0), x, scale, log, shape)
 
 
 def checked_points(x: Any) -> tuple[Any, tuple[int, ...] | None, Any]:

@@ -4,8 +4,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from bohmjax._jax.shapes import Points
 from bohmjax._model.state import State, check_shapes
-from bohmjax._support.shapes import Points
 
 
 def shard(state: State) -> State:

@@ -3,31 +3,63 @@
 import textwrap
 from functools import partial
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bohmjax._jax import host
 from bohmjax._model import fingerprint
 from bohmjax._model.state import State
 from bohmjax._model.system import System, as_traced
+from bohmjax._run import words
 from bohmjax._support import checks
+from bohmjax._support.compiled import compiled
 from bohmjax._support.struct import Struct, static
-from bohmjax._trust import verdict, words
+from bohmjax._trust import verdict
 from bohmjax._trust.status import Status
 from bohmjax.methods._base import Method
 from bohmjax.methods._choice import kind_named
 
+WORDS_BLOCK, PLAN_BLOCK = (
+    2**9,
+    2**14,
+)  # Bytes. Texts are padded to a multiple, so that results of one size can be stacked.
+_SYSTEMS: WeakKeyDictionary["Solution", System] = WeakKeyDictionary()  # For pictures. A potential is no array.
+
+
+def as_bytes(text: str | None, block: int = WORDS_BLOCK) -> np.ndarray:
+    encoded = (text or "").encode()
+    return np.frombuffer(encoded.ljust(block * (1 + len(encoded) // block)), np.uint8)
+
+
+def as_text(array: Any) -> str:
+    return np.asarray(array).astype(np.uint8).tobytes().decode(errors="replace").rstrip()
+
 
 class Note(NamedTuple):
-    """What `solve` adds to a run."""
+    """What `solve` adds to a run. In a `Solution` all four are arrays."""
 
-    estimate: float
-    accuracy: float
-    recipe: str
-    obstacle: str | None
+    estimate: Any
+    accuracy: Any
+    plan: Any  # JSON, for `like=`. A result of an older release has a call of `simulate` here.
+    obstacle: Any
+
+    def in_arrays(self) -> "Note":
+        return Note(
+            np.float64(self.estimate),
+            np.float64(self.accuracy),
+            as_bytes(self.plan, PLAN_BLOCK),
+            as_bytes(self.obstacle),
+        )
+
+    def in_words(self) -> "Note":
+        return Note(float(self.estimate), float(self.accuracy), as_text(self.plan), as_text(self.obstacle) or None)
+
+    @property
+    def has_plan(self) -> bool:
+        return self.plan.startswith("{")
 
 
 class Solution(Struct):
@@ -55,6 +87,7 @@ class Solution(Struct):
     _fingerprint: Array  # Of the system, at the end.
     _method: str = static()
     records: Any = None
+    _note: Note | None = None
 
     @property
     def status(self) -> Any:
@@ -65,13 +98,16 @@ class Solution(Struct):
     @property
     def ok(self) -> Array:
         """Whether the run took every step. `diagnose` says whether it is also right."""
-        return _is_ok(self._status)
+        return jnp.asarray(self._status) == int(Status.OK)
 
     @property
-    def estimate(self) -> float | None:
-        """The error that `solve` estimates for its run, as its `accuracy` means it. None for any other run."""
-        note = note_on(self)
-        return note and note.estimate
+    def estimate(self) -> Any:
+        """The error that `solve` estimates for its run, as its `accuracy` means it. None for any other run.
+
+        It is a float, or an array in a batch or under a transform.
+        """
+        estimate = self._note and checks.on_host(self._note.estimate)
+        return float(estimate) if isinstance(estimate, np.ndarray) and not estimate.ndim else estimate
 
     def row(self, index: Any) -> State:
         """The `State` at the time `t[index]`."""
@@ -84,13 +120,11 @@ class Solution(Struct):
             raise ValueError("this Solution is a single run and has no members: for one of its states use row(i)")
         return _take(self, index, len(self.t), "members")
 
-    def __getstate__(self) -> dict[str, Any]:
-        """A potential is code, which may not pickle."""
-        return {name: value for name, value in vars(self).items() if name != "_system"}
-
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        """A pickle from the first release has fewer doubts and a shorter fingerprint."""
+        """A pickle of the first release has fewer doubts and a shorter fingerprint. Later ones have a note in words."""
         self._set(**fields)
+        if isinstance(getattr(self._note, "plan", None), str):
+            self._set(_note=fields["_note"].in_arrays())
         if np.shape(self._log)[-1:] == (len(verdict.FIRST_COLUMNS),):
             self._set(_log=verdict.with_all_columns(np.asarray(self._log), verdict.FIRST_COLUMNS))
             self._set(_fingerprint=fingerprint.in_full_size(np.asarray(self._fingerprint)))
@@ -109,50 +143,45 @@ class Solution(Struct):
             f"{'mean ' * (len(shape) > 1)}mass {np.asarray(self._fingerprint)[fingerprint.MEAN_MASS]:g}, "
             f"t = {t[0]:g} to {t[-1]:g}, {int(self.steps_taken)} steps, {len(t)} rows, {ending}\n"
             + words.summary(findings(self), t[0])
-            + ("" if (note := note_on(self)) is None else _in_words(note))
+            + ("" if (note := note_on(self)) is None else _how_to_repeat(note))
         )
 
 
-@host.jit
-def _is_ok(status: Array) -> Array:
-    return status == int(Status.OK)
-
-
-def _in_words(note: Note) -> str:
-    recipe = textwrap.indent(note.recipe, "    ")
-    return f"\nEstimated error {note.estimate:.1e}, for an accuracy of {note.accuracy:g}. To repeat the run:\n{recipe}"
-
-
-def with_note(solution: Solution, note: Note) -> Solution:
-    """The note is no leaf, so it ends where JAX rebuilds the solution. The doubt that it raised stays."""
-    solution._set(_note=note)
-    return solution
+def _how_to_repeat(note: Note) -> str:
+    call = "bj.solve(psi0, system, until=until, like=solution)" if note.has_plan else note.plan
+    return (
+        f"\nEstimated error {note.estimate:.1e}, for an accuracy of {note.accuracy:g}. "
+        f"To repeat the run under jit, vmap or grad:\n{textwrap.indent(call, '    ')}"
+    )
 
 
 def note_on(solution: Solution) -> Note | None:
-    return vars(solution).get("_note")
+    """In words, for a single run with known values."""
+    return solution._note and solution._note.in_words()
 
 
 def with_system(solution: Solution, system: System) -> Solution:
-    """For pictures. Like the note it is no leaf."""
-    solution._set(_system=system)
+    _SYSTEMS[solution] = system
     return solution
 
 
 def system_of(solution: Solution) -> System | None:
-    return vars(solution).get("_system")
+    return _SYSTEMS.get(solution)
 
 
 def _take(tree: Any, index: Any, size: int, things: str) -> Any:
     if (known := checks.known(index)) is not None and ((known < -size) | (known >= size)).any():
         raise IndexError(f"index {index} is out of range for {size} {things}")  # JAX would take the last.
 
-    def taken(leaf: Any) -> Any:
-        if known is None:
-            return jnp.asarray(leaf)[index]
-        return host.asarray(np.asarray(leaf)[known]) if isinstance(leaf, Array) and host.is_eager(leaf) else leaf[known]
+    is_on_host = known is not None and all(isinstance(leaf, np.ndarray | np.generic) for leaf in jax.tree.leaves(tree))
+    return _indexed(tree, known) if is_on_host else _indexed_on_device(tree, index if known is None else known)
 
-    return jax.tree.map(taken, tree)
+
+def _indexed(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+_indexed_on_device = compiled(_indexed)
 
 
 def traced_for(solution: Solution, system: System) -> System:
@@ -163,11 +192,11 @@ def traced_for(solution: Solution, system: System) -> System:
 
 def made_with(solution: Solution, system: System) -> Array:
     """Whether the run, or each of a batch, has the fingerprint of this system."""
-    system = traced_for(solution, system) if host.is_eager(solution.final.x) else system
+    system = traced_for(solution, system) if checks.is_eager(solution.final.x) else system
     return _has_fingerprint(system, solution.states.x, solution.final.x, solution.t, solution._fingerprint)
 
 
-@host.jit
+@compiled
 def _has_fingerprint(system: System, rows: Array, last: Array, t: Array, recorded: Array) -> Array:
     measure: Any = partial(fingerprint.fingerprint, system)
     for _ in t.shape[:-1]:
@@ -186,6 +215,9 @@ def findings(solution: Solution) -> list[words.Finding]:
     if note is not None:  # `solve` takes no dt or tolerance.
         cures["tracers"] = "ask for a tighter accuracy, or start them further from nodes"
     if note is not None and note.obstacle is not None:
+        if note.obstacle.startswith(words.WIDEN):  # All that a replay could change is in its plan.
+            cures |= dict.fromkeys(verdict.LIMITS.keys() - {"precision", "absorber"}, words.WIDEN)
+            cures["tracers"] = "give like results with such tracers and a tighter accuracy"
         cures["accuracy"] = cures["stalled"] = note.obstacle
     return words.findings_in(
         solution.status, np.asarray(solution._log), solution.final, cures, int(solution.steps_taken)
@@ -199,3 +231,6 @@ def check_single(solution: Solution) -> None:
             f"this Solution is a batch of shape {solution.t.shape[:-1]}: "
             "take one run with solution.member(i), or use jax.vmap"
         )
+
+
+known_fingerprint = compiled(fingerprint.fingerprint)

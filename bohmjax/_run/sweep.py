@@ -16,8 +16,8 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental import multihost_utils
 
-from bohmjax._run.stepper import size_in_bytes
-from bohmjax._support import checks
+from bohmjax._stepping.stepper import size_in_bytes
+from bohmjax._support import checks, memory
 from bohmjax._support.progress import progress_bar
 from bohmjax._support.tracing import Program, Traced, trace_alike
 
@@ -182,8 +182,7 @@ def _chunk_size(share: int, workers: int, member_bytes: int, on_cpu: bool) -> in
 
 def _workers() -> list[jax.Device]:
     """A device for each thread. A CPU device runs calls from several threads at once."""
-    chosen = jax.default_device.value  # A device, the name of a platform, or None.
-    devices = [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
+    devices = memory.default_devices()
     if devices[0].platform != "cpu":
         return devices
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

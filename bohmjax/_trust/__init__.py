@@ -1,1 +1,1 @@
-"""What a run measures about itself, the limits, the verdict and its words."""
+"""Core: what a run measures about itself, the limits and the verdict."""

@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from bohmjax._jax.autodiff import any_member
+from bohmjax._jax.shapes import Scalar
 from bohmjax._model.system import System, mass_for
 from bohmjax._numerics.detail import REACH, STRIDES, fine_detail
 from bohmjax._numerics.sequences import evenly_mixed
-from bohmjax._support.autodiff import any_member
-from bohmjax._support.shapes import Scalar
 from bohmjax._trust.samples import SamplePoints, pick
 from bohmjax._trust.verdict import LIMITS
 
@@ -64,7 +64,7 @@ def _along_the_path(seen: SamplePoints, t: Float[Array, " probes"]) -> PathSampl
             x=moved(first.mean, second.mean) + moved(first.width, second.width) * offsets,
             t=begin + fraction * (end - begin),
             dwell=d * jnp.abs(end - begin) * jnp.where(later, second.weights, first.weights),
-            gap=axis * jnp.where(later[:, None], second.gaps, first.gaps),
+            gap=jnp.where(later[:, None], second.gaps, first.gaps) * axis,
             low=moved(first.low, second.low),
             high=moved(first.high, second.high),
         )

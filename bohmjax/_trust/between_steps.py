@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from bohmjax._jax.shapes import PerPoint, Points, Scalar
 from bohmjax._model.state import State
 from bohmjax._model.system import System
 from bohmjax._numerics.sequences import evenly_mixed
-from bohmjax._support.shapes import PerPoint, Points, Scalar
 from bohmjax._trust.samples import pick
 
 TIME_SAMPLES = 2**15  # In a whole run, which gives three to a pulse that lasts a ten-thousandth of it.

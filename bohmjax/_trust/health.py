@@ -18,7 +18,7 @@ class Health(NamedTuple):
     The last four estimate relative errors in ψ. They are zero at best, or if they do not apply.
 
     Attributes:
-        norm: ∫|ψ|².
+        norm: ∫|ψ|², times any constant.
         energy: ⟨H⟩ / norm.
         energy_scale: the kinetic energy plus the spread of V, which a drift is compared with.
         energy_slack: the drift that sampling, or flow past the ends, can cause in a right run.

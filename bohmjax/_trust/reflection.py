@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from bohmjax._jax.shapes import Values
 from bohmjax._model.system import diagonal
-from bohmjax._support.shapes import Values
 
 Strength = Float[Array, " *lattice"]
 

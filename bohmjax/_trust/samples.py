@@ -7,8 +7,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float, Int
 
+from bohmjax._jax.namespace import namespace
+from bohmjax._jax.shapes import PerAxis, PerPoint, Points, Scalar
 from bohmjax._numerics.sequences import evenly_mixed
-from bohmjax._support.shapes import PerAxis, PerPoint, Points, Scalar
 
 
 class SamplePoints(NamedTuple):
@@ -33,9 +34,10 @@ def pick(probability: PerPoint, count: int, shift: Scalar | float) -> tuple[Int[
 
 
 def gaps_at(x: Float[Array, "n d"], shape: tuple[int, ...], index: Int[ArrayLike, " m"]) -> Float[Array, "m d"]:
+    xp = namespace(x)
     if len(shape) > 1:
-        return jnp.tile((x[-1] - x[0]) / (np.array(shape, x.dtype) - 1), (jnp.size(index), 1))
-    return jnp.gradient(x, axis=0)[index]  # type: ignore[index]
+        return xp.tile((x[-1] - x[0]) / (np.array(shape, x.dtype) - 1), (np.size(index), 1))
+    return xp.gradient(x, axis=0)[index]
 
 
 def sample_points(x: Points, probability: PerPoint, shape: tuple[int, ...], count: int, shift: Scalar) -> SamplePoints:

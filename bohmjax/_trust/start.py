@@ -7,9 +7,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from bohmjax._jax.namespace import namespace
+from bohmjax._jax.shapes import PerAxis, Points, Scalar
 from bohmjax._numerics.detail import REACH, STRIDES, fine_detail
 from bohmjax._numerics.sequences import evenly_mixed
-from bohmjax._support.shapes import PerAxis, Points, Scalar
 from bohmjax._trust.samples import gaps_at
 
 MOST_SAMPLES = 4096
@@ -25,17 +26,17 @@ def lost_between_points(
         density: |ψ|² at positions `(k, d)`.
         steepness: the RMS wave number of ψ.
     """
-    x = x.reshape(len(x), -1)
+    xp, x = namespace(x), x.reshape(len(x), -1)
     (n, d), count = x.shape, min(len(x), MOST_SAMPLES)
     index = np.arange(n) if count == n else (evenly_mixed(count, 1)[:, 0] * n).astype(int)
     gaps, mixed = gaps_at(x, shape, index), evenly_mixed(count, 3).astype(x.dtype)
     stride = gaps * (np.eye(d)[np.arange(count) % d] * np.interp(mixed[:, 1:2], (0, 1), STRIDES)).astype(x.dtype)
-    stride = jnp.minimum(stride, (x[-1:] - x[:1]) / (2 * REACH + 1))  # ψ need not be defined past the points.
-    centres = jnp.clip(x[index] + gaps * (mixed[:, 2:] - 0.5), x[:1] + REACH * stride, x[-1:] - REACH * stride)
-    volume, detail = jnp.prod(gaps, 1), fine_detail(density, centres, stride)
-    lost = d * jnp.sum(volume * jnp.where(jnp.isfinite(detail), detail, 0)) / jnp.nansum(volume * density(centres))
-    factor = jnp.maximum(2 * HEADROOM, 1.5 * HEADROOM * jnp.max(steepness * gaps.mean(0)) / np.pi)
-    return {"start": jnp.nan_to_num(lost), "points": jnp.where(lost > 0, max(shape) * factor, 0)}
+    stride = xp.minimum(stride, (x[-1:] - x[:1]) / (2 * REACH + 1))  # ψ need not be defined past the points.
+    centres = xp.clip(x[index] + gaps * (mixed[:, 2:] - 0.5), x[:1] + REACH * stride, x[-1:] - REACH * stride)
+    volume, detail = xp.prod(gaps, 1), fine_detail(density, centres, stride)
+    lost = d * xp.sum(volume * xp.where(xp.isfinite(detail), detail, 0)) / xp.nansum(volume * density(centres))
+    factor = xp.maximum(2 * HEADROOM, 1.5 * HEADROOM * xp.max(steepness * gaps.mean(0)) / np.pi)
+    return {"start": xp.nan_to_num(lost), "points": xp.where(lost > 0, max(shape) * factor, 0)}
 
 
 def past_the_lattice(turns: Float[Array, "*lattice d"], probability: Float[Array, " *lattice"]) -> dict[str, Scalar]:

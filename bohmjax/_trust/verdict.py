@@ -8,8 +8,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from bohmjax._jax.namespace import namespace
+from bohmjax._jax.shapes import Scalar, ScalarLike
+from bohmjax._model.state import START_LIMIT
 from bohmjax._support import checks
-from bohmjax._support.shapes import Scalar, ScalarLike
 from bohmjax._trust.health import Health
 from bohmjax._trust.status import Status
 
@@ -23,12 +25,13 @@ LIMITS = {
     "ends": 5e-3,
     "density": 5e-3,
     "precision": 1e-2,
-    "start": 1e-2,
+    "start": START_LIMIT,
     "potential": 2e-3,
     "pulse": 5e-3,
     "tracers": 3e-3,
     "step": 1e-2,
     "absorber": 1e-2,
+    "seam": 5e-3,
     "rank": 1e-2,
     "capture": 1e-2,
     "accuracy": 1.0,
@@ -41,6 +44,7 @@ FIRST_COLUMNS = ("t", "dt", "stable_dt", "norm", "energy", "resolution", "ends",
 DOUBTS = slice(-len(LIMITS), None)
 ADDING = ("norm", "energy", "precision", "potential", "pulse", "tracers", "step", "substeps")
 """Over runs that go on from each other these add up. The other doubts keep their worst."""
+LOOSEST = 1e-2  # The accuracy at which the usual doubts stay within their limits.
 MAGNIFIED = 30  # How much the fits magnify one rounding.
 _LIMIT_ROW = np.array(list(LIMITS.values()), np.float32)
 
@@ -68,6 +72,24 @@ def log_of(t: Series, dt: ScalarLike, stable_dt: Series, measured: Mapping[str, 
     before = inherited[None, -len(names) :]
     worst = jnp.where(np.isin(names, ADDING)[None], worst + before, jnp.maximum(worst, before))
     return lax.stop_gradient(jnp.concatenate([jnp.stack([t, jnp.full_like(t, dt), stable_dt], 1), worst], 1))
+
+
+def loosened(name: str, value: Any, loosest: Any) -> Any:
+    """A doubt in a run of `solve`, whose own limit gives way to a looser accuracy or estimate."""
+    return value * namespace(value, loosest).minimum(0.999 * LIMITS[name] / loosest, 1)
+
+
+def log_of_parts(until: Scalar, parts: Mapping[str, Scalar], others: Mapping[str, Scalar], accuracy: Scalar) -> Log:
+    """The log of a run that is judged at its end. The `parts` of its estimate are judged by their sum."""
+    largest = jnp.finfo(until.dtype).max ** 0.5
+    parts = {name: jnp.nan_to_num(value, nan=largest).clip(max=largest) for name, value in parts.items()}
+    loosest = jnp.maximum(accuracy, sum(parts.values()))
+    doubts = {name: loosened(name, value, loosest) for name, value in parts.items()}
+    doubts |= {
+        name: jnp.where(accuracy > LOOSEST, loosened(name, value, accuracy), value) for name, value in others.items()
+    }
+    rows = [row_of({"stable_dt": np.inf}), row_of(doubts | {"t": until, "stable_dt": np.inf})]
+    return lax.stop_gradient(jnp.stack(rows).astype(until.dtype))
 
 
 def row_of(values: Mapping[str, Any]) -> Any:

@@ -22,6 +22,7 @@ class Finding(NamedTuple):
         return f"t = {self.t:g}: {self.cause}. To mend it, {self.cure}."
 
 
+OPEN_SEAM = "the wave reaches the seam of a ring, where the vector potential is not periodic"
 _CAUSES = {
     "norm": "the norm drifted by {}",
     "energy": "the energy, relative to its scale, drifted by {}",
@@ -35,10 +36,13 @@ _CAUSES = {
     "tracers": "the tracers left the flow, as happens near a node or a vortex ({})",
     "step": "the steps are too long for this wave ({})",
     "absorber": "the absorber reflects part of the wave ({})",
+    "seam": OPEN_SEAM + " ({})",
     "rank": "the wave is more entangled than the tensor train can hold ({})",
     "capture": "the tensor train does not capture V or the start where the wave is ({})",
     "accuracy": "the estimated error is above the accuracy that was asked for (by a factor of {})",
 }
+CLOSE_SEAM = "make A the same at both ends of each ring, by another gauge, or else give that axis walls"
+MORE_DIGITS = 'keep x and S near zero, or use float64 with jax.config.update("jax_enable_x64", True), against rounding'
 _CURES = {
     "norm": "try a smaller dt or tolerance, or {finer}",
     "energy": "try a smaller dt or tolerance, or {finer}",
@@ -52,11 +56,13 @@ _CURES = {
     "tracers": "give a smaller dt or tolerance, and use more points",
     "step": "give tolerance=, or a smaller dt",
     "absorber": "make it wider and gentler: several wavelengths, with a strength near the kinetic energy",
+    "seam": CLOSE_SEAM,
     "rank": "raise the rank, or shorten the run",
     "capture": "raise the rank of V, or choose axes along which it couples less",
     "accuracy": "ask for less",
 }
-_ROOT_CAUSES = ("start", "potential", "pulse", "accuracy")  # The other doubts often follow from these.
+WIDEN = "add to like a result of solve for this problem, or for one further out"
+_ROOT_CAUSES = ("start", "seam", "potential", "pulse", "accuracy")  # The other doubts often follow from these.
 _TOO_FINE = "use solve, or smooth what jumps: no lattice that fits in memory would do"
 MOST_ADVISED = 36  # Over one more than the dimensions: the power of two past which an axis has too many points.
 PAST_STABLE = 1.5  # The stability limit is a bound, and runs somewhat past it can be sound.
@@ -143,14 +149,16 @@ def _failure(status: Status, log: np.ndarray, final: State, finer: str, steps: i
         Status.DEGENERATE: ("the points stopped determining the fit", "use more points or a lower degree"),
         Status.BAD_POTENTIAL: (
             "the potential returned a non-finite value (NaN or an infinity)",
-            f"give it a value wherever the points go, from {x.min():.4g} to {x.max():.4g}"
+            f"give it a value at all times and wherever the points go, from {x.min():.4g} to {x.max():.4g}"
             + ". For a hard wall or a singularity such as Coulomb's, use solve" * (if_stalled is None),
         ),
-        Status.BAD_INPUT: ("an argument had a bad value", "call simulate outside jit and vmap to have it named"),
+        Status.BAD_INPUT: ("an argument had a bad value", "make the same call outside jit and vmap to have it named"),
         Status.GIVEN_UP: ("the wave is too entangled for solve", "give simulate a methods.tensor of a higher rank"),
     }.get(status) or _unstable(log)
     if status == Status.STALLED and if_stalled is not None:
         cause, cure = "solve reached the bound on its work", if_stalled
+    if status == Status.NOT_FINITE and if_stalled is not None:  # `solve` takes no dt.
+        cause, cure = "the wave became non-finite", if_stalled
     if status == Status.STALLED and steps == 0:
         cure += ". Check too that the units have ħ = 1"
     return Finding(float(column(log, "t")[-1]), f"the run stopped after {steps} good steps: {cause}", cure)
