@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 
+from bohmjax._model import frames
 from bohmjax._model.frames import Frame, Wave
+from bohmjax._solve.lattice import sizes
+from bohmjax._trust.verdict import LOOSEST
 from bohmjax.methods._lattice import kicks, steering
-from bohmjax.methods._lattice.solve import sizes
 
-LOOSEST = 1e-2  # The accuracy at which the usual doubts stay within their limits.
 CUT_SHARE = 0.3  # Of the accuracy, for what is cut at the rims.
 CUTS = 100  # The density that marks the wave's ends is what may still be cut, over this.
 LEAST_ROOM, NEARLY_FULL = 1.2, 1.35
@@ -54,28 +55,40 @@ class Lattice:
     def settle_for_less(self) -> None:
         self.accuracy, self.is_at_limit = max(min(2 * self.accuracy, LOOSEST), self.accuracy), self.accuracy >= LOOSEST
 
-    def grow(self, axis: int) -> bool:
+    def grow(self, axis: int, is_needed: bool = True) -> bool:
         frame = self.wave.frame
         shape = sizes.larger(frame.shape, frame.ends, axis)
         for other, support in self.supports.items():  # Those that would soon follow, since each shape is compiled anew.
             if other != axis and 2 * steering.RIM / np.sqrt(np.ptp(support.edges) * np.ptp(support.band)) < NEARLY_FULL:
                 shape = sizes.larger(shape, frame.ends, other)
         if math.prod(shape) > sizes.MOST_POINTS[len(shape)] or self.stiffness(shape) > self.most_stiffness:
-            self.settle_for_less()
+            if is_needed:
+                self.settle_for_less()
             return False
-        self._replace(sizes.on_more_points(self.wave, shape))
+        self._replace(frames.on_more_points(self.wave, shape))
         return True
+
+    def _is_crowded(self, axis: int) -> bool:
+        """Whether the wave touches a rim. Its ends then seem to stay put as it creeps on, so steering is never due."""
+        return not self.is_at_limit and self.supports[axis].rims.max() > self.level
 
     def steer(self, time: float, room_to_rest: float, force: bool = False) -> None:
         """For a stretch of this time."""
         h = steering.LOOK_AHEAD * math.copysign(min(abs(time), self.crossing_time), time)
         for axis in self.supports:
-            due = force or steering.is_due(self.supports[axis], self.wave.frame, self.mass, axis, h)
+            due = (
+                force
+                or self._is_crowded(axis)
+                or steering.is_due(self.supports[axis], self.wave.frame, self.mass, axis, h)
+            )
             while due:
                 new = steering.steered(
                     self.wave, self.supports[axis], self.mass, axis, h, room_to_rest, self.least_band[axis]
                 )
-                due = new.room < LEAST_ROOM and self.grow(axis)
+                gives_up_series = room_to_rest < math.inf and self.wave.frame.rests and not new.wave.frame.rests
+                # Only on a line do more points cost less than the split steps that they save.
+                wanted = NEARLY_FULL if gives_up_series and len(self.mass) == 1 else LEAST_ROOM
+                due = new.room < wanted and self.grow(axis, is_needed=new.room < LEAST_ROOM)
                 if not due:
                     self.cut += new.cut
                     self._replace(new.wave)

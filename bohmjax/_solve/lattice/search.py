@@ -8,19 +8,22 @@ import numpy as np
 from jaxtyping import Float
 
 from bohmjax._model import domain
-from bohmjax._model.search import (
+from bohmjax._model.system import is_in_python, lowest_surface
+from bohmjax._numerics.detail import REACH
+from bohmjax._reading.potential import potential_at
+from bohmjax._reading.search import (
     FARTHEST,
     NEAREST,
     LogSize,
     LogWave,
     Places,
+    length_of,
     line_through,
     log_size,
     not_found,
     reader,
     widened,
 )
-from bohmjax._model.system import is_in_python, lowest_surface, values_anywhere
 from bohmjax._solve.question import Question, refuse_transforms
 
 Box = Float[np.ndarray, "d 2"]
@@ -30,6 +33,7 @@ HARD = 0.99e10  # A V this high is a hard wall, as people mean 1e10 to be,
 MODEST = 1e-5  # unless the wave's own energies are above this share of it.
 CANDIDATES, MOST_ROUNDS = 16, 64  # Peaks are climbed so many at a time.
 CLIMBS = 40
+ASIDE = 1e-3  # A small step, in the wave's own length.
 CORE = 4  # A peak's core ends where log |ψ| has fallen by this.
 WIDER = 3  # Each box round a peak, against the one before.
 SURVEYS = 1 / 4, 2  # The gaps of the lattices on which other parts are sought, in widths of the first core.
@@ -50,6 +54,7 @@ class Found(NamedTuple):
     peaks: Places
     narrowest: np.ndarray  # The width of the narrowest core on each axis.
     slices: np.ndarray  # `(d, k, 3)`: the two sides and the probability of thin slices across each axis.
+    marks: Places  # Where a narrow part would be: at `near`, where |ψ| is roughest, and at the tops above those.
 
     def box(self, tail: float) -> Box:
         """At most this share of the probability lies outside."""
@@ -67,7 +72,7 @@ class Found(NamedTuple):
 
 def heights(question: Question, x: Places, t: float = 0.0) -> np.ndarray:
     """The lowest surface of V."""
-    return lowest_surface(values_anywhere(question.system, x, t, question.near.dtype))
+    return lowest_surface(potential_at(question.system, x, t, question.near.dtype))
 
 
 def find_wave(question: Question, tail: float) -> Found:
@@ -97,7 +102,7 @@ def find_wave(question: Question, tail: float) -> Found:
 
 def _energy_scale(question: Question, found: Found) -> float:
     kinetic = np.sum((2 * CORE / found.narrowest) ** 2 / np.asarray(question.system.mass))
-    return kinetic + abs(np.nan_to_num(heights(question, found.peaks), neginf=0).clip(-1 / MODEST / 10)).min()
+    return kinetic + abs(np.nan_to_num(heights(question, found.peaks), neginf=0).clip(-MODEST * HARD / 10)).min()
 
 
 def _maxima(x: np.ndarray, values: np.ndarray) -> Places:
@@ -107,6 +112,14 @@ def _maxima(x: np.ndarray, values: np.ndarray) -> Places:
         beside = np.roll(padded, shift, axis)[(slice(1, -1),) * values.ndim]
         is_peak &= values >= beside if shift < 0 else values > beside
     return x[is_peak]
+
+
+def _roughest_place(x: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The place of the largest difference of high order in a table."""
+    detail = np.zeros_like(values)
+    for axis in range(values.ndim):
+        np.moveaxis(detail, axis, 0)[REACH:-REACH] += np.moveaxis(abs(np.diff(values, 2 * REACH, axis)), axis, 0)
+    return x[np.unravel_index(np.argmax(detail), detail.shape)]
 
 
 def images(x: np.ndarray) -> Places:
@@ -120,16 +133,17 @@ class _PeakSearch:
         self.log_size, self.bounds, self.samples, self.tail, self.d = log_size, bounds, samples, tail, len(bounds)
         self.boxes: list[Box] = []  # Whose probability is counted.
         self.slices: list[np.ndarray] = []
-        self.log_peak = self.left_out = 0.0
+        self.roughest: list[np.ndarray] = []  # A place in the first box round each peak.
+        self.log_peak, self.left_out, self.length = 0.0, 0.0, 1.0
 
-    def around(self, seeds: Places) -> tuple[float, Places, np.ndarray, np.ndarray] | None:
+    def around(self, seeds: Places) -> tuple[float, Places, np.ndarray, np.ndarray, Places] | None:
         """The last fields of `Found`."""
         seeds = seeds.clip(*self.bounds.T)
+        self.length = length_of(self.log_size, seeds[0])
         waiting = np.concatenate([seeds, *map(self._on_lines, seeds)])
         if not (self.log_size(waiting) > -np.inf).any():  # It may be confined, away from the axes through `near`.
-            waiting = np.concatenate(
-                [self._on_lattice(seeds[0], np.full(self.d, gap)) for gap in 8.0 ** np.arange(-3, 2)]
-            )
+            tables = (self._on_lattice(seeds[0], np.full(self.d, gap)) for gap in np.geomspace(NEAREST, FARTHEST, 28))
+            waiting = next(filter(len, tables), waiting)
         peaks, cores = np.empty((0, self.d)), np.empty((0, self.d))
         for _ in range(MOST_ROUNDS):
             if not len(waiting):
@@ -154,7 +168,9 @@ class _PeakSearch:
         if not self.slices:
             return None
         slices = np.concatenate(self.slices, 1)
-        return self.log_peak, peaks, cores.min(0), slices / [1, 1, self._total()]
+        marks = np.concatenate([seeds, self.roughest[:CANDIDATES]])
+        marks = np.concatenate([marks, self._climbed(marks)[0]])
+        return self.log_peak, peaks, cores.min(0), slices / [1, 1, self._total()], marks
 
     def _total(self) -> float:
         return sum(slices[0, :, 2].sum() for slices in self.slices)
@@ -170,8 +186,8 @@ class _PeakSearch:
 
     def _on_lines(self, seed: np.ndarray) -> Places:
         """Peaks along the axes through a point, or a little aside, in case that lies in a node."""
-        through = seed + 1e-3 * (1 + abs(seed)) * np.arange(1, self.d + 1) ** 0.5 * (self.d > 1)
-        lines = [line_through(through, axis, self.samples // self.d) for axis in range(self.d)]
+        through = seed + ASIDE * self.length * np.arange(1, self.d + 1) ** 0.5 * (self.d > 1)
+        lines = [line_through(through, axis, self.samples // self.d, self.length) for axis in range(self.d)]
         return np.concatenate([_maxima(line, self.log_size(line)) for line in lines])
 
     def _table(self, box: Box) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -195,7 +211,7 @@ class _PeakSearch:
     def _climbed(self, x: Places) -> tuple[Places, np.ndarray]:
         """The peaks above these places, the highest first. A step doubles when it gains, and else is quartered."""
         moves = np.vstack([np.zeros(self.d), np.eye(self.d), -np.eye(self.d)])
-        steps, each = 1e-3 * (abs(x).max(1) + NEAREST * 1e9), np.arange(len(x))
+        steps, each = ASIDE * (abs(x).max(1) + ASIDE * self.length), np.arange(len(x))
         for _ in range(CLIMBS):
             tried = x[:, None] + steps[:, None, None] * moves[None]
             levels = self.log_size(tried.reshape(-1, self.d)).reshape(len(x), -1)
@@ -207,7 +223,7 @@ class _PeakSearch:
     def _core(self, peak: np.ndarray, level: float) -> Box:
         sides = []
         for axis in range(self.d):
-            line = line_through(peak, axis, 1024)
+            line = line_through(peak, axis, 1024, self.length)
             is_low = self.log_size(line) < level - CORE
             for outward in (slice(511, None, -1), slice(512, None)):
                 if not is_low[outward].any():
@@ -219,8 +235,10 @@ class _PeakSearch:
         """Add the probability in ever wider boxes, until the outer part of one is empty."""
         box = core
         while True:
-            box = self._clipped(widened(box, WIDER))
+            is_first, box = box is core, self._clipped(widened(box, WIDER))
             sides, x, levels = self._table(box)
+            if is_first:
+                self.roughest.append(_roughest_place(x, np.exp(levels - self.log_peak)))
             is_new = ~self._is_counted(x.reshape(-1, self.d)).reshape(levels.shape)
             cells = np.where(is_new, np.exp(2 * (levels - self.log_peak)), 0) * np.diff(sides)[:, 0].prod()
             sums = np.array([np.moveaxis(cells, axis, 0).reshape(len(cells), -1).sum(1) for axis in range(self.d)])
@@ -229,8 +247,9 @@ class _PeakSearch:
             self.boxes.append(box)
             rim = len(cells) // 12
             outer = (np.stack([sums[:, :rim].sum(1), sums[:, -rim:].sum(1)], 1) * (box != self.bounds)).sum()
-            if not np.isfinite(self._total()) or (np.ptp(box) > FARTHEST and outer > 1e-4 * self._total()):
+            is_vast = np.ptp(box) > FARTHEST * self.length
+            if not np.isfinite(self._total()) or (is_vast and outer > 1e-4 * self._total()):
                 raise ValueError(NO_DECAY)
-            if outer <= self.tail * self._total() / 10 or np.ptp(box) > FARTHEST:
+            if outer <= self.tail * self._total() / 10 or is_vast:
                 self.left_out += 10 * outer
                 return

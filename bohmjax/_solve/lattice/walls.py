@@ -6,11 +6,11 @@ import math
 import numpy as np
 
 from bohmjax._model import domain
-from bohmjax._model.search import FARTHEST, NEAREST
 from bohmjax._model.system import is_driven
 from bohmjax._numerics.spectral.lattice import PERIODIC, WALLS
+from bohmjax._reading.search import FARTHEST, NEAREST
+from bohmjax._solve.lattice.search import Found, heights
 from bohmjax._solve.question import Question
-from bohmjax.methods._lattice.solve.search import Found, heights
 
 SAMPLES = 2**13
 FLAT_SHARE = 0.05  # Of the places before a plane that must be free, or the wall only touches it.
@@ -40,7 +40,7 @@ def _flat_wall(question: Question, found: Found, bounds: np.ndarray, axis: int, 
 
     d, width = len(bounds), np.ptp(found.box(1e-2), axis=1)
     peak, way = found.peaks[np.argmax(outward * found.peaks[:, axis])], outward * np.eye(d)[axis]
-    distances = np.geomspace(NEAREST, FARTHEST, SAMPLES)
+    distances = width[axis] * np.geomspace(NEAREST, FARTHEST, SAMPLES)
     for _ in range(4):  # Each divides the gap by SAMPLES.
         first = is_wall(peak + np.outer(distances, way)).argmax()
         if not first:
@@ -60,10 +60,3 @@ def _flat_wall(question: Question, found: Found, bounds: np.ndarray, axis: int, 
         outward * (found.box(question.accuracy**2 / 100)[axis, (outward + 1) // 2] - place) < width[axis] / 8
     )
     return round(float(place), -math.ceil(math.log10(margin / 10))) + 0.0 if is_flat and is_all_inside else None
-
-
-def crosses(question: Question, hard: float, start: np.ndarray, end: np.ndarray, t: float) -> np.ndarray:
-    """Whether each straight path from a free place meets a hard wall."""
-    path = start[None] + np.linspace(0, 1, 17)[:, None, None] * (end - start)[None]
-    is_wall = (heights(question, path.reshape(-1, start.shape[-1]), t) >= hard).reshape(len(path), -1)
-    return is_wall.any(0) & ~is_wall[0]

@@ -8,11 +8,11 @@ import numpy as np
 
 from bohmjax._model import frames
 from bohmjax._model.frames import Frame, Wave
-from bohmjax._numerics.spectral import fourier
 from bohmjax._numerics.spectral.lattice import WALLS, marginal, stencil_error
 
 Shape = tuple[int, ...]
 MOST_POINTS = {1: 2**19, 2: 2**20, 3: 2**22}  # By dimension.
+LONG_LINE = 2**13
 
 
 def fast_size(points: float, end: str) -> int:
@@ -28,22 +28,9 @@ def at_least(points: Iterable[float], frame: Frame) -> Shape:
 
 
 def larger(shape: Shape, ends: tuple[str, ...], axis: int) -> Shape:
-    """A line doubles, since there a new size costs more to compile than its points cost to run."""
-    points = shape[axis] + 1 if len(shape) > 1 else 2 * shape[axis] - 1
+    """A short line doubles, since there a new size costs more to compile than its points cost to run."""
+    points = shape[axis] + 1 if len(shape) > 1 or shape[0] >= LONG_LINE else 2 * shape[axis] - 1
     return (*shape[:axis], fast_size(points, ends[axis]), *shape[axis + 1 :])
-
-
-def on_more_points(wave: Wave, shape: Shape) -> Wave:
-    """The same wave on more points, from the same first one."""
-    frame = wave.frame
-    if shape == frame.shape:
-        return wave
-    walled = np.array(frame.ends) == WALLS
-    finer = (np.array(shape) - walled) / (np.array(frame.shape) - walled)
-    factor = (np.array(shape) - 1) / (np.array(frame.shape) - 1) / finer
-    wider, phase = frame.stretched(factor - 1, factor)
-    envelope = fourier.refined(wave.envelope, frame.ends, shape) / np.sqrt(finer.prod())
-    return Wave(wider.replace(shape=shape), envelope, wave.phase + phase)
 
 
 def spectra(wave: Wave) -> list[tuple[np.ndarray, Any]]:

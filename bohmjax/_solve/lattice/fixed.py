@@ -1,5 +1,6 @@
 """A lattice whose points stay where they are. It gains more at an open end when the wave comes near that."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 from bohmjax._model import frames
 from bohmjax._model.frames import Frame, Wave
 from bohmjax._numerics.spectral.lattice import WALLS, marginal
-from bohmjax.methods._lattice.solve import sizes
+from bohmjax._solve.lattice import sizes
 
 RIM = 0.07  # Of the length, at each open end.
 END_SHARE = 0.2  # Of the accuracy, for what may pass the ends.
@@ -48,7 +49,7 @@ class Tiles(NamedTuple):
 
     def moved(self, wave: Wave, other: "Tiles") -> Wave:
         """A wave on these tiles, on others that have as many points each or more."""
-        wave = sizes.on_more_points(wave, self._replace(points=other.points).frame.shape)
+        wave = frames.on_more_points(wave, self._replace(points=other.points).frame.shape)
         gained = (other.span - self.span) * OUTWARD * other.points[:, None]
         kept = [slice(low, n - high) for n, (low, high) in zip(wave.frame.shape, (-gained).clip(0), strict=True)]
         return Wave(other.frame, np.pad(wave.envelope[:, *kept], [(0, 0), *gained.clip(0)]), wave.phase)
@@ -56,20 +57,22 @@ class Tiles(NamedTuple):
 
 def fast_count(least: float) -> int:
     """The next number whose only factors are 2, 3 and 5."""
-    count = max(math.ceil(least), FEWEST_TILES)
-    return count if 30**20 % count == 0 else fast_count(count + 1)
+    return next(count for count in itertools.count(max(math.ceil(least), FEWEST_TILES)) if 30**40 % count == 0)
 
 
 class FixedLattice:
     """It answers to `March` as a `Lattice` does."""
 
-    def __init__(self, tiles: Tiles, wave: Wave, mass: np.ndarray, accuracy: float, eps: float) -> None:
+    def __init__(self, tiles: Tiles, wave: Wave, mass: np.ndarray, accuracy: float, asked: float, eps: float) -> None:
+        """A coarse pass has a looser `accuracy` than was `asked` for, and may still turn out to meet that."""
         self.tiles, self.wave, self.mass, self.accuracy, self.eps = tiles, wave, mass, accuracy, eps
-        self.level = max(RIM * (END_SHARE * accuracy) ** 2, (10 * eps) ** 2)
+        self.level, self._asked_level = (
+            max(RIM * (END_SHARE * each) ** 2, (10 * eps) ** 2) for each in (accuracy, asked)
+        )
         self.cut = self.at_rim = 0.0
         self.has_travelled = False
         self.is_at_limit = False  # Whether it was refused points.
-        self.reached = np.array([[np.inf, -np.inf]] * len(mass))  # The box that the wave has needed.
+        self.reached = self.hull = np.array([[np.inf, -np.inf]] * len(mass))  # The box that each accuracy has needed.
         self.upper, self.too_fast = np.zeros((2, len(mass)))  # The most amplitude that each axis has had there.
         self.takes(wave)
 
@@ -92,14 +95,14 @@ class FixedLattice:
 
     def takes(self, wave: Wave) -> None:
         frame, density = wave.frame, frames.density(wave.envelope)
-        in_rims, in_halves, ends = np.zeros((3, *self.reached.shape))
+        (in_rims, in_halves), ends = np.zeros((2, 2, *self.reached.shape))
         for axis, xi in enumerate(frame.axes):
             for side, order in enumerate((slice(None), slice(None, None, -1))):
                 outside = np.cumsum(marginal(density, axis)[order])
                 in_rims[axis, side], in_halves[axis, side] = outside[int(RIM * len(xi))], outside[len(xi) // 2]
-                ends[axis, side] = xi[order][np.argmax(outside > self.level)]
+                ends[:, axis, side] = xi[order][np.argmax(outside > [[self.level], [self._asked_level]], 1)]
         ends = frame.centre[:, None] + frame.half_width[:, None] * ends
-        self.reached = OUTWARD * np.maximum(OUTWARD * self.reached, OUTWARD * ends)
+        self.reached, self.hull = OUTWARD * np.maximum(OUTWARD * np.stack([self.reached, self.hull]), OUTWARD * ends)
         spectra = sizes.spectra(wave)
         for most, share in ((self.upper, UPPER), (self.too_fast, TOO_FAST)):
             np.maximum(

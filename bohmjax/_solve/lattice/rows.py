@@ -7,29 +7,39 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from bohmjax._jax import host
 from bohmjax._jax.namespace import tree_stack
 from bohmjax._model import flow, frames
 from bohmjax._model.frames import Wave
 from bohmjax._model.state import State
 from bohmjax._model.system import System, has_fields
 from bohmjax._run.simulate import traced_record
+from bohmjax._solve.lattice import sizes
 from bohmjax._solve.question import Question
 from bohmjax._support import checks
-from bohmjax.methods._lattice.solve import sizes
+from bohmjax._support.compiled import compiled
 from bohmjax.methods._lattice.tracers import follow_quantiles
 
 PLOT_POINTS = {1: 1024, 2: 128, 3: 48}  # An axis, by dimension: the fewest in a row.
 ROWS, HISTORY_BYTES = 200, 2**28  # The most that are saved unasked.
 STENCIL_SHARE = 0.03  # Of the accuracy, for the stencils by which v and the observables read ψ between the points.
 
-_recorded = host.jit(lambda record, state, t: record(state, t), numpy=True, calls=ROWS / 2)
+_recorded = compiled(lambda record, state, t: record(state, t), to_host=True)
 
 
-@partial(host.jit, numpy=True, calls=ROWS / 2)
+@partial(compiled, to_host=True)
 def _row_state(wave: Wave, mass: Any, log_norm: Any, fields: tuple[System, Any] | None) -> State:
     state = frames.join(wave, mass, log_norm)
     return state if fields is None else flow.with_fields(state, *fields, wave[:2])
+
+
+def checked_save_every(question: Question, shape: sizes.Shape, components: int, least: int) -> int:
+    """The one that was given, or a multiple of the `least` whose rows of this shape fit in memory."""
+    row_bytes = 16 * math.prod(shape) * (len(shape) + components) * (1 + has_fields(question.system))
+    if question.save_every is None:
+        least *= math.ceil(question.steps / np.clip(HISTORY_BYTES // row_bytes, 2, ROWS) / least)
+    count = 1 + math.ceil(question.steps / least)
+    checks.fits_in_memory(f"a history of {count:,} rows", 2 * count * row_bytes, "raise save_every")
+    return least
 
 
 class Snapshot(NamedTuple):
@@ -63,16 +73,12 @@ class History:
         checks.fits_in_memory(f"{count:,} waves", count * stop.wave.envelope.nbytes, cure, host=True)
 
     def _fit_in_memory(self) -> None:
-        steps = self.question.steps
-        row_bytes = 16 * math.prod(self.shape) * (len(self.shape) + len(self.stops[0].wave.envelope))
-        row_bytes *= 1 + has_fields(self.question.system)
-        if self.question.save_every is None:
-            self.save_every *= math.ceil(steps / np.clip(HISTORY_BYTES // row_bytes, 2, ROWS) / self.save_every)
-        count = 1 + math.ceil(steps / self.save_every)
-        checks.fits_in_memory(f"a history of {count:,} rows", 2 * count * row_bytes, "raise save_every")
+        self.save_every = checked_save_every(
+            self.question, self.shape, len(self.stops[0].wave.envelope), self.save_every
+        )
 
     def _state(self, stop: Snapshot) -> State:
-        wave, system = sizes.on_more_points(stop.wave, self.shape), self.question.system
+        wave, system = frames.on_more_points(stop.wave, self.shape), self.question.system
         fields = (system, np.float64(stop.t)) if has_fields(system) else None
         state = _row_state(wave, self.mass, np.float64(self.log_norm), fields)
         return jax.tree.map(lambda array: array.astype(self.question.near.dtype, copy=False), state)
@@ -84,7 +90,7 @@ class History:
     def _tracers(self, stop: Snapshot) -> np.ndarray:
         if stop.tracers is not None:
             return stop.tracers.reshape(self.starts.shape)
-        now, then = (sizes.on_more_points(each.wave, self.shape) for each in (stop, self.stops[0]))
+        now, then = (frames.on_more_points(each.wave, self.shape) for each in (stop, self.stops[0]))
         return follow_quantiles(now, then, self.starts)
 
     def fields(self, accuracy: float) -> dict[str, Any]:

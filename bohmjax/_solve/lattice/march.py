@@ -11,16 +11,18 @@ from bohmjax._jax.namespace import tree_stack
 from bohmjax._model import frames, magnetic
 from bohmjax._model.frames import Wave
 from bohmjax._model.system import diagonal, is_driven
+from bohmjax._solve.lattice import sizes
+from bohmjax._solve.lattice.budget import Budget
+from bohmjax._solve.lattice.lattice import LEAST_ROOM, MAX_RIM_GROWTH, Lattice
+from bohmjax._solve.lattice.potential import LONGEST_STRETCH
+from bohmjax._solve.lattice.propagators import Propagators, Split
+from bohmjax._solve.lattice.trail import Trail
 from bohmjax._trust.status import Status
 from bohmjax.methods._lattice import health, splitting, steering, tracers
 from bohmjax.methods._lattice.base import absorption
-from bohmjax.methods._lattice.solve import sizes
-from bohmjax.methods._lattice.solve.lattice import LEAST_ROOM, MAX_RIM_GROWTH, Lattice
-from bohmjax.methods._lattice.solve.potential import LONGEST_STRETCH, with_walls
-from bohmjax.methods._lattice.solve.propagators import Propagators, Split
+from bohmjax.methods._lattice.kicks import with_walls
 
-WORK = {1: 2e9, 2: 6e9, 3: 1e10}  # By dimension, in points times stages: a minute or so in 1D, and several in 3D.
-RESERVE = 12  # New points must leave so many times their work, since half the gap needs four times the terms.
+RESERVE = 2.5  # New points must leave so many times their work, since a smaller gap needs more terms.
 STEP_SHARE, DETAIL_SHARE = 0.4, 0.15  # Of the accuracy: for the steps, and for V between the points.
 LEAST_SHARE = 1e-4  # Of what is left of one of those, for a stretch however short.
 SERIES_SHARE = 1e-6  # Of the accuracy, for the terms that a series leaves out.
@@ -29,7 +31,9 @@ MOST_STEPS = 32  # In a stretch, before they are doubled.
 MOST_STRANG_STEPS = 4  # If a stretch needs more, one step of fourth order is the better buy.
 LARGEST_TRACER_ERROR = 2e-5  # Of a tracer in one step, in widths of the wave.
 STENCIL_SHARE, LARGEST_STENCIL_ERROR = 0.1, 3e-4  # Of the flow, by the tracers' stencils: in accuracies, and at most.
+PASSING = 3  # In its widths: how far a wave may move along a bounded axis between two looks at V.
 SHORTEST = 1e-14  # Of the run. With shorter steps it has stalled.
+NEAR_THE_LAST = 1e-3  # Of the run: how closely it finds the time from which V is NaN.
 
 Advance = Callable[[Wave, float, float], Wave]  # From a time, for a time.
 
@@ -59,11 +63,14 @@ class March:
         self.stretch = self.step = self.tracer_step = abs(until)  # The next of each.
         self.order = 4 if self.driven else 2  # Of the split steps.
         self.longest_stretch = abs(until) * (LONGEST_STRETCH if self.driven else 1)
-        self.step_error = self.detail_error = 0.0
+        self.step_error = self.detail_error = self.at_seams = 0.0
         self.last_switch, self.longest_taken = math.inf, 0.0
         self.tracer_limit = float(np.clip(lattice.accuracy, LARGEST_TRACER_ERROR / 10, LARGEST_TRACER_ERROR))
         self.stencil_limit = min(STENCIL_SHARE * lattice.accuracy, LARGEST_STENCIL_ERROR)
+        self.trail = Trail(self.mass)
+        self.budget, self._last_step = Budget(len(self.mass)), 0.0
         self._steer(force=True)
+        self._first_rounding = self._rounding()
 
     @property
     def must_rest(self) -> bool:
@@ -88,8 +95,14 @@ class March:
             "step": self.step_error,
             "ends": self.lattice.error,
             "potential": self.detail_error,
-            "precision": self.lattice.eps * (30 + self.propagators.stages / 4),
+            "seam": self.at_seams,
+            "precision": self.lattice.eps * (30 + self.propagators.stages / 4)
+            + self._first_rounding
+            + self._rounding(),
         }
+
+    def _rounding(self) -> float:
+        return float(health.rounding_error(self.wave, self.lattice.eps))
 
     def doubts(self) -> dict[str, float]:
         """For a row of the log."""
@@ -108,25 +121,44 @@ class March:
         while self.t != goal and self.status == Status.OK:
             self._steer()
             longest = min(self.stretch, self.lattice.crossing_time, self.longest_stretch, self._drifting_time())
-            time = self._try((goal - self.t) / math.ceil(abs(goal - self.t) / longest * (1 - 1e-9)))
+            stretches = math.ceil(abs(goal - self.t) / longest * (1 - 1e-9))
+            if not (time := self._while_defined((goal - self.t) / stretches)):
+                self.status = Status.BAD_POTENTIAL
+                return
+            time = self._try(time)
             self.t = goal if time == goal - self.t else self.t + time
             self.longest_taken = max(self.longest_taken, abs(time))
-            has_stalled = min(self.stretch, self.step) < SHORTEST * abs(self.until)
-            if has_stalled or self.propagators.work > WORK[len(self.mass)]:
+            self.at_seams = max(self.at_seams, self.potential.at_seams(self.wave, self.t))
+            is_stuck = min(self.stretch, self.step) < SHORTEST * abs(self.until)
+            if is_stuck or self.budget.falls_short(self.propagators.work, self.t, self.until):
                 self.status = Status.STALLED
             yield self.t
 
+    def _while_defined(self, time: float) -> float:
+        """The part of a stretch at whose end V still has a value under the wave. Zero if the run is near its last."""
+        density = frames.density(self.wave.envelope).ravel()
+        while self.driven and abs(time) > 0:
+            frame = self.wave.frame.after(time, self.mass)
+            if density @ self.potential.is_nan(frame, self.t + time) <= density.sum() / 2:
+                break
+            time = time / 2 if abs(time) > NEAR_THE_LAST * abs(self.until) else 0.0
+        return time
+
     def _drifting_time(self) -> float:
-        frame, envelope, _ = self.wave
-        if not frame.is_open.any() or (gauge := self.potential.gauge(frame, self.t)) is None:
-            return math.inf
-        return magnetic.LONGEST_DRIFT * float(magnetic.drift_time(gauge, frame, envelope, self.mass))
+        """In which A cannot take the wave past an end unseen, nor can it pass what a bounded axis holds."""
+        (frame, envelope, _), longest = self.wave, math.inf
+        if not (self.free or frame.is_open.all()):
+            times = PASSING * health.widths(frame, envelope) * self.mass / health.rms_momenta(frame, envelope)
+            longest = times[~frame.is_open].min()
+        if (gauge := self.potential.gauge(frame, self.t)) is None or not (frame.is_open.any() or len(self.mass) > 1):
+            return longest
+        return min(longest, magnetic.LONGEST_DRIFT * float(magnetic.drift_time(gauge, frame, envelope, self.mass)))
 
     def _steer(self, force: bool = False) -> None:
         lattice, affords_series = self.lattice, False
         if not (self.driven or self.free):
-            rate = (WORK[len(self.mass)] - self.propagators.work) / abs(self.until - self.t) / RESERVE
-            affords_series = lattice.stiffness(lattice.wave.frame.shape) < 4 * rate
+            rate = (self.budget.whole - self.propagators.work) / abs(self.until - self.t) / RESERVE
+            affords_series = lattice.stiffness(lattice.wave.frame.shape) < rate
             lattice.most_stiffness = rate if self.t and lattice.wave.frame.rests else math.inf
         room_to_rest = -1 if self.must_rest else LEAST_ROOM if affords_series else math.inf
         self.lattice.steer(math.copysign(self.stretch, self.until), room_to_rest, force)
@@ -143,12 +175,13 @@ class March:
             density.ravel()[undefined := ~(values.real > -np.inf).reshape(density.size, -1).all(1)].sum()
             > self.lattice.level
         ):
-            if not self.potential.as_sharp(first, self.mass, self.t).undefined(values).any():
+            if not self.potential.undefined(first, self.mass, self.t, values).any():
                 self.potential.refuse_sharp(
                     first, self.mass, self.t, first.frame.points(first.frame.xi[undefined][:16])
                 )
             self.status = Status.BAD_POTENTIAL
             return 0.0
+        supports = self.lattice.supports
         propagate = self._free if self.free else self._series if first.frame.rests and not self.driven else self._split
         time, advance, last, error = propagate(first, with_walls(values), time)
         if error is None or (detail := self._detail(np.maximum(density, frames.density(last.envelope)), time)) is None:
@@ -156,11 +189,22 @@ class March:
         if self._outruns(first, values, time) or not (self._resolves_gauge(last, time) and self.lattice.takes(last)):
             self.stretch = abs(time) / 2
             return 0.0
+        if not self.t:
+            self.trail.add_place(0, first.frame, supports)
+        self.trail.add_place(self.t + time, last.frame, self.lattice.supports)
+        self.trail.add_energies(values, density.ravel() > self.lattice.level / density.size)
+        self.trail.detail = np.maximum(self.trail.detail, self.lattice.least_band)
+        self._note_steps(propagate == self._series, error)
         self.stretch = min(1.2 * self.stretch, abs(self.until))
         self.step_error, self.detail_error = self.step_error + error, self.detail_error + detail
         if self.ensemble is not None:
             self.ensemble = self._followed(self.ensemble, first, last, advance, time)
         return time
+
+    def _note_steps(self, by_series: bool, error: float) -> None:
+        self.trail.took_series |= by_series
+        if not by_series and self._last_step:
+            self.trail.add_steps(self._last_step, self.order, error, self.lattice.accuracy)
 
     def _resolves_gauge(self, wave: Wave, time: float) -> bool:
         """Whether the band holds the wave in the gauge of each axis. If not, the points close in."""
@@ -212,7 +256,7 @@ class March:
 
     def _series(self, wave: Wave, values: np.ndarray, time: float) -> tuple[float, Advance, Wave, float | None]:
         hamiltonian, error = self._hamiltonian_of(wave, values), self.series_error
-        time = time / math.ceil(abs(time) / hamiltonian.longest)
+        time = time / math.ceil(abs(time) / self.propagators.longest_series(hamiltonian))
 
         def advance(wave: Wave, t: float, time: float) -> Wave:
             return self.propagators.chebyshev(wave, hamiltonian, time, error / 3)
@@ -222,10 +266,12 @@ class March:
     def _split(self, first: Wave, values: np.ndarray, time: float) -> tuple[float, Advance, Wave, float | None]:
         """With n and with 2n steps. The error is None if it is too large."""
         time, steps = self._steps(first, time)
+        self._last_step = 0.0
         if not steps:  # V is switched within a few roundings of the time.
             return self._free(first, values, time)
         if self.order == 2 and steps > MOST_STRANG_STEPS:
             self.order, self.step, steps = 4, abs(time), 1
+        self._last_step = time / (2 * steps)
         split = self._stepper(first, values, abs(time) / steps)
 
         def advance(wave: Wave, t: float, part: float) -> Wave:
@@ -291,7 +337,7 @@ class March:
             t, h = self.t + done, (time - done) / math.ceil(abs(time - done) / self.tracer_step)
             middle = advance(wave, t, h / 2)
             end = last if h == time - done else advance(middle, t + h / 2, h / 2)
-            way = tree_stack([sizes.on_more_points(self.without_copy(each), shape) for each in (wave, middle, end)])
+            way = tree_stack([frames.on_more_points(self.without_copy(each), shape) for each in (wave, middle, end)])
             moved, errors = tracers.advanced(ensemble, way, medium, t, h)
             tracer_error = (errors / widths).max()
             self.tracer_step = max(
@@ -299,4 +345,5 @@ class March:
             )
             if tracer_error < 2 * allowed or abs(h) < 1e-9 * abs(self.until):
                 ensemble, wave, done = self._kept_out(ensemble, moved, t + h), end, done + h
+                self.trail.tracer_steps += 1
         return ensemble

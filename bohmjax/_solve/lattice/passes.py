@@ -10,27 +10,27 @@ import numpy as np
 
 from bohmjax._model import domain, frames
 from bohmjax._model.frames import Wave
-from bohmjax._model.search import widened
-from bohmjax._model.system import as_points, may_absorb
+from bohmjax._model.system import as_points, is_driven, may_absorb
 from bohmjax._numerics.spectral.lattice import OPEN
-from bohmjax._run.loop import MOST_PROBES
-from bohmjax._run.simulate import checked_tracers
+from bohmjax._reading.search import widened
+from bohmjax._solve.lattice import sizes, start, walls
+from bohmjax._solve.lattice.fixed import FixedLattice, Tiles, fast_count
+from bohmjax._solve.lattice.lattice import Lattice
+from bohmjax._solve.lattice.march import March, ShortPulseError
+from bohmjax._solve.lattice.potential import HostPotential, SharpError
+from bohmjax._solve.lattice.propagators import Propagators
+from bohmjax._solve.lattice.rows import History, Snapshot
+from bohmjax._solve.lattice.search import Found
+from bohmjax._solve.lattice.sharp_march import SampledMarch, SharpMarch
+from bohmjax._solve.lattice.start import Start
 from bohmjax._solve.question import Question
+from bohmjax._stepping.loop import MOST_PROBES
 from bohmjax._support.checks import TooLargeError
 from bohmjax._support.progress import time_bar
 from bohmjax._trust.status import Status
+from bohmjax._trust.verdict import LOOSEST
 from bohmjax.methods._lattice import tracers
 from bohmjax.methods._lattice.base import keeps_quantiles
-from bohmjax.methods._lattice.solve import sizes, start, walls
-from bohmjax.methods._lattice.solve.fixed import FixedLattice, Tiles, fast_count
-from bohmjax.methods._lattice.solve.lattice import LOOSEST, Lattice
-from bohmjax.methods._lattice.solve.march import WORK, March, ShortPulseError
-from bohmjax.methods._lattice.solve.potential import HostPotential, SharpError
-from bohmjax.methods._lattice.solve.propagators import Propagators
-from bohmjax.methods._lattice.solve.rows import History, Snapshot
-from bohmjax.methods._lattice.solve.search import Found
-from bohmjax.methods._lattice.solve.sharp_march import SharpMarch
-from bohmjax.methods._lattice.solve.start import Start
 
 START_SHARE = 0.02  # Of the accuracy: for what the first window leaves out, and again for its points.
 SLOW_SHARE = 0.45  # The same for a start with a jump or a slow tail,
@@ -43,6 +43,7 @@ SETTLED = 0.03  # Of the accuracy. An axis with less amplitude than this in the 
 # is that of a jump or of Coulomb's singularity, whose error goes as the gap to the power 2.5.
 SLOWEST, FASTEST = 1.05, 2.4
 SAFETY = 1.2
+MAY_BE_LAST = 30  # Times the accuracy. A pass that aims lower keeps its rows, so that it need not be made again.
 
 
 class Pass(NamedTuple):
@@ -55,6 +56,11 @@ class Pass(NamedTuple):
     @property
     def estimate(self) -> float:
         return float(sum(self.errors.values())) if self.march.status == Status.OK else math.inf
+
+    def may_reach(self, accuracy: float) -> bool:
+        """Whether a finer pass might. More points mend neither rounding nor a seam, nor a V that has no value."""
+        lasting = self.errors["precision"] + self.errors["seam"]
+        return self.march.status != Status.BAD_POTENTIAL and lasting < max(accuracy, self.estimate / 2)
 
 
 class Task(NamedTuple):
@@ -83,7 +89,6 @@ class Task(NamedTuple):
         absorbing, starts, ensemble = may_absorb(question.system, point), None if is_trial else question.tracers, None
         if starts is not None:
             starts = start.spread_as_density(self.found, wave.frame, starts) if isinstance(starts, int) else starts
-            starts = checked_tracers(starts, point).astype(float)
             if not keeps_quantiles(wave.frame, absorbing):
                 lives = np.random.default_rng(0).exponential(size=len(starts))
                 ensemble = tracers.Ensemble(np.stack([starts.reshape(len(starts), -1)] * 2), lives)
@@ -103,7 +108,7 @@ class Task(NamedTuple):
 def _marched(question: Question, march: March, rows: History | None) -> list[dict[str, float]]:
     """Fills the rows, and returns the log."""
     log, stops = [march.doubts()], [question.steps] if rows is None else rows.stops_ahead
-    with time_bar(0, question.until, True) as reach:
+    with time_bar(0, question.until, question.progress) as reach:
         for step in stops:
             for t in march.go_to(question.until * (step / question.steps)):
                 reach(t)
@@ -122,12 +127,17 @@ def best_pass(problem: Task) -> tuple[Pass, Question]:
     except SharpError as error:
         place = error.place
     problem = problem._replace(question=walls.enclosed(problem.question, problem.found))
-    return _best(problem, _fixed_passes(problem, place)), problem.question
+    if place is None and is_driven(problem.question.system):
+        try:
+            return _best(problem, _fixed_passes(problem, SampledMarch, None)), problem.question
+        except SharpError as error:
+            place = error.place
+    return _best(problem, _fixed_passes(problem, SharpMarch, place)), problem.question
 
 
 def _best(problem: Task, passes: Iterator[Pass]) -> Pass:
     best = next(passes)
-    while best.estimate > problem.accuracy and best.march.status != Status.BAD_POTENTIAL:
+    while best.estimate > problem.accuracy and best.may_reach(problem.accuracy):
         if (later := next(passes, None)) is None:
             break
         is_better = later.estimate <= best.estimate or later.march.status == Status.BAD_POTENTIAL
@@ -138,7 +148,7 @@ def _best(problem: Task, passes: Iterator[Pass]) -> Pass:
 def _is_affordable(problem: Task, last: Pass, growth: float) -> bool:
     """Whether a pass of so many times the work fits the budget, with those before it."""
     work = last.march.propagators.work * growth**2 / max(growth - 1, 1)
-    return last.march.status == Status.OK and not last.march.lattice.is_at_limit and work < WORK[len(problem.mass)]
+    return last.march.status == Status.OK and not last.march.lattice.is_at_limit and work < last.march.budget.whole
 
 
 def _steered_passes(problem: Task) -> Iterator[Pass]:
@@ -211,10 +221,10 @@ def _first_tiles(problem: Task) -> Tiles:
     )
 
 
-def _fixed_passes(problem: Task, place: np.ndarray | None) -> Iterator[Pass]:
+def _fixed_passes(problem: Task, kind: type[SharpMarch], place: np.ndarray | None) -> Iterator[Pass]:
     """Each is compared with the one before. Near a jump the error falls as a power of the gap, which they reveal."""
     question, found, accuracy, d = *problem, len(problem.mass)
-    crosses, tiles = partial(walls.crosses, question, found.hard), _first_tiles(problem)
+    tiles = _first_tiles(problem)
     has_costly_tracers = question.tracers is not None and d > 1
     ladder = [points * 2**k for k, points in itertools.product(range(20), POINTS_A_TILE)]
     window, before, change, aim, is_last = np.array([[np.inf, -np.inf]] * d), None, math.inf, ROUGHEST, False
@@ -232,13 +242,15 @@ def _fixed_passes(problem: Task, place: np.ndarray | None) -> Iterator[Pass]:
         def march_of(
             wave: Wave, ensemble: Any, propagators: Propagators, tiles: Tiles = tiles, accuracy: float = lenient
         ) -> March:
-            lattice = FixedLattice(tiles, wave, problem.mass, accuracy, problem.eps)
-            march = SharpMarch(lattice, ensemble, propagators, question.until, place, crosses)
+            lattice = FixedLattice(tiles, wave, problem.mass, accuracy, problem.accuracy, problem.eps)
+            march = kind(lattice, ensemble, propagators, question.until, place, found.hard)
             if accuracy > problem.accuracy:  # The errors of a coarse pass may go anywhere.
                 march.undefined_limit = 10 * accuracy**2
             return march
 
-        now = problem.run(first, march_of, is_trial=(aim > accuracy and not is_last) or has_costly_tracers)
+        now = problem.run(
+            first, march_of, is_trial=(aim > MAY_BE_LAST * accuracy and not is_last) or has_costly_tracers
+        )
         lattice, earlier_change = now.march.lattice, change
         change = math.inf if before is None else _distance_of_passes(before, now)
         is_smooth = now.errors["potential"] < accuracy**2 / 100
@@ -256,6 +268,7 @@ def _fixed_passes(problem: Task, place: np.ndarray | None) -> Iterator[Pass]:
             return
         is_last = not _is_affordable(problem, now, growth**1.7)
         aim = min(sum(errors.values()) if earlier_change < math.inf else change, aim * FASTEST) / FASTEST
+        aim = min(aim, lattice.upper.max()) if place is None else aim  # In a smooth V, the next lattice errs by less.
         points = np.where(finer, ladder[ladder.index(tiles.points[finer].max()) + 1], tiles.points)
         tiles, window, before = tiles._replace(points=points), lattice.window, now
 

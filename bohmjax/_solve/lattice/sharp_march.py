@@ -1,28 +1,23 @@
 """A run in a V with jumps, singularities or hard walls: on a fixed lattice, with V projected on its waves."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from bohmjax._model import frames
 from bohmjax._model.frames import Frame, Wave
-from bohmjax._model.sharp import Projection
-from bohmjax._model.system import is_in_python
+from bohmjax._model.sharp import DRIVEN_CELLS, FELT, STATIC_CELLS, Projection, projected_for_series
+from bohmjax._model.system import is_in_python, lowest_surface
 from bohmjax._numerics.spectral.cells import Refinement
+from bohmjax._solve.lattice.fixed import FixedLattice
+from bohmjax._solve.lattice.march import DETAIL_SHARE, Advance, March
+from bohmjax._solve.lattice.propagators import Propagators, Split
 from bohmjax._trust.status import Status
-from bohmjax.methods._lattice import splitting, tracers
-from bohmjax.methods._lattice.solve.fixed import FixedLattice
-from bohmjax.methods._lattice.solve.march import Advance, March
-from bohmjax.methods._lattice.solve.potential import with_walls
-from bohmjax.methods._lattice.solve.propagators import Propagators, Split
+from bohmjax.methods._lattice import series, splitting, tracers
+from bohmjax.methods._lattice.kicks import with_walls
 
-# The first cells of the quadrature, and how often one may be halved. A driven V is projected at every step.
-STATIC, DRIVEN = (2**15, 24), (2**9, 14)
-SAME_FINENESS = 2  # In m·gap². The axes within this of the finest are those that walls face.
+DEPTHS = 24, 14  # How often a cell of the quadrature may be halved, for a static V and for a driven one.
 TRACER_SHARE, STENCIL_SHARE = 3e-2, 0.3  # Of the accuracy: for a tracer's step, and for its stencils.
-
-Crosses = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
 
 
 class SharpMarch(March):
@@ -35,10 +30,10 @@ class SharpMarch(March):
         propagators: Propagators,
         until: float,
         place: Any,
-        crosses: Crosses,
+        hard: float,
     ) -> None:
         super().__init__(lattice, ensemble, propagators, until)
-        self.place, self.crosses, self.order = place, crosses, 4
+        self.place, self.hard, self.order = place, hard, 4
         self.tracer_limit = max(self.tracer_limit, TRACER_SHARE * lattice.accuracy)
         self.stencil_limit = max(self.stencil_limit, STENCIL_SHARE * lattice.accuracy)
         self.undefined_limit = lattice.level  # The probability that may be where V has no value.
@@ -49,25 +44,21 @@ class SharpMarch(March):
         """The lattice grows by itself."""
 
     def _projected(self, wave: Wave, t: float) -> Projection:
-        """What it leaves out is given as the shift in energy that this could cause."""
-        sharp, (cells, depth) = self.potential.as_sharp(wave, self.mass, t), DRIVEN if self.driven else STATIC
-        inertia = self.mass * wave.frame.spacing**2
-        inertia = inertia[inertia < SAME_FINENESS * inertia.min()].max()
-        cells = min(cells, DRIVEN[0]) if is_in_python(self.potential.system) else cells
-        values, left_out, wall = sharp.projected(cells, Refinement(depth, self.lattice.eps, self.place), inertia)
-        on_wall = ~frames.off_walls(wave.frame).ravel()
-        values[on_wall] = values[np.argmin(on_wall)]  # ψ is zero there, and a singularity would only slow the series.
-        return Projection(values, left_out * 2 * inertia / np.pi**2, wall)
+        cells = DRIVEN_CELLS if self.driven or is_in_python(self.potential.system) else STATIC_CELLS
+        plan = Refinement(DEPTHS[self.driven], self.lattice.eps, self.place)
+        return projected_for_series(self.potential.as_sharp(wave, self.mass, t), cells, plan)
 
     def _try(self, time: float) -> float:
         first = self.lattice.wave
         if self.driven or first.frame is not self._frame:
             self._frame, self._sampled = first.frame, self.potential.at(first.frame.x, self.t)
-            self._undefined = self.potential.as_sharp(first, self.mass, self.t).undefined(self._sampled)
+            self._undefined = self.potential.undefined(first, self.mass, self.t, self._sampled)
             self._values, self._shift, self._wall = self._projected(first, self.t)
             self._absorber = self.propagators.absorber(with_walls(self._sampled), first.frame)
             gauge = self.potential.gauge(first.frame, self.t)
-            self._hamiltonian = self.propagators.scaled(first.frame, self._values, self._absorber, gauge)
+            self._hamiltonian = series.scaled(
+                first.frame, series.Energies(self._values, gauge), self.mass, self._absorber
+            )
         density = frames.density(first.envelope).ravel()
         if density[self._undefined].sum() > self.undefined_limit:
             self.status = Status.BAD_POTENTIAL
@@ -77,8 +68,10 @@ class SharpMarch(March):
         time, advance, last, error = propagate(first, self._values, time)
         if error is None:
             return 0.0
+        self.trail.add_energies(self._values, np.ones(len(density), bool))
+        self._note_steps(not self.driven, error)
         self.step_error += error
-        shift = max(float(density @ self._shift), 0.0) / 3  # A jump or a cusp causes a third of the bound.
+        shift = FELT * max(float(density @ self._shift), 0.0)
         self.detail_error += shift * abs(time)
         self.in_walls = max(self.in_walls, float(density @ self._wall) ** 0.5)
         if self.ensemble is not None:
@@ -101,6 +94,24 @@ class SharpMarch(March):
         return self.propagators.magnus(lambda t: self._projected(first, t)[0], self._absorber, self.series_error)
 
     def _kept_out(self, ensemble: tracers.Ensemble, moved: tracers.Ensemble, t: float) -> tracers.Ensemble:
-        """A tracer waits at a hard wall, into which the wave on the lattice reaches by a gap or so."""
-        start, end = (each.x.reshape(-1, len(self.mass)) for each in (ensemble, moved))
-        return moved._replace(x=np.where(self.crosses(start, end, t)[:, None], start, end).reshape(ensemble.x.shape))
+        return tracers.kept_out(ensemble, moved, lambda x: lowest_surface(self.potential.at(x, t)) >= self.hard)
+
+
+class SampledMarch(SharpMarch):
+    """For a driven V that is smooth between its walls. Its values at the points serve, and so do split steps."""
+
+    def _projected(self, wave: Wave, t: float) -> Projection:
+        return Projection(with_walls(self._sampled), *np.zeros((2, len(self._sampled))))
+
+    def _stepper(self, first: Wave, values: np.ndarray, step: float) -> Split:
+        return March._stepper(self, first, values, step)
+
+    def _try(self, time: float) -> float:
+        wave = self.lattice.wave
+        if time := super()._try(time):
+            density = frames.density(wave.envelope)
+            rms, when, where = self.potential.between_points(wave.frame, density, self.mass, self.t, time, False)
+            if (error := rms.sum() * abs(time)) > self._allowed(DETAIL_SHARE, self.detail_error, time):
+                self.potential.refuse_sharp(wave, self.mass, when, where)
+            self.detail_error += error
+        return time

@@ -1,26 +1,26 @@
-"""The work on the whole lattice. Each size begins in NumPy, and is compiled once that would have paid for itself."""
+"""The core's steps as the planner calls them: in NumPy, until compiling a size would have paid for itself."""
 
 import math
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from bohmjax._jax import host
-from bohmjax._jax.namespace import namespace, repeat
+from bohmjax._jax.namespace import repeat
 from bohmjax._model import frames, magnetic
 from bohmjax._model.frames import Frame, Wave
-from bohmjax._model.magnetic import Gauge, Kinetic
-from bohmjax._model.system import System, diagonal, is_in_python, lowest_surface
-from bohmjax._numerics.spectral import fourier
-from bohmjax.methods._lattice import kicks, splitting
+from bohmjax._model.magnetic import Kinetic
+from bohmjax._model.system import System, is_in_python, lowest_surface
+from bohmjax._solve.lattice.potential import HostPotential
+from bohmjax._support.compiled import compiled
+from bohmjax.methods._lattice import kicks, series, splitting
 from bohmjax.methods._lattice.base import kinetic_in
-from bohmjax.methods._lattice.kicks import Operator, Walls
-from bohmjax.methods._lattice.solve.potential import HostPotential, with_walls
+from bohmjax.methods._lattice.kicks import Operator, Walls, with_walls
+from bohmjax.methods._lattice.series import Energies, ScaledHamiltonian
 
 SPLIT_COST = 4  # A stage of a split step, with its V and its phases, against a term of a series.
 # These are in points times terms.
@@ -29,47 +29,10 @@ PROJECTING = 400  # Terms that take as long as projecting a sharp V twice.
 COMPILING = 1.2e7  # What NumPy does while XLA compiles.
 AT_ONCE = 3e7  # In a compiled call, so that Ctrl-C is answered within a second or so.
 SINGLE_PRECISION = 5e-9  # A series with a looser tolerance is part of a run whose error is over a hundredth.
-MOST_TERMS = 512  # Of a Chebyshev series.
-GROWTH = 4  # In e-folds: how far an absorber may let the terms of a series grow, and with them their rounding.
-LARGEST_TURN = 1e5  # In radians a step. V is cut off there, so that it does not overflow.
+LARGEST_SERIES, MOST_TERMS = 410, 512  # The z of a Chebyshev series, and the terms that this needs.
 
 Split = Callable[[Wave, float, float, int], Wave]  # From a time, for a time, in so many steps.
-PotentialAndGauge = tuple[np.ndarray, Gauge | None]  # V and A at one time.
-_second_absorber = host.jit(kicks.second_absorber, numpy=True)
-
-
-class ScaledHamiltonian(NamedTuple):
-    """A static H in a frame at rest, as `middle + radius·(kinetic + potential)`, with the bracket between ±1."""
-
-    kinetic: np.ndarray | Kinetic
-    potential: Operator
-    points: int
-    middle: float
-    radius: float
-    damping: float  # The strongest, over the radius.
-
-    @property
-    def longest(self) -> float:
-        """The time that one series can cover."""
-        terms = np.clip(AT_ONCE / self.points, 20, 0.8 * MOST_TERMS)  # The tail of the series needs the rest.
-        return min(terms, GROWTH / math.sqrt(self.damping + 1e-9)) / self.radius
-
-
-def _chebyshev_sum(
-    envelope: Array, kinetic: Array | Kinetic, potential: Array, weights: Array, count: Any, ends: tuple[str, ...]
-) -> Array:
-    def kinetic_energy(wave: Array) -> Array:
-        if isinstance(kinetic, Kinetic):
-            return kinetic.applied(wave, ends)
-        return fourier.summed(kinetic * fourier.series(wave, ends), wave.shape[1:])
-
-    def term(k: Any, sums: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        older, last, total = sums
-        product = kinetic_energy(last) + kicks.applied(potential, last)
-        newest = namespace(product).asarray(1 + (k > 0), np.finfo(product.dtype).dtype) * product - older
-        return last, newest, total + weights[k + 1] * newest
-
-    return repeat(count - 1, term, (0 * envelope, envelope, weights[0] * envelope))[2]
+_second_absorber = compiled(kicks.second_absorber, to_host=True)
 
 
 def _in_single_precision(array: np.ndarray) -> np.ndarray:
@@ -85,30 +48,19 @@ def _split_steps(
         return kicks.operator(kicks.clipped(with_walls(values(frame.x, t)), walls), absorber)
 
     def step(index: Any, wave: Wave) -> Wave:
-        if kinetic is not None:
-            return splitting.magnetic_step(scheme, wave, operator, kinetic, t + index * h, h)
-        return splitting.split_step(scheme, wave, operator, mass, t + index * h, h)
+        return splitting.split_step(scheme, operator, kinetic, mass, wave, t + index * h, h)
 
     return repeat(steps, step, wave).envelope
 
 
-_compiled_sum = host.compiled(_chebyshev_sum, "ends", numpy=True)
+_compiled_sum = compiled(series.chebyshev_sum, ["ends"], to_host=True)
 
 
-@partial(host.compiled, static_argnames="order", numpy=True)
+@partial(compiled, static_argnames=["order"], to_host=True)
 def _compiled_split(system: System, walls: Walls, absorber: Any, *arguments: Any, order: int) -> Array:
     wave, mass, t, *_ = arguments
     kinetic = kinetic_in(system, wave.frame, mass, t)
     return _split_steps(system.potential_at, kinetic, walls, absorber, *arguments, order=order)
-
-
-def _mixed(early: PotentialAndGauge, late: PotentialAndGauge, share: float, mass: np.ndarray) -> PotentialAndGauge:
-    """The V and A whose H is a weighted mean of two. H is quadratic in A, so V makes up the difference."""
-    values, gauge = jax.tree.map(lambda first, second: first + share * (second - first), early, late)
-    if early[1] is not None and late[1] is not None:
-        variance = share * (1 - share) * ((late[1].values - early[1].values) ** 2 / (2 * mass)).sum(1)
-        values = values + (variance if values.ndim == 1 else variance[:, None, None] * np.eye(values.shape[1]))
-    return values, gauge
 
 
 class Propagators:
@@ -142,51 +94,41 @@ class Propagators:
             top = heights.max(initial=0, where=(density > level) & (heights < usual.foot)) + kinetic
             clipped = kicks.clipped(values, Walls(usual.level, top, top))
             absorber, gauge = self.absorber(values, frame), self.potential.gauge(frame, 0.0)
-            self._hamiltonians = {key: self.scaled(frame, clipped, absorber, gauge, usual.level)}
+            found = series.scaled(frame, Energies(clipped, gauge), self.mass, absorber)
+            self._hamiltonians = {key: found._replace(middle=found.middle + usual.level)}
         return self._hamiltonians[key]
 
-    def scaled(
-        self, frame: Frame, values: np.ndarray, absorber: np.ndarray | None, gauge: Gauge | None, level: float = 0
-    ) -> ScaledHamiltonian:
-        """For a V that is these values above a level."""
-        phases, energies = magnetic.kinetic(gauge, frame, self.mass)
-        own = diagonal(values)
-        coupling = abs(values).sum(2) - abs(own) if values.ndim > 1 else 0  # Gershgorin's circles.
-        low, high = (own.real - coupling).min(), (own.real + coupling).max() + sum(each.max() for each in energies)
-        damping = abs(own.imag).max() + (0 if absorber is None else absorber.max())
-        middle, radius = (high + low) / 2, max((high - low) / 2, damping)
-        energies = [(each - middle / len(energies)) / radius for each in energies]
-        kinetic: Any = Kinetic(phases, energies) if phases else sum(energies)
-        operator = kicks.operator(values, absorber) / radius
-        return ScaledHamiltonian(kinetic, operator, len(values), level + middle, radius, damping / radius)
+    def longest_series(self, hamiltonian: ScaledHamiltonian) -> float:
+        turn = np.clip(AT_ONCE / hamiltonian.potential.shape[-1], 20, LARGEST_SERIES)
+        return min(turn, series.damped_turn(hamiltonian.damping)) / hamiltonian.radius
 
     def chebyshev(self, wave: Wave, hamiltonian: ScaledHamiltonian, time: float, tolerance: float) -> Wave:
-        """Tal-Ezer and Kosloff's series for exp(−iHt), J. Chem. Phys. 81, 3967 (1984). It has no step error."""
-        angles = np.pi * np.arange(2 * MOST_TERMS) / MOST_TERMS
-        weights = np.fft.fft(np.exp(-1j * hamiltonian.radius * time * np.cos(angles)))[:MOST_TERMS] / MOST_TERMS
-        weights[0] /= 2
-        count = np.flatnonzero(abs(weights) > tolerance)[-1] + 2
-        arguments = wave.envelope, hamiltonian.kinetic, hamiltonian.potential, weights, np.int32(min(count, MOST_TERMS))
+        """For at most `longest_series`. It has no step error."""
+        weights = series.weights_for(np.float64(hamiltonian.radius * time), MOST_TERMS)
+        count = series.terms_above(weights, tolerance)
+        arguments = wave.envelope, hamiltonian.kinetic, hamiltonian.potential, weights, np.int32(count)
         if tolerance > SINGLE_PRECISION:  # It takes half the time.
             arguments = jax.tree.map(_in_single_precision, arguments)
-        summed = _compiled_sum if self._compiles(wave, count, OVERHEAD, 1) else _chebyshev_sum
+        summed = _compiled_sum if self._compiles(wave, count, OVERHEAD, 1) else series.chebyshev_sum
         envelope = summed(*arguments, wave.frame.ends)
         return Wave(wave.frame, envelope.astype(complex), wave.phase - hamiltonian.middle * time)
 
     def magnus(self, values: Callable[[float], np.ndarray], absorber: np.ndarray | None, tolerance: float) -> Split:
-        """Blanes and Moan's commutator-free steps of fourth order, Appl. Numer. Math. 56, 1519 (2006)."""
+        def exponential(wave: Wave, energies: Energies, time: float) -> Wave:
+            hamiltonian = series.scaled(wave.frame, energies, self.mass, absorber)
+            for _ in range(parts := math.ceil(abs(time) / self.longest_series(hamiltonian))):
+                wave = self.chebyshev(wave, hamiltonian, time / parts, tolerance)
+            return wave
 
         def steps(wave: Wave, t: float, time: float, count: int) -> Wave:
-            h = time / count
+            def energies_at(t: float) -> Energies:
+                return Energies(values(t), self.potential.gauge(wave.frame, t))
+
             for step in range(count):
-                times = [t + h * (step + 0.5 + side / 12**0.5) for side in (-1, 1)]
-                early, late = ((values(time), self.potential.gauge(wave.frame, time)) for time in times)
                 self._work["projecting"] += PROJECTING * (wave.envelope.size + OVERHEAD)
-                for share in (0.5 - 3**-0.5, 0.5 + 3**-0.5):
-                    mixed, gauge = _mixed(early, late, share, self.mass)
-                    hamiltonian = self.scaled(wave.frame, mixed, absorber, gauge)
-                    for _ in range(parts := math.ceil(abs(h) / 2 / hamiltonian.longest)):
-                        wave = self.chebyshev(wave, hamiltonian, h / 2 / parts, tolerance)
+                wave = series.magnus_step(
+                    wave, energies_at, exponential, self.mass, t + time * step / count, time / count
+                )
             return wave
 
         return steps
@@ -197,7 +139,7 @@ class Propagators:
         absorber = self.absorber(values, first.frame)
         kinetic = kicks.largest_kinetic(first.frame, self.mass)
         walls = kicks.walls_of(values, frames.density(first.envelope).ravel(), kinetic)
-        capped = Walls(walls.level, *np.full(2, LARGEST_TURN / step))
+        capped = Walls(walls.level, *np.full(2, kicks.LARGEST_TURN / step))
 
         def kinetic_at(t: float) -> Kinetic:
             return magnetic.kinetic(potential.gauge(first.frame, t), first.frame, self.mass)

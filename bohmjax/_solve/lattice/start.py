@@ -9,16 +9,18 @@ import numpy as np
 
 from bohmjax._model import domain, frames
 from bohmjax._model.frames import Frame, Wave
-from bohmjax._model.physical import check_physical
-from bohmjax._model.search import widened
 from bohmjax._model.state import State
 from bohmjax._model.system import as_points
+from bohmjax._numerics.detail import REACH, STRIDES, fine_detail
 from bohmjax._numerics.sequences import GOLDEN, evenly_mixed
 from bohmjax._numerics.spectral import fourier
 from bohmjax._numerics.spectral.lattice import OPEN, PERIODIC, WALLS
+from bohmjax._reading.potential import check_physical
+from bohmjax._reading.search import widened
+from bohmjax._solve.lattice import sizes
+from bohmjax._solve.lattice.search import Box, Found
 from bohmjax._solve.question import Question
-from bohmjax.methods._lattice.solve import sizes
-from bohmjax.methods._lattice.solve.search import Box, Found
+from bohmjax.methods._lattice.tracers import spread_on
 
 FEWEST_POINTS = {1: 256, 2: 32, 3: 24}  # An axis, by dimension. Fewer would save no time.
 WIDER = 1.3  # The first window, against the box that holds the wave.
@@ -27,6 +29,9 @@ BAND_FADES = 0.6, 1.0  # Between these shares of the largest wave number.
 FINER = 2  # Points at which the start is read, for each of a fixed lattice's.
 NUDGE = 1 / 64  # In gaps: how far apart the phase is read, for its slope.
 SPREAD_POINTS = {1: 2**16, 2: 384, 3: 64}  # An axis, on which tracers are spread.
+NARROW_SAMPLES, NARROWEST = 128, 1e-8  # In each orthant round a mark, and the least distance from it, in half widths.
+SPIKE = 3  # The norm of a spike, over that of its fine detail.
+UNSEEN = 4  # Times what the points show of a start's error. Less than this is the same error, sampled more roughly.
 
 EnvelopeAt = Callable[[Frame, np.ndarray], np.ndarray]
 
@@ -55,6 +60,8 @@ def on_fitting_lattice(
         envelope, errors = _with_errors(values, frame := _with_carrier(values, plain))
         if errors.max() > allowed and (other := _with_errors(values, plain))[1].max() < errors.max():
             frame, (envelope, errors) = plain, other  # Parts that collide are smoother with no carrier.
+        if errors.max() <= allowed:
+            errors = _with_narrow_parts(found, values, frame, envelope, errors)
         for axis in np.flatnonzero(errors > allowed).tolist():
             shape = sizes.larger(shape, ends, axis)
         if shape == frame.shape or math.prod(shape) > most_points:
@@ -73,6 +80,7 @@ def on_frame(found: Found, frame: Frame) -> Start:
     half_width = frame.spacing / finer * (np.array(shape) - 1) / 2
     fine = frame.replace(centre=frame.centre - frame.half_width + half_width, half_width=half_width, shape=shape)
     values, errors = _with_errors(partial(_envelope_values, found, None), fine)
+    errors = _with_narrow_parts(found, partial(_envelope_values, found, None), fine, values, errors)
     envelope = fourier.coarsened(values, frame.ends, frame.shape)
     dropped = fourier.refined(envelope, frame.ends, shape) - values * frames.off_walls(fine)
     error = math.hypot(np.linalg.norm(dropped) / np.linalg.norm(values), *errors)
@@ -144,6 +152,28 @@ def _with_errors(values: EnvelopeAt, frame: Frame) -> tuple[np.ndarray, np.ndarr
     return envelope, np.nan_to_num(errors, nan=1)
 
 
+def _with_narrow_parts(
+    found: Found, values: EnvelopeAt, frame: Frame, envelope: np.ndarray, errors: np.ndarray
+) -> np.ndarray:
+    """The errors of each axis, or far larger ones from a part that fits between the points.
+
+    It is sought at all distances from each mark, from the whole window down.
+    """
+    d, gaps = len(frame.shape), 2 / (np.array(frame.shape) - 1)
+    count = NARROW_SAMPLES * 2**d * found.samples // 2**16
+    shares = 2 * evenly_mixed(count, d) - 1
+    offsets = np.sign(shares) * NARROWEST ** (1 - abs(shares))
+    volumes = np.prod(-2 * math.log(NARROWEST) * abs(offsets) / gaps, 1) / count  # In cells of the lattice.
+    xi, missed = frame.coordinates(found.marks)[:, None] + offsets, np.zeros(d)
+    for axis, stride in enumerate(np.mean(STRIDES) * np.diag(gaps)):
+        is_read = (abs(offsets[:, axis]) < 2 * gaps[axis]) & (abs(xi) + REACH * stride < 1).all(2)
+        if is_read.any():
+            detail = np.zeros(is_read.shape)
+            detail[is_read] = fine_detail(lambda xi: values(frame, xi).T, xi[is_read], stride[None])
+            missed[axis] = SPIKE * math.sqrt((detail**2 @ volumes).max() / frames.density(envelope).sum())
+    return np.where(missed > UNSEEN * errors, missed, errors)
+
+
 def check(start: Start, question: Question) -> None:
     """What `simulate` asks of a potential."""
     frame, dtype = start.wave.frame, question.near.dtype
@@ -158,16 +188,6 @@ def spread_as_density(found: Found, frame: Frame, count: int) -> np.ndarray:
     d = len(frame.shape)
     frame = frame.replace(shape=tuple(max(n, SPREAD_POINTS[d] * found.samples // 2**16) for n in frame.shape))
     whole = frames.density(_envelope_values(found, None, frame, frame.xi)).reshape(frame.shape)
-    shares = np.column_stack([(np.arange(count) + 0.5) / count, evenly_mixed(count, d)[:, : d - 1]])
-    cells, middles = np.empty((count, d)), np.empty((count, d))
-    first = whole.reshape(len(whole), -1).sum(1)
-    for cell, middle, share in zip(cells, middles, shares, strict=True):
-        density = whole
-        for axis, points in enumerate(frame.shape):
-            cumulative = np.append(0, np.cumsum(density.reshape(points, -1).sum(1) if axis else first))
-            cell[axis] = np.interp(share[axis] * cumulative[-1], cumulative, np.arange(points + 1)) - 0.5
-            middle[axis] = min(round(cell[axis]), points - 1)
-            density = density[int(middle[axis])]
-    x, middles = (frame.centre - frame.half_width + frame.spacing * index for index in (cells, middles))
+    x, middles = spread_on(frame, whole, count)
     is_in_wall = found.log_psi(x).real.max(1, keepdims=True) == -np.inf
     return as_points(np.where(is_in_wall, middles, x))
