@@ -8,8 +8,8 @@ forgets its system when it is saved or passes through `jit` or `sweep`: then giv
 `system=System()` draws none. Of a matrix they draw the lowest entry on the diagonal.
 """
 
-from bohmjax.methods._tensor.plot import marginal
 from bohmjax.plot._histories import error, moments, trajectories
+from bohmjax.plot._marginal import marginal
 from bohmjax.plot._measurements import arrivals, populations, spectrum
 from bohmjax.plot._movie import movie
 from bohmjax.plot._snapshots import density, velocity

@@ -8,11 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int, Num
 
-from bohmjax._jax import host
+from bohmjax._jax.shapes import Scalar
 from bohmjax._model.state import State
 from bohmjax._numerics.spectral.lattice import OPEN, PERIODIC
 from bohmjax._run.solution import Solution, check_single
-from bohmjax._support.shapes import Scalar
+from bohmjax._support.compiled import compiled
 from bohmjax._support.struct import Struct
 from bohmjax._support.tracing import Traced, trace
 
@@ -63,7 +63,7 @@ def each_row(measure: Callable[[Any], Any], rows: Any) -> Any:
     return _mapped_over_rows(trace(measure, jax.tree.map(lambda stack: stack[0], rows)), rows)
 
 
-@partial(host.jit, numpy=True)
+@partial(compiled, to_host=True)
 def _mapped_over_rows(measure: Traced, rows: Any) -> Any:
     return jax.lax.map(measure, rows)
 

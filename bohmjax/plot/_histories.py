@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Float
 
 from bohmjax import observe
-from bohmjax._jax import host
 from bohmjax._model.state import State
 from bohmjax._model.system import System
 from bohmjax._run.solution import Solution, kind_of
+from bohmjax._support.compiled import compiled
 from bohmjax.plot import _potential
 from bohmjax.plot._common import (
     BLUE,
@@ -76,7 +76,7 @@ def trajectories(
     return ax
 
 
-@host.jit
+@compiled
 def _l2_errors(states: State, times: Float[jax.Array, " rows"], exact: Traceable) -> Float[jax.Array, " rows"]:
     return jax.vmap(lambda state, t: observe.l2_error(state, lambda x: exact.psi(x, t)))(states, times)
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from bohmjax._run.loop import spread_over
 from bohmjax._run.solution import Solution, kind_of
+from bohmjax._stepping.loop import spread_over
 from bohmjax._support import checks, files
 from bohmjax._support.progress import progress_bar
 from bohmjax.plot._common import good_rows, log_heights, need_history, occupied, rows_of

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bohmjax._model import domain
-from bohmjax._model.system import System, is_driven, lowest_surface, values_anywhere
+from bohmjax._model.system import System, is_driven, lowest_surface
+from bohmjax._reading.potential import potential_at
 from bohmjax._run.solution import Solution, system_of, traced_for
 from bohmjax._support import checks
 
@@ -55,7 +56,7 @@ def _heights_at(solution: Solution, system: System, x: np.ndarray, t: float) -> 
     """The lowest of V's diagonal. It is infinite in a wall and outside the domain."""
     low, high = domain.bounds(system.domain, x.shape[1]).T
     with np.errstate(all="ignore"):
-        values = lowest_surface(values_anywhere(system, x.clip(low, high), t, np.dtype(solution.final.x.dtype)))
+        values = lowest_surface(potential_at(system, x.clip(low, high), t, np.dtype(solution.final.x.dtype)))
     return np.where(((x < low) | (x > high)).any(1), np.inf, values)
 
 

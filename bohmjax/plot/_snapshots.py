@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from bohmjax import observe
-from bohmjax._jax import host
 from bohmjax._model.state import State
 from bohmjax._model.system import System
 from bohmjax._run.solution import Solution, kind_of
+from bohmjax._support.compiled import compiled
 from bohmjax.methods._trajectories.log_form import Trajectories
 from bohmjax.plot import _potential
 from bohmjax.plot._common import (
@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 MOST_MARKERS = 512  # More points would hide their curve.
 
 
-@partial(host.jit, numpy=True)
+@partial(compiled, to_host=True)
 def _pieces(method: Trajectories, x: Any, logR: Any, S: Any) -> tuple[Any, Any, Any]:
     """Each point's own curve from midpoint to midpoint: positions, logR and ∇S, with NaN between pieces."""
     middles = jnp.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
@@ -48,7 +48,7 @@ def _pieces(method: Trajectories, x: Any, logR: Any, S: Any) -> tuple[Any, Any, 
     return at, logR, momentum
 
 
-@partial(host.jit, numpy=True)
+@partial(compiled, to_host=True)
 def _exact_fields(exact: Traceable, x: Any, t: Any) -> tuple[Any, Any]:
     values, slopes = jax.jvp(jax.vmap(lambda x: exact.psi(x, t)), (x,), (jnp.ones_like(x),))
     values, slopes = values.reshape(len(x), -1), slopes.reshape(len(x), -1)

@@ -10,14 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bohmjax._jax import host
+from bohmjax._jax.shapes import PerPoint, Rows, Scalar
+from bohmjax._jax.sharding import alike
 from bohmjax._model.physical import check_matrix_size
 from bohmjax._model.state import State, with_doubts
 from bohmjax._model.system import System, as_traced, mass_for, may_absorb
 from bohmjax._support import checks
-from bohmjax._support.shapes import PerPoint, Rows, Scalar
-from bohmjax._support.sharding import alike
-from bohmjax._support.tracing import Traced, trace_alike
+from bohmjax._support.as_written import traced_start
+from bohmjax._support.compiled import compiled
+from bohmjax._support.tracing import Traced
 from bohmjax.methods._tensor import hamiltonian, start
 from bohmjax.methods._tensor.train import Flow, Train, TrainState, Windows, draw, even_shares, flow_at
 
@@ -31,17 +32,7 @@ def state_of(train: Train, x: Rows, flow: Flow, survival: PerPoint, system: Syst
     return TrainState(x, flow.slope.imag / mass[None], logR, S, train=train, survival=survival, mass=mass, shadow=copy)
 
 
-def traced_start(psi0: Callable[..., Any], point: Any) -> tuple[Traced, int | None]:
-    """ψ for points like this one, and its number of components."""
-
-    def value(x: Array) -> Array:
-        return checks.call_for_components("psi0", psi0, 1, x).astype(jnp.result_type(x.dtype, 1j))
-
-    traced = trace_alike(value, (np.zeros(point.shape, point.dtype),), point)
-    return traced, traced.shapes.size if traced.shapes.ndim else None
-
-
-@partial(host.compiled, static_argnames=("log", "components", "points", "rank", "channels"))
+@partial(compiled, static_argnames=("log", "components", "points", "rank", "channels"))
 def _first_train(
     psi0: Traced,
     system: System,
@@ -58,7 +49,7 @@ def _first_train(
     return start.rounded(crossed, jax.tree.map(jnp.nan_to_num, captured), rank)
 
 
-@partial(host.compiled, static_argnames=("log", "count"))
+@partial(compiled, static_argnames=("log", "count"))
 def _populated(
     train: Train, psi0: Traced, system: System, shares: Array, log: bool, count: int
 ) -> tuple[TrainState, Scalar]:
@@ -96,5 +87,5 @@ def first_state(method: Any, psi0: Callable[..., Any], system: System, count: in
             "centre them on the wave, and in many dimensions pass log ψ with log=True"
         )
     shares = np.concatenate([even_shares(count, d + 1, seed), even_shares(CHECKS, d + 1, seed + 1)])
-    state, between = _populated(train, traced, system, host.asarray(shares.astype(windows.dtype)), log, count)
+    state, between = _populated(train, traced, system, jax.device_put(shares.astype(windows.dtype)), log, count)
     return with_doubts(state, {"start": checks.on_host(between)})

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from bohmjax._jax.shapes import Integer, Scalar
 from bohmjax._model.system import System, is_driven
 from bohmjax._numerics.linalg.products import squared
-from bohmjax._support.shapes import Integer, Scalar
 from bohmjax.methods._tensor import doubts, measures, reflection
 from bohmjax.methods._tensor.hamiltonian import Hamiltonian
 from bohmjax.methods._tensor.paths import Paths

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from bohmjax._jax.autodiff import of_moving
+from bohmjax._jax.shapes import Scalar
 from bohmjax._model.system import System
 from bohmjax._numerics.linalg.products import squared
-from bohmjax._support.autodiff import _of_moving
-from bohmjax._support.shapes import Scalar
 from bohmjax.methods._tensor import hamiltonian
 from bohmjax.methods._tensor.hamiltonian import Hamiltonian
 from bohmjax.methods._tensor.train import Train, even_shares
@@ -48,7 +48,7 @@ def _capture_jvp(channels: int, inputs: tuple[System, Train, Scalar], tangents: 
         true = hamiltonian.matrices_at(system, x, t, train.components or 1)
         return captured, jnp.stack([true, true - hamiltonian.captured_at(captured, moving, x)])
 
-    function, values, changes = _of_moving(with_check, inputs, tangents)
+    function, values, changes = of_moving(with_check, inputs, tangents)
     parameters = len(jax.tree.leaves(inputs[0].potential))  # They come first among the leaves.
     shifts = {i: float(jnp.finfo(dtype).eps) ** PERTURBATION * (i < parameters) for i in values}
     values = jax.tree.map(lambda value, size, way: value + size * way, values, shifts, _any_change(values, seed=0))

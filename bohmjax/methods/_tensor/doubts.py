@@ -6,10 +6,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from bohmjax._jax.shapes import PerPoint, Rows, Scalar
 from bohmjax._model.system import System, mass_for
 from bohmjax._numerics.linalg.products import contract, squared
 from bohmjax._numerics.sequences import GOLDEN, evenly_mixed
-from bohmjax._support.shapes import PerPoint, Rows, Scalar
 from bohmjax.methods._tensor import measures, sinc
 from bohmjax.methods._tensor.hamiltonian import Hamiltonian, along_lines, captured_at, matrices_at
 from bohmjax.methods._tensor.measures import Densities

@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float, Inexact
 
+from bohmjax._jax.shapes import Rows, Scalar
+from bohmjax._jax.sharding import alike
 from bohmjax._model.system import System, mass_for
 from bohmjax._numerics.linalg.low_rank import skeleton
 from bohmjax._numerics.linalg.products import contract, squared, unit
 from bohmjax._numerics.sequences import normal_quantiles
-from bohmjax._support.shapes import Rows, Scalar
-from bohmjax._support.sharding import alike
 from bohmjax.methods._tensor import sinc
 from bohmjax.methods._tensor.train import Train, axes_of, even_shares
 

@@ -14,11 +14,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
+from bohmjax._jax.autodiff import if_wanted, recomputed, repeat_while
+from bohmjax._jax.shapes import Scalar
+from bohmjax._jax.sharding import alike
 from bohmjax._numerics.linalg.matrix_exponential import matrix_exponential
 from bohmjax._numerics.linalg.products import contract
-from bohmjax._support.autodiff import if_wanted, recomputed, repeat_while
-from bohmjax._support.shapes import Scalar
-from bohmjax._support.sharding import alike
 
 Vector: TypeAlias = Float[Array, "... 2 k"]
 Apply: TypeAlias = Callable[[Any, Vector], Vector]

@@ -3,17 +3,17 @@
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
-from bohmjax._jax import host
+from bohmjax._jax.shapes import PerAxis, Scalar
+from bohmjax._jax.sharding import alike
 from bohmjax._model.system import System
 from bohmjax._numerics.linalg.products import contract, squared
 from bohmjax._numerics.quadrature import gauss_rule
-from bohmjax._support.shapes import PerAxis, Scalar
-from bohmjax._support.sharding import alike
 from bohmjax.methods._tensor import derivative, hamiltonian, sinc
 from bohmjax.methods._tensor.train import Train, draw, even_shares
 
@@ -57,7 +57,7 @@ def component_shares(train: Train) -> Float[Array, " c"]:
     return squared(_cores_of_norm_one(train)[0, : train.components or 1]).sum((1, 2))
 
 
-@host.jit
+@jax.jit
 def means_and_widths(train: Train, found: Densities | None = None) -> tuple[PerAxis, PerAxis]:
     """The mean and the width of each axis."""
     probabilities = (densities(train) if found is None else found).probabilities
@@ -82,7 +82,7 @@ def density_at(train: Train, axis: int, x: Float[Array, " m"]) -> Float[Array, "
     return contract("xm,xy,ym->m", values, densities(train).axes[axis].real, values) / train.gaps[axis]
 
 
-@partial(host.jit, static_argnames="axis")
+@partial(jax.jit, static_argnames="axis")
 def momentum_flux(train: Train, position: Scalar, axis: int) -> Scalar:
     """The mass times the probability current through a plane."""
     values, slopes = sinc.basis((position - train.windows[axis, :1]) / train.gaps[axis], train.points)
@@ -93,13 +93,13 @@ def momentum_flux(train: Train, position: Scalar, axis: int) -> Scalar:
     )
 
 
-@partial(host.jit, static_argnames="axis")
+@partial(jax.jit, static_argnames="axis")
 def share_past(train: Train, position: Scalar, axis: int) -> Scalar:
     x, volume = gauss_rule(jnp.maximum(train.axes[axis], position))
     return jnp.sum(volume * density_at(train, axis, x[:, 0]))
 
 
-@partial(host.jit, static_argnames=("first", "second", "fineness"))
+@partial(jax.jit, static_argnames=("first", "second", "fineness"))
 def pair_density(train: Train, first: int, second: int, fineness: int) -> tuple[Array, Array, Float[Array, "f f"]]:
     """Fine points on two axes, first < second, and the marginal density of the pair on them."""
     u, refine = sinc.refinement(train.points, fineness)
@@ -112,7 +112,7 @@ def pair_density(train: Train, first: int, second: int, fineness: int) -> tuple[
     return train.windows[first, 0] + gaps[first] * u, train.windows[second, 0] + gaps[second] * u, values
 
 
-@host.jit
+@jax.jit
 def inner_product(train: Train, other: Train) -> Complex[Array, ""]:
     """⟨train|other⟩. The lattices and the ranks may differ, since two sinc functions overlap in a sinc."""
     wider = jnp.maximum(train.gaps, other.gaps)[:, None, None]
@@ -129,7 +129,7 @@ def inner_product(train: Train, other: Train) -> Complex[Array, ""]:
     return last[0, 0] * jnp.exp(train.log_scale + other.log_scale)
 
 
-@host.jit
+@jax.jit
 def expected_energy(train: Train, system: System, t: Scalar) -> Scalar:
     """⟨H⟩. If V has too many channels, the mean level of what they miss is sampled."""
     captured = derivative.differentiable_capture(system, train, t, ENERGY_CHANNELS)

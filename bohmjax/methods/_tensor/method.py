@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from bohmjax._jax.shapes import Flag, Scalar, ScalarLike
+from bohmjax._jax.sharding import alike
 from bohmjax._model.state import State
 from bohmjax._model.system import FREE, System, check_system, is_driven, may_absorb
 from bohmjax._support import checks
 from bohmjax._support.checks import Reals
-from bohmjax._support.shapes import Flag, Scalar, ScalarLike
-from bohmjax._support.sharding import alike
 from bohmjax._support.struct import static
 from bohmjax._trust.health import Health
 from bohmjax._trust.status import Status
@@ -57,8 +57,7 @@ class Tensor(Method):
         "potential": "use more points",
         "capture": "raise potential_rank (or rank, if it is so from the start), or choose axes that couple less",
     }
-    _serves: ClassVar[frozenset[str]] = frozenset({"absorber", "components"})
-    _tiny_steps: ClassVar[bool] = False
+    serves: ClassVar[frozenset[str]] = frozenset({"absorber", "components"})
 
     def init(
         self,
@@ -77,10 +76,13 @@ class Tensor(Method):
             system: that of the run. The train makes room in the directions in which it will move the wave.
             trajectories: how many, at least 2. They do not affect the wave.
             log: `psi0` returns log ψ, which does not underflow in many dimensions.
-            seed: of the draw.
+            seed: of the draw, an integer or a JAX key.
         """
         check_system(system, self.windows.T)
-        count, seed = checks.count("trajectories", trajectories, minimum=2), checks.count("seed", seed, minimum=0)
+        count, seed = (
+            checks.count("trajectories", trajectories, minimum=2),
+            checks.count("seed", checks.seed(seed), minimum=0),
+        )
         checks.fits_in_memory(f"{count:,} trajectories", 200 * count * len(self.windows), "use fewer")
         return first_state(self, psi0, system, count, log, seed)
 
@@ -155,12 +157,10 @@ class Tensor(Method):
         carry = carry._replace(waves=waves._replace(cores=swept.cores, blocks=swept.blocks), ensemble=followed)
         return carry._replace(tally=tallied(*lax.stop_gradient((carry, system, t, dt, swept.error[0]))))
 
-    def _step_within(
-        self, carry: TrainCarry, system: System, t: Scalar, dt: Scalar, tolerance: Scalar | None
-    ) -> tuple[TrainCarry, Scalar]:
+    def for_steps(self, dt: Scalar, tolerance: Scalar | None) -> Method:
         if tolerance is not None:
             raise ValueError("methods.tensor takes fixed steps: leave out tolerance=, or let solve choose the step")
-        return self.step(carry, system, t, dt)
+        return self
 
     def state(self, carry: TrainCarry, system: System) -> State:
         points, train = carry.points, dataclasses.replace(carry.train, misfit=misfit(carry))
@@ -198,7 +198,7 @@ class Tensor(Method):
             rounding=jnp.full_like(t, jnp.finfo(t.dtype).eps * len(train.windows) ** 0.5),
         )
 
-    def _doubts(self, carry: TrainCarry, system: System, t: Scalar, fixed_dt: Scalar | None) -> dict[str, Scalar]:
+    def own_doubts(self, carry: TrainCarry, system: System, t: Scalar) -> dict[str, Scalar]:
         train, tally, found = carry.train, carry.tally, measures.densities(carry.train)
         left = jnp.sqrt(kept(carry))  # Errors count against the wave as it began.
         measured = {
@@ -242,6 +242,10 @@ def tensor(
     local_tolerance: ScalarLike = 1e-10,
 ) -> Tensor:
     """For many dimensions: a tensor train holds the wave, and the points are Bohmian trajectories in its flow.
+
+    The wave is a product of matrices, and P projects on the changes that keep their rank::
+
+        ψ(x) = A₁(x₁) A₂(x₂) ⋯ A_d(x_d),   i ∂ψ/∂t = P H ψ,   dx/dt = Im(∇ψ / ψ) / m
 
     Make the start with the method's own `init(psi0, system, trajectories=256, log=False, seed=0)`. The states of
     a run carry the train, and `observe` reads it. Steps are fixed, and of second order. Their cost grows as

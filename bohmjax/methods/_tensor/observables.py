@@ -1,16 +1,18 @@
 """The observables of a state that carries a train. Importing this registers them."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Complex, Float
 
+from bohmjax._jax.shapes import PerAxis, PerPoint, Rows, Scalar, ScalarLike
 from bohmjax._model import continuum, observables, passage
 from bohmjax._model.state import State
 from bohmjax._model.system import System
 from bohmjax._numerics.linalg.products import squared
-from bohmjax._support.shapes import PerAxis, PerPoint, Rows, Scalar, ScalarLike
-from bohmjax.methods._tensor import measures
+from bohmjax.methods._tensor import measures, start
 from bohmjax.methods._tensor.train import TrainState, flow_at
 
 observables.norm.register(TrainState, lambda state: measures.squared_norm(state.train))
@@ -42,6 +44,16 @@ def _train_overlap(state: TrainState, other: State) -> Complex[Array, ""]:
     if other.lattice is not None:  # Its sum has no sampling error.
         return observables.overlap(other, state).conj()
     return observables.overlap.__wrapped__(state, other)
+
+
+@observables.overlap_with.register(TrainState)
+def _train_overlap_with(state: TrainState, target: Any) -> Complex[Array, ""]:
+    """The target is made a train too, of a somewhat higher rank."""
+    own = state.train
+    crossed = start.cross_interpolate(
+        start.StartFunction(target, False), own.windows, own.points, own.rank, own.components
+    )
+    return measures.inner_product(own, crossed)
 
 
 @observables.values_at.register(TrainState)

@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
+from bohmjax._jax.autodiff import select
+from bohmjax._jax.shapes import PerPoint, Rows, Scalar
+from bohmjax._jax.sharding import alike
 from bohmjax._model.system import System, mass_for
 from bohmjax._numerics.linalg.products import contract, unit
 from bohmjax._numerics.rk4 import rk4_step
-from bohmjax._support.autodiff import select
-from bohmjax._support.shapes import PerPoint, Rows, Scalar
-from bohmjax._support.sharding import alike
 from bohmjax.methods._tensor.hamiltonian import matrices_at
 from bohmjax.methods._tensor.train import Flow, Train, flow_at
 
@@ -33,7 +33,7 @@ def first_paths(train: Train, x: Rows, survival: PerPoint) -> Paths:
 
 def directions(flow: Flow) -> Complex[Array, "m c"]:
     """ψ over its size at each point."""
-    peak = flow.logR.max(1, keepdims=True)
+    peak = lax.stop_gradient(flow.logR).max(1, keepdims=True)
     return jax.vmap(unit)(jnp.exp(flow.logR - jnp.where(peak > -jnp.inf, peak, 0)) * jnp.exp(1j * flow.S))
 
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from bohmjax._jax.shapes import Scalar
 from bohmjax._model.system import System
-from bohmjax._support.shapes import Scalar
 from bohmjax._trust.reflection import extra_strength, is_clear, outer_absorber
 from bohmjax.methods._tensor import measures
 from bohmjax.methods._tensor.hamiltonian import Hamiltonian, along_lines

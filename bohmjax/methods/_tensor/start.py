@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float, Int
 
+from bohmjax._jax.shapes import Rows, Scalar
+from bohmjax._jax.sharding import alike
 from bohmjax._numerics.linalg.low_rank import moving_basis, orthonormal, skeleton
 from bohmjax._numerics.linalg.products import contract, squared, unit
 from bohmjax._numerics.sequences import normal_quantiles
-from bohmjax._support.shapes import Rows, Scalar
-from bohmjax._support.sharding import alike
 from bohmjax.methods._tensor.hamiltonian import Block, Core, Hamiltonian, Site, applied_to_core, grown
 from bohmjax.methods._tensor.train import Flow, Train, Windows, draw, even_shares
 

@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float
 
+from bohmjax._jax.shapes import Scalar
+from bohmjax._jax.sharding import alike
 from bohmjax._numerics.linalg.low_rank import orthonormal
 from bohmjax._numerics.linalg.products import contract
-from bohmjax._support.shapes import Scalar
-from bohmjax._support.sharding import alike
 from bohmjax.methods._tensor.hamiltonian import Block, Core, Hamiltonian, Site, along_axis, grown
 from bohmjax.methods._tensor.krylov import Vector, as_complex, as_parts, as_real, exponential
 from bohmjax.methods._tensor.train import Cores, Train
@@ -153,7 +153,7 @@ def tdvp_step(
         now, error = _one_pass(now, train.components or 1, dt / 2, tolerance)
         return now, (now.cores, error)
 
-    used = train.used & (np.arange(train.rank)[None] < jnp.maximum(rank, train.components or 1))
+    used = jnp.logical_and(train.used, np.arange(train.rank)[None] < jnp.maximum(rank, train.components or 1))
     first = _HalfSweep(train.cores, blocks, hamiltonian.first_block(train.rank), hamiltonian.sites, used)
     last, (cores, errors) = lax.scan(half, alike(first, dt), length=2)
     return Swept(last.cores, _reversed_cores(cores[0]), last.ahead, errors.sum())

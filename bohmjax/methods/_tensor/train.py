@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float
 
+from bohmjax._jax.shapes import PerAxis, Rows
+from bohmjax._jax.sharding import alike
 from bohmjax._model.state import State
 from bohmjax._numerics.linalg.products import contract, squared
-from bohmjax._support.shapes import PerAxis, Rows
-from bohmjax._support.sharding import alike
 from bohmjax._support.struct import Struct, static
 from bohmjax.methods._tensor import sinc
 

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bohmjax._model.search import widened
+from bohmjax._reading.search import widened
 from bohmjax._solve.question import Question
+from bohmjax._solve.train import plan as plans
+from bohmjax._solve.train.attempt import Attempt
+from bohmjax._solve.train.plan import Plan
 from bohmjax._support import memory
 from bohmjax._trust import verdict
 from bohmjax._trust.status import Status
 from bohmjax.methods._tensor.method import working_bytes
-from bohmjax.methods._tensor.solve import plan as plans
-from bohmjax.methods._tensor.solve.attempt import Attempt
-from bohmjax.methods._tensor.solve.plan import Plan
 
 FAR = 4  # An error this many times what it may be will not be mended by a little more of anything.
 MARGIN = 2  # A revision aims this far below what an error may be, since another attempt costs more.

@@ -36,5 +36,5 @@ def with_train(states: State, arrays: Archive) -> State:
         raise ValueError(f"its train has too few points or too low a rank: {points} and {rank}")
     arrays.check_room(f"train_{name}" for name in shapes)
     train = Train(*(arrays[f"train_{name}"] for name in _OF_TRAIN), *components)
-    own = {field.name: getattr(states, field.name) for field in dataclasses.fields(states)}  # type: ignore[arg-type]
+    own = {field.name: getattr(states, field.name) for field in dataclasses.fields(states) if field.init}  # type: ignore[arg-type]
     return TrainState(**own, train=train, **{name: arrays.get(f"train_{name}") for name in _OF_STATE})

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from bohmjax._jax import host
-from bohmjax._model import search
 from bohmjax._model.system import System, mass_for
 from bohmjax._numerics.linalg.products import contract, squared
+from bohmjax._reading import search
+from bohmjax._support.compiled import compiled
 from bohmjax._support.tracing import Traced
 from bohmjax.methods._tensor.hamiltonian import matrices_at
 from bohmjax.methods._tensor.start import StartFunction
@@ -20,7 +20,7 @@ from bohmjax.methods._tensor.start import StartFunction
 Table = Float[np.ndarray, "..."]
 
 WALKERS, CHOICES, SWEEPS = 512, 48, 4  # Of the Gibbs sampler. Every call has this shape, so that it compiles once.
-FARTHEST = 1e9  # Of the search. In float32 a fourth power overflows soon after.
+FARTHEST = 1e9  # Of the search, in lengths of the wave. In float32 a fourth power overflows soon after.
 ON_A_LINE = 2**14  # Places, in the search for a peak.
 INSIDE = 4.0  # log |ψ| below its peak, at four widths of a Gaussian.
 SCATTER = 20  # The farthest walkers start this many widths away, and may find another part of the wave there.
@@ -38,7 +38,7 @@ class Survey(NamedTuple):
     peaks: Float[np.ndarray, "k d"]  # Of the wave's parts.
 
 
-@partial(host.compiled, static_argnames="log", numpy=True)
+@partial(compiled, static_argnames=["log"], to_host=True)
 def _log_sizes_on_lines(
     psi0: Traced, log: bool, x: Float[Array, "m d"], axis: int, lines: Float[Array, "m k"]
 ) -> Array:
@@ -50,13 +50,14 @@ def _log_sizes_on_lines(
 
 def _peak_and_widths(log_size: search.LogSize, near: Table, generator: np.random.RandomState) -> tuple[Table, Table]:
     """A high point of |ψ|, and the rough width of the wave along each axis through it."""
-    distances = np.geomspace(search.NEAREST, FARTHEST, WALKERS)  # `near` itself may lie on a node.
+    length = search.length_of(log_size, near)
+    distances = length * np.geomspace(search.NEAREST, FARTHEST, WALKERS)  # `near` itself may lie on a node.
     tried = near[None] + distances[:, None] * generator.randn(WALKERS, len(near))
     if not (heights := log_size(tried)).max() > -np.inf:
         raise search.not_found(near, " (in many dimensions ψ underflows, and log ψ does not)")
     peak, widths = tried[np.argmax(heights)], np.zeros(len(near))
     for axis in range(len(near)):
-        line = search.line_through(peak, axis, ON_A_LINE, FARTHEST)
+        line = search.line_through(peak, axis, ON_A_LINE, length, FARTHEST)
         heights = log_size(line)
         endless = f"ψ cannot be normalised, since it does not decay along axis {axis}: give one that does"
         peak, widths[axis] = (
@@ -96,7 +97,7 @@ def _walkers(psi0: Traced, log: bool, parts: Table, generator: np.random.RandomS
     return (x[np.resize(found, WALKERS)] if len(found) else centres).astype(near.dtype), peaks
 
 
-@partial(host.compiled, static_argnames="log", numpy=True)
+@partial(compiled, static_argnames=["log"], to_host=True)
 def _local(psi0: Traced, log: bool, system: System, x: Array, times: Array) -> tuple[Array, Array, Array]:
     """At each point: ψ over its size, ψ†∇ψ / ψ†ψ, and the force at one time."""
 
@@ -120,7 +121,7 @@ def _force(system: System, x: Array, psi: Array, t: Array) -> tuple[Array, Array
     return jax.grad(energy, has_aux=True)(x)
 
 
-@partial(host.compiled, numpy=True)
+@partial(compiled, to_host=True)
 def _flown(system: System, x: Array, p: Array, psi: Array, dt: Array, steps: int) -> tuple[Array, Array, Array]:
     """Positions, momenta and the log of what no absorber has taken, at each snapshot."""
     mass = mass_for(system, x)[None]

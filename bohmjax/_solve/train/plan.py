@@ -1,7 +1,7 @@
 """The settings of a run on a train: the first guess, their cost, and the next ones."""
 
+import dataclasses
 import math
-import textwrap
 from functools import partial
 from typing import NamedTuple
 
@@ -10,17 +10,20 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from bohmjax._jax import host
-from bohmjax._model.system import System, is_driven, may_absorb
+from bohmjax._model.system import System, has_fields, is_driven, may_absorb
 from bohmjax._solve.question import Question
+from bohmjax._solve.train.survey import Survey
+from bohmjax._support import checks
+from bohmjax._support.compiled import compiled
 from bohmjax.methods._tensor import hamiltonian
 from bohmjax.methods._tensor.method import TRAJECTORIES, Tensor, tensor
-from bohmjax.methods._tensor.solve.survey import Survey
 from bohmjax.methods._tensor.train import Train
 
 FIRST_RANK, FEWEST_POINTS, MOST_POINTS = 8, 24, 256
 SPARE_RANKS, COMPILING = (16, 12), 2e11  # The latter in operations that take as long.
 CHANNELS = 4, 32  # Sought in V: first a few, which is quick.
+STEPS_A_PIECE = 10
+HISTORY_BYTES = 2**27  # Of the rows that are saved by default.
 TIMES = 16  # At which a driven V is read.
 WIDER = 1.15  # The most that a window grows because its axis has points to spare.
 TURN = 0.4  # Radians of the fastest classical motion in a step.
@@ -34,6 +37,11 @@ class Plan(NamedTuple):
     rank: int
     channels: int
     substeps: int
+
+    @property
+    def lower_rank(self) -> int:
+        """That of a second run."""
+        return self.rank - self.rank // 4
 
     @property
     def wanted_points(self) -> float:
@@ -54,6 +62,13 @@ class Plan(NamedTuple):
         return [[round(end, k) for end in pair] for pair, k in zip(ends.tolist(), digits.tolist(), strict=True)]
 
 
+def check_served(question: Question) -> None:
+    if question.system.domain is not None:
+        raise ValueError("a domain is for one to three dimensions: beyond that, confine the wave with its potential")
+    if has_fields(question.system):
+        raise ValueError("a vector potential is for one to three dimensions, where solve uses a lattice")
+
+
 def local_tolerance(plan: Plan, question: Question) -> float:
     """Each step takes four exponentials an axis, and their bounds are added up."""
     share = SMALL * min(question.accuracy, 1e-2) / (4 * len(plan.gaps) * question.steps * plan.substeps)
@@ -65,20 +80,19 @@ def method_of(plan: Plan, question: Question) -> Tensor:
     return tensor(windows, plan.points, plan.rank, potential_rank=plan.channels, local_tolerance=tolerance)
 
 
-def recipe_of(plan: Plan, question: Question, save_every: int) -> str:
-    windows = textwrap.fill(
-        f"windows = {plan.windows}".replace(", ", ",").replace("],", "], "), 100, subsequent_indent="    "
-    )
-    given = {"tracers=solution.tracers[0]": question.tracers, "record=record": question.record}
-    extras = "".join(f", {text}" for text, value in given.items() if value is not None)
-    return (
-        f"{windows}\n"
-        f"method = bj.methods.tensor(windows, {plan.points}, {plan.rank}, potential_rank={plan.channels}, "
-        f"substeps={plan.substeps}, local_tolerance={local_tolerance(plan, question):g})\n"
-        f"state = method.init(psi0, system{', log=True' * question.log})\n"
-        f"solution = bj.simulate(state, system, dt={question.until / question.steps!r}, steps={question.steps}, "
-        f"method=method, save_every={save_every}{extras})"
-    )
+def shifted_method(plan: Plan, question: Question, rank: int) -> Tensor:
+    """For a second run: at this rank, on lattices that are moved by half a gap."""
+    method = method_of(plan, question)
+    windows = method.windows + np.diff(method.windows) / (2 * (plan.points - 1))
+    return dataclasses.replace(method, windows=windows, rank_in_use=np.int32(rank))
+
+
+def save_every(plan: Plan, question: Question) -> int:
+    row_bytes = 4 * question.near.itemsize * len(plan.gaps) * plan.points * plan.rank**2
+    every = question.save_every or math.ceil(question.steps / np.clip(HISTORY_BYTES // row_bytes, 4, 200))
+    rows = question.steps // every + 2 * STEPS_A_PIECE
+    checks.fits_in_memory(f"a history of {question.steps // every + 1:,} rows", rows * row_bytes, "raise save_every")
+    return min(every, question.steps)
 
 
 def work(plan: Plan, question: Question) -> float:
@@ -91,7 +105,7 @@ def work(plan: Plan, question: Question) -> float:
     return question.steps * plan.substeps * d * (waves * wave + paths)
 
 
-@partial(host.compiled, static_argnames=("points", "components", "channels"))
+@partial(compiled, static_argnames=("points", "components", "channels"))
 def _couplings(system: System, windows: Array, t: Array, points: int, components: int | None, channels: int) -> Array:
     blank = Train(jnp.zeros((1, points, 1)), windows, None, None, components)
     return jnp.linalg.norm(hamiltonian.capture_with_sizes(system, blank, t, channels)[1], axis=0)

@@ -9,50 +9,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bohmjax._model.fingerprint import known_fingerprint
-from bohmjax._run.loop import spread_over
 from bohmjax._run.pieces import in_pieces, joined, with_rows
-from bohmjax._run.solution import Solution
+from bohmjax._run.solution import Solution, known_fingerprint
 from bohmjax._solve.question import Question
-from bohmjax._support.progress import progress_bar
+from bohmjax._solve.train.plan import STEPS_A_PIECE
+from bohmjax._stepping.loop import spread_over
+from bohmjax._support.compiled import compiled
+from bohmjax._support.progress import time_bar
 from bohmjax._trust.status import Status
-from bohmjax.methods._tensor import measures
+from bohmjax.methods._tensor.begin import FINENESS
+from bohmjax.methods._tensor.comparison import Observed, observed
 from bohmjax.methods._tensor.method import Tensor
-from bohmjax.methods._tensor.train import Train, TrainState
+from bohmjax.methods._tensor.train import TrainState, draw, even_shares
 
-STEPS_A_PIECE = 10
-
-
-class Observed(NamedTuple):
-    """Of the wave at one time, or with a leading axis at each step. Probabilities are shares of the start's."""
-
-    mean: Any
-    width: Any
-    populations: Any
-    autocorrelation: Any
-    at_ends: Any
-    fastest: Any
+_draw_compiled = compiled(draw, ["fineness"])
 
 
-@jax.jit
-def _observed(train: Train, first: Train) -> Observed:
-    train, first = (dataclasses.replace(one, log_scale=jnp.zeros_like(one.log_scale)) for one in (train, first))
-    found, kept = measures.densities(train), measures.squared_norm(train)
-    at_ends, fastest = (kept * part for part in measures.rims(found))
-    populations = kept * measures.component_shares(train)
-    mean, width = measures.means_and_widths(train, found)
-    return Observed(mean, width, populations, measures.inner_product(first, train), at_ends, fastest)
-
-
-def difference(fine: Observed, coarse: Observed) -> float:
-    """The error as `accuracy` means it, between a run and one of half as many steps."""
-    fine = Observed(*(values[::2] for values in fine))
-    if len(fine.mean) != len(coarse.mean):
-        return np.inf
-    scale = fine.populations.sum(1, keepdims=True) / fine.width
-    gaps = [(fine.mean - coarse.mean) * scale, (fine.width - coarse.width) * scale]
-    gaps += [fine.populations - coarse.populations, fine.autocorrelation - coarse.autocorrelation]
-    return float(np.nan_to_num(np.max([np.abs(gap).max() for gap in gaps]), nan=np.inf))
+def start_and_tracers(method: Tensor, question: Question) -> tuple[Any, Any]:
+    state: Any = method.init(question.psi0, question.system, log=question.log)
+    if not isinstance(question.tracers, int):
+        return state, question.tracers
+    shares = even_shares(question.tracers, len(question.near) + 1, seed=2).astype(question.near.dtype)
+    return state, _draw_compiled(state.train, shares, FINENESS)
 
 
 class Attempt(NamedTuple):
@@ -68,14 +46,13 @@ class Runner(NamedTuple):
     tracers: Any
 
     def _record(self, state: Any, t: Any) -> tuple[Observed, Any]:
-        return _observed(state.train, self.state.train), self.question.record and self.question.record(state, t)
+        return observed(state.train, self.state.train), self.question.record and self.question.record(state, t)
 
     def run(self, steps: int, save_every: int, title: str, hopeless: Callable[[Any, float], bool]) -> Attempt:
         """`steps` steps to the end, unless it fails or `hopeless(doubts, share of the time)` stops it sooner."""
         question, pieces, done = self.question, [], 0
         options = {"dt": question.until / steps, "steps": STEPS_A_PIECE, "method": self.method, "record": self._record}
-        with progress_bar(steps, title, shown=True) as bar:
-            bar.leave = False
+        with time_bar(0, question.until, question.progress, f"{title}: ") as reach:
             for piece in in_pieces(self.state, question.system, self.tracers, **options):
                 good = min(int(piece.steps_taken), steps - done)
                 failed = good < STEPS_A_PIECE and done + good < steps
@@ -85,7 +62,7 @@ class Runner(NamedTuple):
                 log, records = jax.tree.map(itemgetter(new), (piece._log, piece.records))
                 pieces.append(dataclasses.replace(with_rows(piece, saved), _log=log, records=records))
                 done += good
-                bar.update(good)
+                reach(question.until * done / steps)
                 if last:
                     break
         whole, per_record = joined(pieces), max(steps // question.steps, 1)
