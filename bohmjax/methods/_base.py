@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bohmjax._jax.shapes import Scalar
 from bohmjax._model.state import State, phase_slips
 from bohmjax._model.system import System, mass_for
 from bohmjax._numerics.hermite import hermite
 from bohmjax._numerics.quadrature import trapezoid_weights
 from bohmjax._support import checks
-from bohmjax._support.shapes import Scalar
 from bohmjax._support.struct import Struct
 from bohmjax._trust.health import Health, of_trajectories
 from bohmjax.methods._faults import any_set, crossed_or_not_finite
@@ -33,16 +33,16 @@ class Method(Struct):
         cures: a class attribute. For a doubt of `diagnose`, words that complete "To mend it, ...". That of
             "resolution" also serves a failed run, and the doubts that are left out have usual words.
         points_are_trajectories: a class attribute. If not, plots draw only the tracers as paths.
+        serves: a class attribute. Which of "domain", "absorber", "components" and "fields" (a vector potential or a
+            spin) it can run. `simulate` refuses the others.
+        follows_jumps: a class attribute. If not, a derivative that moves a jump of V in space is NaN.
     """
 
     error_order: ClassVar[int] = 2
     cures: ClassVar[Mapping[str, str]] = {"resolution": USE_CARRIED, "ends": f"widen the window, or {USE_CARRIED}"}
     points_are_trajectories: ClassVar[bool] = True
-    _probes: ClassVar[int] = 8  # The fewest times that a run measures its health, however few rows it saves.
-    _fewest_steps: ClassVar[int] = 8  # Under a tolerance, so that the probes see different times.
-    _tiny_steps: ClassVar[bool] = True  # Whether a step is so little work that a CPU notices how it is kept.
-    _stores_little: ClassVar[bool] = False  # Whether reverse mode can keep what a step needs, and not take it again.
-    _serves: ClassVar[frozenset[str]] = frozenset()  # Out of "domain", "absorber", "components" and "fields".
+    serves: ClassVar[frozenset[str]] = frozenset()
+    follows_jumps: ClassVar[bool] = False
 
     def start(self, state: State, system: System, t: Array, tracers: Array | None) -> Any:
         """The first carry. A method that integrates the `tracers` keeps them in it."""
@@ -103,35 +103,24 @@ class Method(Struct):
         """Where the trajectories that began at `starts` are now."""
         return _flow_map(self.state(carry, system), self.state(first, system), starts)
 
-    def _state_at(self, carry: Any, system: System, t: Scalar) -> State:
-        """The loop's own call of `state`, for a method whose velocities depend on the time."""
-        return self.state(carry, system)
+    def for_steps(self, dt: Scalar, tolerance: Scalar | None) -> "Method":
+        """The method that a run with this dt and tolerance uses, for one that prepares what all fixed steps share."""
+        return self
 
-    def _for_fixed_steps(self, carry: Any, system: System, t: Scalar, dt: Scalar) -> Any:
-        """The first carry of a run with no tolerance, for a method that keeps what all of its steps share."""
-        return carry
-
-    def _step_within(
-        self, carry: Any, system: System, t: Scalar, dt: Scalar, tolerance: Scalar | None
-    ) -> tuple[Any, Scalar]:
-        """The loop's own call of `step`, for a method that steps differently when its error is wanted."""
-        return self.step(carry, system, t, dt)
-
-    def _longest_step(self, carry: Any, system: System) -> Scalar | None:
-        """A limit on substeps, past which the error that `step` reports could be blind."""
+    def longest_substep(self, carry: Any, system: System) -> Scalar | None:
+        """Under a tolerance, a time past which the error that `step` reports could be blind. None is no limit."""
         return None
 
-    def _doubts(self, carry: Any, system: System, t: Scalar, fixed_dt: Scalar | None) -> dict[str, Scalar]:
-        """Columns of the log that the method fills itself, at each probe."""
+    def own_doubts(self, carry: Any, system: System, t: Scalar) -> dict[str, Scalar]:
+        """Doubts that `Health` has no place for, by their names in `Report.doubts`."""
         return {}
 
-    def _start_doubts(self, start: State, first: Any, system: System) -> dict[str, Scalar]:
+    def start_doubts(self, start: State, first: Any, system: System) -> dict[str, Scalar]:
         """The same for the start, whose carry is `first`."""
         return {}
 
-    @property
-    def _samples(self) -> int:
-        """The values of V that stand for one gap."""
+    def samples_per_gap(self) -> int:
+        """Over how many values of V along an axis it averages, so that `diagnose` can tell what detail is missed."""
         return 1
 
 

@@ -28,7 +28,7 @@ def choose(method: Method | None, state: State, system: System, earlier: str | N
         if earlier not in (None, name_of(method)):
             raise ValueError(f"this Solution was made by the {earlier} method: to go on, give method= again")
     checks.instance("method", method, Method, "methods.carried()")
-    for need in sorted(needs - method._serves):
+    for need in sorted(needs - method.serves):
         raise ValueError(
             f"the {name_of(method)} method cannot serve {_NEEDS[need]}: "
             "use methods.split_operator() or methods.carried(), on an even lattice"

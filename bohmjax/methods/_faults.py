@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bohmjax._support.autodiff import select
+from bohmjax._jax.autodiff import select
 from bohmjax._trust.status import Status
 
 

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from bohmjax._jax.autodiff import recomputed
 from bohmjax._jax.barrier import barrier
+from bohmjax._jax.shapes import Scalar, Tracers
 from bohmjax._model.state import State
 from bohmjax._model.system import System
 from bohmjax._numerics.rk4 import rk4_step
-from bohmjax._support.autodiff import recomputed
-from bohmjax._support.shapes import Scalar, Tracers
 from bohmjax.methods._base import Method
 
 
@@ -23,7 +23,6 @@ class RungeKutta(Method):
     """
 
     error_order: ClassVar[int] = 4
-    _stores_little: ClassVar[bool] = True  # Only the variables at its four stages.
 
     def variables(self, state: State, system: System, t: Scalar, tracers: Tracers | None) -> Any:
         """The pytree of arrays that the ODE advances."""

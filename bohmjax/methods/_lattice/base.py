@@ -8,15 +8,24 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bohmjax._jax.autodiff import only_if, shortcut
+from bohmjax._jax.shapes import Flag, PerAxis, Rows, Scalar, Tracers
+from bohmjax._jax.sharding import alike
 from bohmjax._model import domain, flow, frames, magnetic
 from bohmjax._model.frames import Frame, Wave
 from bohmjax._model.state import State, log_amplitude
-from bohmjax._model.system import System, as_points, diagonal, is_driven, mass_for, may_absorb, vector_potential_at
+from bohmjax._model.system import (
+    System,
+    as_points,
+    diagonal,
+    has_fields,
+    is_driven,
+    mass_for,
+    may_absorb,
+    vector_potential_at,
+)
 from bohmjax._model.timing import call_of
 from bohmjax._numerics.spectral.lattice import PERIODIC
-from bohmjax._support.autodiff import only_if, shortcut
-from bohmjax._support.shapes import Flag, PerAxis, Rows, Scalar, Tracers
-from bohmjax._support.sharding import alike
 from bohmjax._trust.health import Health
 from bohmjax._trust.start import past_the_lattice
 from bohmjax._trust.status import Status
@@ -66,9 +75,12 @@ def keeps_quantiles(frame: Frame, absorbing: bool) -> bool:
 
 
 class OnLattice(Method):
+    # One of these is set for a run.
+    fixed_dt: Scalar | None = dataclasses.field(default=None, kw_only=True, repr=False)
+    tolerance: Scalar | None = dataclasses.field(default=None, kw_only=True, repr=False)
+
     points_are_trajectories: ClassVar[bool] = False
-    _probes: ClassVar[int] = 16  # A ripple can come and go, where misplaced trajectories stay misplaced.
-    _serves: ClassVar[frozenset[str]] = frozenset({"domain", "absorber", "components", "fields"})
+    serves: ClassVar[frozenset[str]] = frozenset({"domain", "absorber", "components", "fields"})
 
     # What a subclass decides: its scheme, and how its frame begins, moves and watches its ends.
 
@@ -108,6 +120,7 @@ class OnLattice(Method):
             log_norm=2 * peak + jnp.log(total) + jnp.log(frame.spacing).sum(),
             ensemble=tracers.released(starts, frame, t, absorbing) if starts is not None and integrates else None,
             age=zero,
+            t=t if has_fields(system) else None,
             absorbed=zero if absorbing else None,
             cut=zero,
             at_rim=zero,
@@ -116,15 +129,17 @@ class OnLattice(Method):
             last_check=LastCheck(zero + 1, zero, zero, zero + jnp.nan, zero - 1),
             own=None,
         )
-        if system.potential is not None and not is_driven(system) and system.vector_potential is None:
-            carry = carry._replace(tables=self._step(carry, system, t, zero, True).tables())
-        return self._watched(carry, mass, None)[0]
+        return self._watched(self._prepared(carry, system, t), mass, None)[0]
 
-    def _for_fixed_steps(self, carry: Carry, system: System, t: Scalar, dt: Scalar) -> Carry:
-        return carry._replace(tables=carry.tables and self._step(carry, system, t, dt, False).tables())
+    def _prepared(self, carry: Carry, system: System, t: Scalar) -> Carry:
+        """With what every step in a static V shares."""
+        if system.potential is None or is_driven(system) or system.vector_potential is not None:
+            return carry
+        h, controlled = (jnp.zeros_like(t), True) if self.fixed_dt is None else (self.fixed_dt, False)
+        return carry._replace(tables=self._step(carry, system, t, h, controlled).tables())
 
-    def step(self, carry: Carry, system: System, t: Array, dt: Array) -> tuple[Carry, Scalar]:
-        return self._step_within(carry, system, t, dt, jnp.zeros_like(dt))
+    def for_steps(self, dt: Scalar, tolerance: Scalar | None) -> Method:
+        return dataclasses.replace(self, fixed_dt=dt if tolerance is None else None, tolerance=tolerance)
 
     def _step(self, carry: Carry, system: System, t: Scalar, dt: Scalar, controlled: bool) -> Step:
         values = partial(self._values, system) if system.potential is not None else None
@@ -134,13 +149,14 @@ class OnLattice(Method):
         )
 
     def _values(self, system: System, frame: Frame, t: Scalar) -> Array:
-        return kicks.values_on(frame, system, t, self._samples)
+        return kicks.values_on(frame, system, t, self.samples_per_gap())
 
-    def _step_within(
-        self, carry: Carry, system: System, t: Scalar, dt: Scalar, tolerance: Scalar | None
-    ) -> tuple[Carry, Scalar]:
-        mass = mass_of(system, carry.frame)
-        controlled = tolerance is not None
+    def _seen(self, carry: Carry, system: System, t: Scalar) -> Array:
+        """The V that the wave's energy is measured in."""
+        return self._values(system, carry.frame, t)
+
+    def step(self, carry: Carry, system: System, t: Scalar, dt: Scalar) -> tuple[Carry, Scalar]:
+        mass, controlled, tolerance = mass_of(system, carry.frame), self.fixed_dt is None, self.tolerance
         if self._moves:
             carry, is_new = self._steered(carry, system, mass, LOOK_AHEAD * dt if controlled else dt)
             if carry.tables is not None:
@@ -159,6 +175,8 @@ class OnLattice(Method):
             moved, way, error = step.resting()
 
         moved = moved._replace(age=carry.age + dt, step_errors=carry.step_errors + error)
+        if carry.t is not None:
+            moved = moved._replace(t=t + dt)
         if carry.ensemble is not None:
             absorbs = None if carry.absorbed is None else partial(absorption, system.potential_at)
             vector = None if system.vector_potential is None else partial(vector_at_rows, system)
@@ -201,10 +219,8 @@ class OnLattice(Method):
         return moved, jnp.maximum(error, tolerance * excess)
 
     def state(self, carry: Carry, system: System) -> State:
-        return frames.join(carry.wave._replace(envelope=carry.envelope), mass_of(system, carry.frame), carry.log_norm)
-
-    def _state_at(self, carry: Carry, system: System, t: Scalar) -> State:
-        return flow.with_fields(self.state(carry, system), system, t, (carry.frame, carry.envelope))
+        state = frames.join(carry.wave._replace(envelope=carry.envelope), mass_of(system, carry.frame), carry.log_norm)
+        return flow.with_fields(state, system, carry.t, (carry.frame, carry.envelope))
 
     def fault(self, carry: Carry, system: System) -> Array:
         sound = all_finite((frames.density(carry.envelope).sum(), carry.wave.phase, carry.frame.centre, carry.ensemble))
@@ -220,7 +236,7 @@ class OnLattice(Method):
 
     def health(self, carry: Carry, first: Carry, system: System, t: Array) -> Health:
         frame, mass = carry.frame, mass_of(system, carry.frame)
-        found = health.health(carry, self._values(system, frame, t), mass, gauge_of(system, frame, t))
+        found = health.health(carry, self._seen(carry, system, t), mass, gauge_of(system, frame, t))
         sides = enumerate(domain.open_sides(system.domain, len(mass)))
         at_rest = {axis: side for axis, side in sides if side or (frame.is_open[axis] and not self._moves)}
         if system.potential is None and at_rest:
@@ -228,8 +244,10 @@ class OnLattice(Method):
         # Split steps are right where they are too long for the loop to sum a drive's work. Their own error stands in.
         return found._replace(energy_slack=jnp.full_like(t, jnp.inf)) if is_driven(system) else found
 
-    def _doubts(self, carry: Carry, system: System, t: Scalar, fixed_dt: Scalar | None) -> dict[str, Scalar]:
-        doubts = health.lattice_doubts(carry, self._values(system, carry.frame, t))
+    def own_doubts(self, carry: Carry, system: System, t: Scalar) -> dict[str, Scalar]:
+        doubts, fixed_dt = health.lattice_doubts(carry, self._values(system, carry.frame, t)), self.fixed_dt
+        if magnetic.has_seams(system, carry.frame):
+            doubts["seam"] = magnetic.at_seams(system, carry.frame, frames.density(carry.envelope), t)
         if fixed_dt is not None and system.potential is not None:
             # The last step is taken back, since V is known to exist then. An absorber cannot run backward.
             back = jnp.where(carry.age == 0, fixed_dt, -fixed_dt) if carry.absorbed is None else fixed_dt
@@ -237,7 +255,7 @@ class OnLattice(Method):
             doubts["step"] = error * jnp.abs(carry.age / fixed_dt)
         return doubts
 
-    def _start_doubts(self, start: State, first: Carry, system: System) -> dict[str, Array]:
+    def start_doubts(self, start: State, first: Carry, system: System) -> dict[str, Array]:
         frame, logR = first.frame, log_amplitude(start)
         x, v = (values.reshape(len(values), -1) for values in (start.x, start.v))
         momentum = mass_for(system, x)[None] * v - frame.momentum(frame.coordinates(x))

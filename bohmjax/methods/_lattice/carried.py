@@ -8,12 +8,12 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bohmjax._jax.autodiff import only_if
+from bohmjax._jax.shapes import Flag, PerAxis, Scalar
 from bohmjax._model import continuum, domain, frames
 from bohmjax._model.frames import Wave
 from bohmjax._model.state import State, velocity_at_odds
 from bohmjax._model.system import System, mass_for
-from bohmjax._support.autodiff import only_if
-from bohmjax._support.shapes import Flag, PerAxis, Scalar
 from bohmjax.methods._lattice import health, steering, tails
 from bohmjax.methods._lattice.base import OnLattice, mass_of
 from bohmjax.methods._lattice.carry import Carry
@@ -30,7 +30,6 @@ MAX_TRAVEL = 6  # In half widths a substep. A faster frame could hop over a barr
 class Carried(OnLattice):
     error_order: ClassVar[int] = 5
     cures: ClassVar[Mapping[str, str]] = {"resolution": "use more points, or tighten a loose tolerance"}
-    _fewest_steps: ClassVar[int] = 6
     _moves: ClassVar[bool] = True
 
     def accepts(self, state: State, system: System) -> Array:
@@ -81,7 +80,7 @@ class Carried(OnLattice):
             )
         return carry._replace(own=supports, at_rim=at_rim), jnp.sqrt(growth / MAX_RIM_GROWTH)
 
-    def _longest_step(self, carry: Carry, system: System) -> Scalar | None:
+    def longest_substep(self, carry: Carry, system: System) -> Scalar | None:
         frame, mass = carry.frame, mass_of(system, carry.frame)
         limits = [steering.longest_step(support, frame, mass, axis) for axis, support in carry.own.items()]
         if system.potential is not None:
@@ -93,6 +92,11 @@ class Carried(OnLattice):
 
 def carried() -> Carried:
     """The method for nodes, barriers and interference, in one to three dimensions. It has nothing to tune.
+
+    It takes split-operator steps of an envelope φ, on points x = c(t) + s(t)·ξ that follow the wave::
+
+        ψ = exp(i [m ċ s ξ + m ṡ s ξ²/2 + θ]) φ(ξ) / √s
+        i ∂φ/∂t = −φ″ / (2m s²) + V φ,   dθ/dt = m ċ²/2
 
     It needs evenly spaced points over a window that holds the whole wave: `grids.window` finds one.
     The points then move as a lattice and are not trajectories; ask `simulate` for `tracers`.

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from bohmjax._jax.shapes import Envelope, Scalar
 from bohmjax._model import domain, frames
 from bohmjax._model.frames import Frame, Wave
 from bohmjax._model.state import State
 from bohmjax._model.system import System
 from bohmjax._numerics.spectral.lattice import WALLS
 from bohmjax._support import checks
-from bohmjax._support.shapes import Envelope, Scalar
 from bohmjax.methods._lattice.kicks import Operator
 from bohmjax.methods._lattice.splitting import Phases
 from bohmjax.methods._lattice.tracers import Ensemble
@@ -44,6 +44,7 @@ class Carry(NamedTuple):
     log_norm: Scalar  # Constant: what scaling φ took out.
     ensemble: Ensemble | None
     age: Scalar  # The time since the start.
+    t: Scalar | None  # With a vector potential or a spin, whose velocities need it.
     absorbed: Scalar | None  # By V, if it is complex,
     cut: Scalar  # and by steering.
     at_rim: Scalar  # The most so far, since a wave may pass between two probes.

@@ -2,8 +2,10 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from bohmjax._jax.namespace import namespace
+from bohmjax._jax.shapes import Envelope, PerAxis, PerPoint, Scalar
 from bohmjax._model import frames, magnetic
 from bohmjax._model.frames import Frame, Wave
 from bohmjax._model.magnetic import Gauge
@@ -11,7 +13,6 @@ from bohmjax._model.system import expected
 from bohmjax._numerics.linalg.products import squared
 from bohmjax._numerics.spectral import fourier
 from bohmjax._numerics.spectral.lattice import along, marginal, stencil_error
-from bohmjax._support.shapes import Envelope, PerAxis, PerPoint, Scalar
 from bohmjax._trust import reflection
 from bohmjax._trust.health import Health, energy_and_scale
 from bohmjax.methods._lattice import kicks, tracers
@@ -38,7 +39,7 @@ def health(carry: Carry, values: Array, mass: PerAxis, gauge: Gauge | None) -> H
     absorbed = 0 if carry.absorbed is None else carry.absorbed
     size = 1 + carry.wave.phase**2 + jnp.sum(p_squared * frame.points(frame.xi) ** 2)
     return Health(
-        norm=(total + absorbed + carry.cut) * jnp.exp(carry.log_norm),
+        norm=total + absorbed + carry.cut,
         energy=energy + walls.level,
         energy_scale=scale,
         energy_slack=scale * TAKEN_ENERGY * (jnp.sqrt(jnp.maximum(absorbed - eps**0.5, 0)) + carry.cut),
@@ -66,20 +67,21 @@ def _unresolved(frame: Frame, envelope: Envelope, gauge: Gauge | None) -> Scalar
 def at_ends(frame: Frame) -> np.ndarray:
     """Which points lie at an open end, in the shape of the lattice."""
     outer = [(abs(xi) > END) & is_open for xi, is_open in zip(frame.axes, frame.is_open, strict=True)]
-    return np.any(np.meshgrid(*outer, indexing="ij"), 0)
+    return _on_any_axis(outer)
 
 
 def at_far_ends(frame: Frame, sides: list[int]) -> np.ndarray:
     """The same for half lines that are open on these sides. The wall that stands in there empties the last points."""
-    return np.any(
-        np.meshgrid(*(side * xi > FAR_END for xi, side in zip(frame.axes, sides, strict=True)), indexing="ij"), 0
-    )
+    return _on_any_axis([side * xi > FAR_END for xi, side in zip(frame.axes, sides, strict=True)])
+
+
+def _on_any_axis(marks: list[np.ndarray]) -> np.ndarray:
+    return np.logical_or.reduce(np.meshgrid(*marks, indexing="ij"))
 
 
 def time_to_pass_an_end(carry: Carry, mass: PerAxis) -> Scalar:
     """In which a wave in a frame at rest cannot pass an end unseen."""
-    changes = [frames.density(jnp.diff(carry.envelope, axis=axis + 1)).sum() for axis in range(len(mass))]
-    return jnp.min(STRIDE * carry.frame.half_width * mass * carry.frame.spacing * lax.rsqrt(jnp.stack(changes)))
+    return jnp.min(STRIDE * carry.frame.half_width * mass / rms_momenta(carry.frame, carry.envelope))
 
 
 def _passed(carry: Carry, values: Array, density: PerPoint) -> Scalar:
@@ -105,6 +107,22 @@ def widths(frame: Frame, envelope: Envelope) -> PerAxis:
     weights = density / (density.sum() + np.finfo(density.dtype).tiny)
     variance = (weights * frame.xi**2).sum(0) - (weights * frame.xi).sum(0) ** 2
     return frame.half_width * abs(variance) ** 0.5 + frame.spacing
+
+
+def rms_momenta(frame: Frame, envelope: Envelope) -> PerAxis:
+    """Of the envelope along each axis, roughly."""
+    xp, axes = namespace(envelope), range(1, envelope.ndim)
+    changes = xp.stack([frames.density(xp.diff(envelope, axis=axis)).sum() for axis in axes])
+    return xp.sqrt(changes) / frame.spacing
+
+
+def rounding_error(wave: Wave, eps: float) -> Scalar:
+    """What one rounding of each position and of the phase does to a wave."""
+    frame, density = wave.frame, frames.density(wave.envelope)
+    rms_xi = namespace(density).stack([marginal(density, axis) @ xi**2 for axis, xi in enumerate(frame.axes)]) ** 0.5
+    positions = abs(frame.centre) + frame.half_width * rms_xi
+    momenta = abs(frame.drift) + abs(frame.chirp) * rms_xi + rms_momenta(frame, wave.envelope)
+    return eps / 2 * (abs(wave.phase) + (positions * momenta).sum())
 
 
 def lattice_doubts(carry: Carry, values: Array) -> dict[str, Scalar]:

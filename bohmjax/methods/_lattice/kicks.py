@@ -9,11 +9,11 @@ from jax import Array, lax
 from jaxtyping import Complex, Inexact
 
 from bohmjax._jax.namespace import namespace
+from bohmjax._jax.shapes import Envelope, PerAxis, PerPoint, Scalar, Values
 from bohmjax._model.frames import Frame
 from bohmjax._model.system import System, lowest_surface
 from bohmjax._numerics.linalg.matrix_exponential import matrix_exponential
 from bohmjax._numerics.spectral.fourier import phasor
-from bohmjax._support.shapes import Envelope, PerAxis, PerPoint, Scalar, Values
 from bohmjax._trust import reflection
 
 Operator: TypeAlias = Inexact[Array, "copies *matrix n"]  # One for each copy of the wave. Points last, to vectorise.
@@ -23,6 +23,7 @@ WALL = 30  # V is a wall where it is this far above the wave,
 CUT_TO = 4  # and is cut down to this, through which no wave on the lattice tunnels more than a gap.
 UNREACHED = 1e20  # Stands for an infinite V.
 WALL_SPREADS = 1e3  # A wall must also be this many times what V varies over the wave, or a strong pulse would be one.
+LARGEST_TURN = 1e5  # In radians a step. V is cut off there, so that it does not overflow.
 STRONGEST_DAMPING = 50  # In e-folds a step. More absorbs no better, and would blow up in the stages that run backward.
 
 
@@ -44,6 +45,12 @@ def values_on(frame: Frame, system: System, t: Scalar, samples: int = 1) -> Valu
 
     zero = jnp.zeros_like(system.potential_at(frame.x, t))
     return lax.scan(added, zero, jnp.asarray(offsets, frame.centre.dtype))[0] / len(offsets)
+
+
+def with_walls(values: Values) -> Values:
+    """Where V is not finite it is a wall. If it is NaN or −inf, the run ends when the wave gets there."""
+    xp = namespace(values)
+    return xp.where(xp.isfinite(values), values, np.inf)
 
 
 def largest_kinetic(frame: Frame, mass: PerAxis) -> Scalar:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bohmjax._jax import host
 from bohmjax._jax.namespace import constant, namespace
+from bohmjax._jax.shapes import Flag, PerAxis, PerPoint
 from bohmjax._model import domain, flow, frames, magnetic
 from bohmjax._model.frames import Frame, Wave
 from bohmjax._model.physical import is_physical
@@ -22,12 +22,10 @@ from bohmjax._model.system import (
     diagonal,
     lowest_surface,
     mass_for,
-    values_anywhere,
 )
 from bohmjax._numerics.linalg.eigenpairs import Hermitian, lowest_eigenpairs
-from bohmjax._numerics.spectral import cells, fourier
+from bohmjax._numerics.spectral import fourier
 from bohmjax._numerics.spectral.lattice import along, marginal
-from bohmjax._support.shapes import Flag, PerAxis, PerPoint
 from bohmjax._support.struct import Struct, static
 from bohmjax._trust.verdict import LIMITS
 from bohmjax.methods._lattice import kicks, steering
@@ -38,13 +36,8 @@ AT_ENDS = 1e-3  # In amplitude. A level's error goes as its square.
 UNCONVERGED = 6e-3  # In a sharp V: the estimated error of a level, over its kinetic energy.
 SHARP = 1e-3  # V is projected if a cubic misses it by this within a gap, in the lattice's largest kinetic energy.
 CELL_SHARE = 1 / 40  # That is judged from cells of this share of a gap.
-CELLS, DEPTH = 2**14, 24  # Of the projection.
+CELLS = 2**14  # Of the projection.
 NAN_PAST = 30  # Times a limit. Under a transform, where nothing can warn, such a level is NaN.
-FAULTS = {
-    "the points do not resolve level {}, so it has not converged": "use more points, or ask for fewer levels",
-    "level {} reaches an open end of the lattice": "widen the lattice, ask for fewer levels, or give the system walls",
-    "the search for level {} did not converge": "use a coarser lattice, or lower the highest parts of V",
-}
 
 
 class LatticeOperator(Struct, Hermitian):
@@ -78,12 +71,19 @@ class LatticeOperator(Struct, Hermitian):
     def preconditioned(self, vector: Array, scale: Array) -> Array:
         """Roughly (H + scale)⁻¹: exactly so where either T or V is small."""
         softness = lax.rsqrt(1 + jnp.abs(diagonal(self.potential).T.ravel()) / scale)
-        return softness * self._filtered(softness * vector, 1 / (self._kinetic() + scale))
+        # The series leaves out the points on a wall. Unless they are served too, a search cannot empty them.
+        on_walls = np.resize(~frames.off_walls_of(self.shape, self.ends), vector.shape)
+        inside = self._filtered(softness * vector, 1 / (self._kinetic() + scale))
+        return softness * jnp.where(on_walls, softness * vector / scale, inside)
 
 
-@partial(host.jit, static_argnames=("shape", "ends"))
-def _gauge(system: System, x: Array, shape: tuple[int, ...], ends: domain.Ends | None) -> magnetic.Gauge | None:
-    return gauge_of(system, frames.spanning(x, shape, ends), jnp.zeros((), x.dtype))
+def field_at_rest(
+    system: System, x: Array, shape: tuple[int, ...], ends: domain.Ends | None
+) -> tuple[magnetic.Gauge | None, Array | None]:
+    """The last two fields of a `SeenPotential`."""
+    frame, zero = frames.spanning(x, shape, ends), jnp.zeros((), x.dtype)
+    seams = magnetic.seam_weights(system, frame, zero) if magnetic.has_seams(system, frame) else None
+    return gauge_of(system, frame, zero), seams
 
 
 class SeenPotential(NamedTuple):
@@ -93,41 +93,14 @@ class SeenPotential(NamedTuple):
     left_out: PerPoint  # The mean square of what a projection left out.
     is_sharp: Flag
     gauge: magnetic.Gauge | None = None
+    seams: Array | None = None  # As `magnetic.seam_weights` gives them.
 
 
-def _in_precision(dtype: np.dtype, array: np.ndarray) -> np.ndarray:
-    return array if array.dtype == bool else array.astype(np.result_type(dtype, 1j if np.iscomplexobj(array) else 1))
-
-
-def _as_sharp(at: Callable[[Array], Array], frame: Frame, mass: PerAxis, eps: float) -> tuple[Sharp, Array]:
+def sharp_and_values(at: Callable[[Array], Array], frame: Frame, mass: PerAxis, eps: float) -> tuple[Sharp, Array]:
     """Also V at the points. The level is low among them, but not the least, which may be a singularity."""
     xp, values = namespace(mass), at(frame.points(frame.xi))
     heights = xp.sort(constant(xp.nan_to_num(lowest_surface(values), nan=np.inf, neginf=np.inf)))
     return Sharp(at, frame, mass, heights[max(frame.shape) // 32 * (len(mass) > 1) + 2], eps), values
-
-
-@np.errstate(all="ignore")
-def _known_potential(system: System, x: np.ndarray, shape: tuple[int, ...], ends: domain.Ends | None) -> SeenPotential:
-    frame, eps = frames.spanning(x.astype(float), shape, ends), float(np.finfo(x.dtype).eps)
-    at = partial(values_anywhere, system, t=0.0, dtype=x.dtype)
-    sharp, values = _as_sharp(at, frame, np.asarray(mass_for(system, x), float).reshape(-1), eps)
-    if (undefined := sharp.undefined(values)).any():
-        value, place = "NaN" if np.isnan(values[undefined]).any() else "−inf", x[undefined.argmax()]
-        raise ValueError(f"the potential is {value} around x = {place}: mend it, or move the points")
-    found = sharp.roughest(CELL_SHARE)
-    if not found.misfit > SHARP * CELL_SHARE**4:
-        return SeenPotential(values, np.zeros(len(x)), np.False_)
-    sharp.refuse_collapse(found)
-    return SeenPotential(*sharp.projected(CELLS, cells.Refinement(DEPTH, eps, found.place))[:2], np.True_)
-
-
-def known_levels(
-    system: System, x: Array, shape: tuple[int, ...], ends: domain.Ends | None, count: int
-) -> tuple[Array, tuple[State, ...], Array]:
-    potential = jax.tree.map(partial(_in_precision, x.dtype), _known_potential(system, np.asarray(x), shape, ends))
-    potential = potential._replace(gauge=_gauge(system, x, shape, ends))
-    sides = tuple(domain.open_sides(system.domain, len(shape)))
-    return _levels(potential, x, mass_for(system, x), shape, ends, sides, count)
 
 
 @partial(jax.jit, static_argnames=("shape", "ends", "count"))
@@ -140,7 +113,7 @@ def traced_levels(
     def at(rows: Array) -> Array:
         return system.potential_at(as_points(rows), zero)
 
-    sharp, values = _as_sharp(at, frames.spanning(x, shape, ends), mass, float(jnp.finfo(x.dtype).eps))
+    sharp, values = sharp_and_values(at, frames.spanning(x, shape, ends), mass, float(jnp.finfo(x.dtype).eps))
     is_sharp = sharp.roughest(CELL_SHARE).misfit > SHARP * CELL_SHARE**4
 
     def sampled() -> tuple[Array, PerPoint]:
@@ -148,8 +121,8 @@ def traced_levels(
 
     values_seen, left_out = lax.cond(is_sharp, lambda: sharp.projected(CELLS, None)[:2], sampled)
     sides = tuple(domain.open_sides(system.domain, len(shape)))
-    energies, states, excess = _levels(
-        SeenPotential(values_seen, left_out, is_sharp, _gauge(system, x, shape, ends)),
+    energies, states, excess = lowest_levels(
+        SeenPotential(values_seen, left_out, is_sharp, *field_at_rest(system, x, shape, ends)),
         x,
         mass,
         shape,
@@ -179,8 +152,7 @@ def _hamiltonian(
     return LatticeOperator(potential, 1 / (2 * mass * frame.spacing**2), in_gauge, frame.shape, frame.ends), walls.level
 
 
-@partial(host.compiled, static_argnames=("shape", "ends", "sides", "count"))
-def _levels(
+def lowest_levels(
     potential: SeenPotential,
     x: Array,
     mass: PerAxis,
@@ -189,7 +161,7 @@ def _levels(
     sides: tuple[int, ...],
     count: int,
 ) -> tuple[Array, tuple[State, ...], Array]:
-    """Also how far past its limit each of `FAULTS` is, for each level."""
+    """Also for each level how far past their limits its ripple, its ends, its seams and its residual are."""
     frame, mass, zero = frames.spanning(x, shape, ends), mass.reshape(-1), jnp.zeros((), x.dtype)
     hamiltonian, level = _hamiltonian(potential.values, potential.gauge, frame, mass)
     size = diagonal(hamiltonian.potential).size
@@ -208,8 +180,9 @@ def _levels(
             ripple += jnp.sum(in_gauge * (abs(frame.turns[axis]) > steering.RIM * np.pi))
         ripple /= LIMITS["resolution"] ** 2
         ripple = jnp.where(potential.is_sharp, _cusp_error(potential, frame, mass, envelope) ** 2, ripple)
+        at_seams = zero if potential.seams is None else jnp.sum(frames.density(envelope) * potential.seams)
         state = frames.join(Wave(frame, envelope, zero), mass, zero)
-        return state, jnp.sqrt(lax.stop_gradient(jnp.stack([ripple, outer])))
+        return state, jnp.sqrt(lax.stop_gradient(jnp.stack([ripple, outer, at_seams / AT_ENDS**2])))
 
     states, excess = jax.vmap(finished, out_axes=(0, 1))(envelopes)
     excess = jnp.concatenate([excess, residuals[None]])

@@ -16,16 +16,17 @@ import numpy as np
 from jax import Array
 
 from bohmjax._jax.namespace import namespace, repeat, stacked
+from bohmjax._jax.shapes import Envelope, Integer, PerAxis, Scalar
+from bohmjax._jax.sharding import alike
 from bohmjax._model.frames import Frame, Wave
 from bohmjax._model.magnetic import Kinetic
 from bohmjax._numerics.spectral import fourier
-from bohmjax._support.shapes import Envelope, Integer, PerAxis, Scalar
-from bohmjax._support.sharding import alike
 from bohmjax.methods._lattice import kicks
 from bohmjax.methods._lattice.kicks import Operator
 
 INSIDE = 1e-9  # V is read this share within a step's ends, so that a switch at one of them falls on its proper side.
 Potential = Callable[[Frame, Scalar], Operator]
+KineticAt = Callable[[Scalar], Kinetic]
 
 
 class Scheme(NamedTuple):
@@ -102,8 +103,12 @@ def _stages(wave: Wave, phases: Phases, kick_of: np.ndarray, drift_of: np.ndarra
     return repeat(len(drift_of), stage, alike(kicks.applied(phases.kicks[kick_of[0]], wave.envelope), phases))
 
 
-def split_step(scheme: Scheme, wave: Wave, potential: Potential, mass: PerAxis, t: Scalar, h: Scalar) -> Wave:
-    """The wave at t + h. It evaluates V and its phases for each stage."""
+def split_step(
+    scheme: Scheme, potential: Potential, kinetic: KineticAt | None, mass: PerAxis, wave: Wave, t: Scalar, h: Scalar
+) -> Wave:
+    """The wave at t + h. It evaluates V and its phases for each stage. `kinetic` is for a vector potential."""
+    if kinetic is not None:
+        return _magnetic_step(scheme, wave, potential, kinetic, t, h)
     frame, shares = wave.frame, np.cumsum([0, *scheme.drifts])
     ages, times, lengths = (
         h * each.astype(h.dtype) for each in (shares, shares.clip(INSIDE, 1 - INSIDE), scheme.kicks)
@@ -119,9 +124,7 @@ def split_step(scheme: Scheme, wave: Wave, potential: Potential, mass: PerAxis, 
     return arrived(wave, _stages(wave, phases, np.arange(len(ages)), np.arange(len(ages) - 1)), mass, h)
 
 
-def magnetic_step(
-    scheme: Scheme, wave: Wave, potential: Potential, kinetic: Callable[[Scalar], Kinetic], t: Scalar, h: Scalar
-) -> Wave:
+def _magnetic_step(scheme: Scheme, wave: Wave, potential: Potential, kinetic: KineticAt, t: Scalar, h: Scalar) -> Wave:
     """With a vector potential, in a frame at rest. The axes do not commute, so each drifts by itself.
 
     The step is a row of first-order maps and their adjoints (McLachlan, SIAM J. Sci. Comput. 16, 151 (1995)). Between

@@ -15,11 +15,11 @@ from jax import Array
 from jaxtyping import Float
 
 from bohmjax._jax.namespace import constant, decided, namespace
+from bohmjax._jax.shapes import Flag, PerAxis, Scalar, ScalarLike
 from bohmjax._model import frames
 from bohmjax._model.frames import Frame, Wave
 from bohmjax._numerics.spectral import fourier
 from bohmjax._numerics.spectral.lattice import marginal
-from bohmjax._support.shapes import Flag, PerAxis, Scalar, ScalarLike
 
 Pair = Float[Array, " 2"]
 

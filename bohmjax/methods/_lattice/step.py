@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from bohmjax._jax.autodiff import only_if, select
+from bohmjax._jax.shapes import PerAxis, Scalar, Values
+from bohmjax._jax.sharding import alike
 from bohmjax._model import frames
 from bohmjax._model.frames import Frame, Wave
 from bohmjax._model.magnetic import Kinetic
 from bohmjax._numerics.spectral.lattice import marginal
-from bohmjax._support.autodiff import only_if, select
-from bohmjax._support.shapes import PerAxis, Scalar, Values
-from bohmjax._support.sharding import alike
 from bohmjax.methods._lattice import kicks, splitting
 from bohmjax.methods._lattice.carry import Carry, LastCheck, Tables
 from bohmjax.methods._lattice.kicks import Operator, Walls
@@ -35,10 +35,16 @@ class Step(NamedTuple):
     dt: Scalar
     controlled: bool  # Whether its error is wanted. It is then taken in halves, and again whole.
     kinetic: Callable[[Scalar], Kinetic] | None  # With a vector potential, at any time.
+    advance: Advance | None = None  # In place of split steps.
+    is_exact: bool = False
+
+    @property
+    def _is_checked(self) -> bool:
+        return self.controlled and not self.is_exact
 
     @property
     def _pieces(self) -> int:
-        return 2 if self.controlled or self.carry.ensemble is not None else 1
+        return 2 if self._is_checked or self.carry.ensemble is not None else 1
 
     def _potential(self, steady: bool) -> tuple[Callable[[Frame, Scalar], Operator], Scalar]:
         """V with its walls cut down, and the level that it leaves out."""
@@ -77,30 +83,29 @@ class Step(NamedTuple):
         return self.carry._replace(wave=wave._replace(phase=wave.phase - self.dt * level))
 
     def _split(self, potential: splitting.Potential, wave: Wave, t: Scalar, h: Scalar) -> Wave:
-        if self.kinetic is not None:
-            return splitting.magnetic_step(self.scheme, wave, potential, self.kinetic, t, h)
-        return splitting.split_step(self.scheme, wave, potential, self.mass, t, h)
+        return splitting.split_step(self.scheme, potential, self.kinetic, self.mass, wave, t, h)
 
     def moving(self) -> Outcome:
         zero = jnp.zeros_like(self.dt)
         if self.values is None:
             wave, way = self._swept(lambda wave, _, h: splitting.free_flight(wave, self.mass, h), self._pieces)
             return self._with(wave, zero), way, zero
+        advance, level = self._advance_and_level()
+        wave, way = self._swept(advance, self._pieces)
+        return self._with(wave, level), way, self._error(wave, advance) if self._is_checked else zero
+
+    def _advance_and_level(self) -> tuple[Advance, Scalar]:
+        if self.advance is not None:
+            return self.advance, jnp.zeros_like(self.dt)
         potential, level = self._potential(steady=self.carry.tables is not None)
-        wave, way = self._swept(partial(self._split, potential), self._pieces)
-        return (
-            self._with(wave, level),
-            way,
-            self._error(wave, partial(self._split, potential)) if self.controlled else zero,
-        )
+        return partial(self._split, potential), level
 
     def trial_error(self, rests: bool) -> Scalar:
         """Of one whole step."""
         tables = self.carry.tables
-        if tables is not None and rests:
-            advance = partial(self._at_rest, tables.operator)
-        else:
-            advance = partial(self._split, self._potential(steady=tables is not None)[0])
+        if self.is_exact:
+            return jnp.zeros_like(self.dt)
+        advance = partial(self._at_rest, tables.operator) if tables and rests else self._advance_and_level()[0]
         return self._error(self._swept(advance, 2)[0], advance) * 2**self.scheme.order
 
     def _at_rest(self, operator: Operator, wave: Wave, t: Scalar, h: Scalar) -> Wave:

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bohmjax._jax.shapes import Envelope
 from bohmjax._model.frames import Frame, Wave
 from bohmjax._numerics.spectral import lattice
-from bohmjax._support.shapes import Envelope
 
 LARGEST_GUESS = 1e-3  # Of the peak. A window that cuts off more is left cut, and the run is doubted.
 # Of the peak. The window grows until the tail is this faint. In more dimensions points are too dear to spend so.

@@ -9,19 +9,21 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from bohmjax._jax.namespace import constant, namespace
+from bohmjax._jax.namespace import constant, namespace, stacked
+from bohmjax._jax.shapes import Envelope, PerAxis, Rows, Scalar, Tracers
+from bohmjax._jax.sharding import alike
 from bohmjax._model import frames
 from bohmjax._model.flow import spin_current
 from bohmjax._model.frames import Frame, Wave
 from bohmjax._numerics.linalg.products import squared
 from bohmjax._numerics.rk4 import rk4_step
+from bohmjax._numerics.sequences import evenly_mixed
 from bohmjax._numerics.spectral import fourier
-from bohmjax._numerics.spectral.lattice import OPEN, WALLS
-from bohmjax._support.shapes import Envelope, PerAxis, Rows, Scalar, Tracers
-from bohmjax._support.sharding import alike
+from bohmjax._numerics.spectral.lattice import OPEN, WALLS, cell_of
 
 REACH = 5  # The flow is interpolated from twice as many points an axis.
 FINER = 8  # Places in each gap at which quantiles are tabulated.
+LOOKS = 17  # Along a step, for a wall in the way.
 _NODES = np.arange(1 - REACH, REACH + 1)
 _INVERSE_GAPS = 1 / (_NODES[:, None] - _NODES[None] + np.diag(np.full(2 * REACH, np.inf)))
 _BARYCENTRIC = np.prod(_INVERSE_GAPS + np.eye(2 * REACH), 1)
@@ -59,7 +61,7 @@ def twin_distance(ensemble: Ensemble, width: PerAxis) -> Scalar:
 def _stencil_weights(index: Float[Array, "2 m"], points: int, end: str) -> tuple[Array, Array]:
     """The rows round each fractional index, and their weights for the value and the slope. A twin's lie one further."""
     xp, dtype = namespace(index), index.dtype
-    cell = xp.floor(constant(index).clip(-2 * points, 2 * points)) + np.array([[0], [1]], dtype)
+    cell = cell_of(index.clip(-2 * points, 2 * points)) + np.array([[0], [1]], dtype)
     offsets = (index - cell).clip(-2, 2)[..., None] - _NODES.astype(dtype)[None, None]
     weights = (1 + offsets[..., None] * _INVERSE_GAPS.astype(dtype)[None, None]).prod(-1)
     weights = xp.stack([weights, (weights[..., None] * _SLOPES.astype(dtype)[None, None]).sum(-2)])
@@ -110,7 +112,8 @@ def advanced(ensemble: Ensemble, way: Wave, medium: Medium, t: Scalar, h: Scalar
     """
     mass, absorption, vector_potential, spin = medium
     xp, alive = namespace(ensemble.x), ensemble.life[:, None] > 0
-    floor = xp.finfo(mass.dtype).eps * frames.density(way.envelope[0]).max() + xp.finfo(mass.dtype).tiny
+    # The derivative of a maximum is NaN if XLA computes its argument twice, with different roundings.
+    floor = xp.finfo(mass.dtype).eps * frames.density(constant(way.envelope[0])).max() + xp.finfo(mass.dtype).tiny
 
     def rate(variables: tuple[Array, Array | None], share: Scalar) -> tuple[tuple[Array, Array | None], None]:
         x, time = variables[0], t + share * h
@@ -141,7 +144,7 @@ def follow_quantiles(now: Wave, then: Wave, starts: Tracers) -> Tracers:
         """log(P left / P right) in the middle of each fine gap: it keeps both tails apart."""
         shape = (len(fine) if WALLS in wave.frame.ends else FINER * points,)
         density = frames.density(fourier.refined(wave.envelope, wave.frame.ends, shape))[: len(fine)]
-        density = density + eps**2 * density.max()
+        density = density + eps**2 * constant(density).max()
         left, right = xp.cumsum(xp.stack([density, density[::-1]]), 1)[:, :-1]
         return xp.log(left / right[::-1]) + 4096 * eps * middles  # A slight slope keeps order across an empty stretch.
 
@@ -149,3 +152,35 @@ def follow_quantiles(now: Wave, then: Wave, starts: Tracers) -> Tracers:
     inside = xp.clip(xi, middles[0], middles[-1])
     moved = xp.interp(xp.interp(inside, middles, log_odds(then)), log_odds(now), middles)
     return now.frame.points((moved + xi - inside)[:, None])[:, 0]
+
+
+def spread_on(frame: Frame, density: Array, count: int) -> tuple[Rows, Rows]:
+    """Even quantiles of the first axis, and on each further one evenly mixed quantiles given those before.
+
+    Also the points of the lattice that are nearest to them.
+    """
+    xp, d = namespace(density), density.ndim
+    shares = np.column_stack([(np.arange(count) + 0.5) / count, evenly_mixed(count, d)[:, : d - 1]])
+    # Along each axis, the probability before each cell, given the cells on the axes before it.
+    tables = [density.sum(tuple(range(axis + 1, d))).cumsum(-1) for axis in range(d)]
+    tables = [xp.concatenate([0 * table[..., :1], table], -1) for table in tables]
+
+    def indices(share: Array) -> tuple[Array, Array]:
+        places: list[Array] = []
+        nearest: list[Array] = []
+        for axis, table in enumerate(tables):
+            line = table[*nearest]
+            places.append(xp.interp(share[axis] * line[-1], line, np.arange(len(line), dtype=line.dtype)) - 0.5)
+            nearest.append(xp.minimum(xp.round(places[-1]), len(line) - 2).astype(np.int32))
+        return xp.stack(places), xp.stack(nearest)
+
+    low, (places, nearest) = frame.centre - frame.half_width, stacked(indices, xp.asarray(shares, density.dtype))
+    return low[None] + frame.spacing[None] * places, low[None] + frame.spacing[None] * nearest
+
+
+def kept_out(ensemble: Ensemble, moved: Ensemble, is_wall: Callable[[Rows], Array]) -> Ensemble:
+    """A tracer waits at a hard wall, into which the wave on the lattice reaches by a gap or so."""
+    start, end = (each.x.reshape(1, -1, each.x.shape[-1]) for each in (ensemble, moved))
+    path = start + np.linspace(0, 1, LOOKS, dtype=start.dtype)[:, None, None] * (end - start)
+    walled = is_wall(constant(path).reshape(-1, path.shape[-1])).reshape(LOOKS, *moved.x.shape[:-1], 1)
+    return moved._replace(x=namespace(moved.x).where(walled.any(0) & ~walled[0], ensemble.x, moved.x))

@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float, Int, Real
 
+from bohmjax._jax.autodiff import safe_sqrt
+from bohmjax._jax.shapes import Flag, Integer, PerAxis, PerPoint, Rows, Scalar, ScalarLike
 from bohmjax._model.state import State
 from bohmjax._model.system import System, mass_for
 from bohmjax._numerics.fits.edge import check_weights
@@ -18,8 +20,6 @@ from bohmjax._numerics.fits.neighbours import nearest
 from bohmjax._numerics.fits.regression import basis_size, coupling_limits, regress, whiten
 from bohmjax._numerics.linalg.products import dot
 from bohmjax._support import checks
-from bohmjax._support.autodiff import safe_sqrt
-from bohmjax._support.shapes import Flag, Integer, PerAxis, PerPoint, Rows, Scalar, ScalarLike
 from bohmjax._support.struct import static
 from bohmjax._trust.health import Health, energy_and_scale
 from bohmjax._trust.status import Status
@@ -292,6 +292,10 @@ def scattered(
     degree: int = 4, *, coupling: int | None = None, neighbours: int | None = None, weights: Weights = None
 ) -> Scattered:
     """The method for many dimensions: trajectories distributed as |ψ|², for smooth waves without nodes.
+
+    RK4 moves each point, with gradients from polynomials that are fitted to logR and S by least squares::
+
+        dx/dt = v = ∇S / m,   d logR/dt = −∇²S / 2m,   dS/dt = m v²/2 − V + (∇²logR + (∇logR)²) / 2m
 
     Args:
         degree: of the polynomial fitted to logR and S. Two is exact for Gaussians.

@@ -8,13 +8,13 @@ import numpy as np
 from jax import lax
 from jax.scipy.linalg import cho_solve
 
+from bohmjax._jax.shapes import PerPoint, Rows, Scalar, ScalarLike
 from bohmjax._model import continuum, integrals, observables
 from bohmjax._model.continuum import Sample
 from bohmjax._model.state import Cloud, State
 from bohmjax._model.system import System, expected, finite_vector_potential, mass_for
 from bohmjax._numerics.fits.regression import Polynomials, basis_size, coupling_limits, regress
 from bohmjax._numerics.linalg.products import dot, squared
-from bohmjax._support.shapes import PerPoint, Rows, Scalar, ScalarLike
 
 SAME_STEP = 1e-4  # Steps this alike are a lattice's: far above rounding, and far below chance in a cloud.
 CLOUD_DEGREE = 4  # The default of methods.scattered.

@@ -1,13 +1,14 @@
 """The paper's points and equations, with derivatives from the amplitude over a Gaussian carrier."""
 
 from dataclasses import replace
-from typing import ClassVar, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from bohmjax._jax.shapes import PerPoint, Scalar, Tracers
 from bohmjax._model.state import State
 from bohmjax._model.system import System, mass_for
 from bohmjax._numerics.fits import gaps
@@ -16,7 +17,6 @@ from bohmjax._numerics.fits.edge import Curves
 from bohmjax._numerics.quadrature import trapezoid_weights
 from bohmjax._numerics.rk4 import RK4_REACH
 from bohmjax._numerics.sums import sums
-from bohmjax._support.shapes import PerPoint, Scalar, Tracers
 from bohmjax._trust.health import Health, energy_and_scale
 from bohmjax.methods._runge_kutta import RungeKutta
 from bohmjax.methods._trajectories.log_form import SlopeAndCurvature, Trajectories, error_size, flow_rates, phase_rate
@@ -36,8 +36,6 @@ def _wave_derivatives(fit: AmplitudeFit, x: PerPoint, logR: PerPoint, S: PerPoin
 class Amplitude(Trajectories, RungeKutta):
     amplitude: AmplitudeFit
     arrow: Scalar | None = None  # The sign of dt, within a step.
-
-    _tiny_steps: ClassVar[bool] = False
 
     def derivatives(self, x: PerPoint, logR: PerPoint, S: PerPoint) -> tuple[SlopeAndCurvature, SlopeAndCurvature]:
         # The fit damps ripples and lets them out at the ends. To do so backward in time, it is given conj(ψ).

@@ -1,11 +1,13 @@
 """The paper's points and equations, stepped by RK4, in either form."""
 
+import warnings
 from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from bohmjax import boundary as edges
+from bohmjax._jax.shapes import PerPoint, Scalar, ScalarLike, Tracers
 from bohmjax._model.state import State
 from bohmjax._model.system import System
 from bohmjax._numerics.fits.amplitude import CARRIER, HALF_WIDTH, AmplitudeFit
@@ -13,12 +15,15 @@ from bohmjax._numerics.fits.edge import Edge
 from bohmjax._numerics.fits.local import Basis, Weights
 from bohmjax._numerics.rk4 import RK4_REACH
 from bohmjax._support import checks
-from bohmjax._support.shapes import PerPoint, Scalar, ScalarLike, Tracers
 from bohmjax.methods._runge_kutta import RungeKutta
 from bohmjax.methods._trajectories.amplitude_form import Amplitude
 from bohmjax.methods._trajectories.log_form import LogForm, error_size, flow_rates, paired_fits, phase_rate
 
 LOG_HALF_WIDTH, LOG_DEGREE = 3, 6  # The paper's, for which the log form's edge was trained.
+_IN_LOG_FORM = (
+    "with {}= and no form=, bohmian takes the log form, which is far less accurate where packets interfere (0.11 "
+    'against 3e-6 on the paper\'s wave): give form="log" to keep it, or form="amplitude", which has degree and weights'
+)
 
 
 class Variables(NamedTuple):
@@ -78,6 +83,13 @@ def bohmian(
 ) -> Amplitude | Bohmian:
     """The default in 1D: the paper's points and equations with RK4 and a better fit, for waves without nodes.
 
+    Each point moves with the flow and carries L = logR + iS::
+
+        dx/dt = v = S′ / m,   d logR/dt = −S″ / 2m,   dS/dt = m v²/2 − V + (logR″ + logR′²) / 2m
+
+    The amplitude form fits a polynomial u to ψ over a local Gaussian exp(a d + b d²/2), with u = 1 at the point.
+    Then L′ = a + u′ and L″ = b + u″ − u′².
+
     Args:
         half_width: each fit takes 2·half_width + 1 points. None is 8 in the amplitude form, and 3 in the log form.
         degree: of its polynomial. None interpolates in the amplitude form, and is 6 in the log form.
@@ -88,7 +100,7 @@ def bohmian(
             implies, as the paper proposes. None is no pull.
         form: what the interior fit interpolates. "amplitude" is ψ over a local Gaussian, which stays right through
             interference. "log" is logR and S, as in the paper. None is "amplitude", unless a `degree`, `weights`
-            or an argument for the log form only is given.
+            or an argument for the log form only is given. Then it is "log", with a warning.
         carrier: for the amplitude form only, `(gaps,)`: the weights of the gaps on either side of a point, the
             nearest first, in the fit of its Gaussian. None is a bell of width 6.
 
@@ -103,6 +115,8 @@ def bohmian(
     if form is None:
         describes_a_polynomial = carrier is None and (degree is not None or weights is not None)
         form = "log" if of_log_form_given or describes_a_polynomial else "amplitude"
+        if form == "log":
+            warnings.warn(_IN_LOG_FORM.format([*of_log_form_given, "degree= or weights"][0]), stacklevel=2)
     if not isinstance(form, str) or form not in ("amplitude", "log"):
         raise ValueError(f'form must be "amplitude" or "log", not {form!r:.80}')
 

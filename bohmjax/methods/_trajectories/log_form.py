@@ -9,11 +9,11 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import Float
 
+from bohmjax._jax.shapes import PerPoint, Scalar
 from bohmjax._model.state import State
 from bohmjax._model.system import System, mass_for
 from bohmjax._numerics.fits.edge import Curves, Edge
 from bohmjax._numerics.fits.local import Basis, Fit, Weights
-from bohmjax._support.shapes import PerPoint, Scalar
 from bohmjax._trust.health import Health
 from bohmjax.methods._base import Method
 

@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool
 
 from bohmjax._jax.barrier import barrier
+from bohmjax._jax.shapes import Integer, PerPoint, Scalar, Tracers
 from bohmjax._model.state import State
 from bohmjax._model.system import System
 from bohmjax._numerics.fits.edge import Curves, Edge, PerRow
 from bohmjax._numerics.fits.local import Basis, Weights
 from bohmjax._numerics.fits.quadratic import fit_quadratic
-from bohmjax._support.shapes import Integer, PerPoint, Scalar, Tracers
 from bohmjax.methods._faults import crossed_or_not_finite
 from bohmjax.methods._trajectories.log_form import LogForm, error_size, flow_rates, paired_fits, phase_rate
 
@@ -82,6 +82,12 @@ def paper(
     basis: Basis | None = None,
 ) -> Paper:
     """The 2007 scheme, first order in time, for 1D waves without nodes.
+
+    With ψ = exp(logR + iS) and primes from a polynomial fitted round each point, a step is, in this order::
+
+        Q = −(logR″ + logR′²) / 2m
+        S += dt·(m v²/2 − V − Q),   x += dt·v
+        v = S′ / m,                 logR −= dt·S″ / 2m
 
     Args:
         half_width, degree: the fit of logR takes 2·half_width + 1 points. The defaults interpolate;
