@@ -4,12 +4,12 @@ import sys
 from importlib import import_module
 
 MOVED = {
-    "_autodiff": "_support.autodiff",
+    "_autodiff": "_jax.autodiff",
     "_checks": "_support.checks",
     "_continuum": "_model.continuum",
     "_diagnose": "_run.diagnose",
     "_files": "_support.files",
-    "_findings": "_trust.words",
+    "_findings": "_run.words",
     "_fitting": "_numerics.fits",
     "_fitting.amplitude": "_numerics.fits.amplitude",
     "_fitting.edge": "_numerics.fits.edge",
@@ -18,11 +18,11 @@ MOVED = {
     "_health": "_trust.health",
     "_init": "_run.init",
     "_io": "_storage.solutions",
-    "_loop": "_run.loop",
+    "_loop": "_stepping.loop",
     "_model.trains": "methods._tensor",
     "_model.trains.train": "methods._tensor.train",
     "_progress": "_support.progress",
-    "_search": "_model.search",
+    "_search": "_reading.search",
     "_run.solve": "_solve.solve",
     "_shard": "_run.shard",
     "_simulate": "_run.simulate",

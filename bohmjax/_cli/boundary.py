@@ -89,7 +89,7 @@ def main(out: Path, steps: int, seed: int) -> int:
     scores |= ours
 
     rows = [
-        (name, f"{_typical(cropped):.1e}", f"{_typical(wide):.1e}", str(np.isinf([cropped, wide]).sum()))
+        (name, f"{_typical(cropped):.1e}", f"{_typical(wide):.1e}", str(np.isinf(np.stack([cropped, wide])).sum()))
         for name, (cropped, wide) in scores.items()
     ]
     results = table([("edge", "cropped, t = 5", "wide, t = 7", "runs lost"), *rows])

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from bohmjax import exact, grids, potentials
+from bohmjax._jax.shapes import PerAxis, Scalar
 from bohmjax._model.system import System
-from bohmjax._support.shapes import PerAxis, Scalar
 
 
 class Standard(NamedTuple):

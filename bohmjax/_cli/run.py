@@ -9,7 +9,7 @@ from jaxtyping import Float
 from bohmjax import grids, methods, observe, plot
 from bohmjax._cli.output import figure
 from bohmjax._cli.problems import PROBLEMS, Standard
-from bohmjax._model.search import widened
+from bohmjax._reading.search import widened
 from bohmjax._run.diagnose import diagnose
 from bohmjax._run.init import init
 from bohmjax._run.pieces import in_pieces, joined, with_rows

@@ -1,1 +1,1 @@
-"""From a question to an answer."""
+"""Host: from a question to an answer."""

@@ -11,7 +11,7 @@ from bohmjax._support import checks
 
 
 class Question(NamedTuple):
-    """The arguments of `solve`, checked."""
+    """The arguments of `solve`, checked. With `like`, the numbers may be traced."""
 
     psi0: Callable[..., Any]
     system: System
@@ -23,6 +23,7 @@ class Question(NamedTuple):
     log: bool
     tracers: int | np.ndarray | None  # A count to spread as |ψ|², or starts.
     record: Callable[..., Any] | None
+    progress: bool | None
 
     @property
     def near(self) -> np.ndarray:
@@ -31,14 +32,14 @@ class Question(NamedTuple):
 
 class Answer(NamedTuple):
     solution: Solution
-    estimate: float  # Of its error, as `accuracy` means it.
-    recipe: str  # The calls that repeat the run.
-    obstacle: str | None  # If the accuracy was not met: words that complete "To mend it, ...", with the cause.
+    estimate: Any  # Of its error, as `accuracy` means it.
+    plan: dict[str, Any]  # For `like=`: a footprint under "lattice" or "train".
+    obstacle: Any  # If the accuracy was not met: words that complete "To mend it, ...", with the cause.
 
 
 def refuse_transforms(*values: object) -> None:
     if checks.is_traced(values):
         raise TypeError(
-            "solve chooses its run from values, so it cannot be under jit, vmap, grad or sweep: "
-            "call it once outside, print the solution, and transform the simulate call that it shows"
+            "solve plans its run from values, which jit, vmap, grad and sweep hide: call it outside for one or more "
+            "typical problems, and give those results to the transformed call, as in solve(..., like=[low, high])"
         )

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxtyping import ArrayLike, Complex, Float
 
 from bohmjax._jax.barrier import barrier
+from bohmjax._jax.shapes import PerPoint, Scalar, ScalarLike
 from bohmjax._numerics.fits.carrier import bell_weights, check_carrier, end_carrier
 from bohmjax._numerics.fits.edge import Curves, Derivatives, Edge, PerRow
 from bohmjax._numerics.fits.least_squares import usable
@@ -15,7 +16,6 @@ from bohmjax._numerics.fits.newton import newton_series, newton_terms
 from bohmjax._numerics.linalg.products import squared
 from bohmjax._numerics.spectral.phasor import cos_and_sin
 from bohmjax._support import checks
-from bohmjax._support.shapes import PerPoint, Scalar, ScalarLike
 from bohmjax.boundary._edges import not_negative
 
 ROWS, TERMS = 3, 4

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from bohmjax._jax.shapes import PerPoint, ScalarLike
 from bohmjax._numerics.fits.edge import Curves, Edge, PerRow, Window, check_degree, check_weights
 from bohmjax._numerics.fits.least_squares import fit_polynomial, usable
 from bohmjax._support import checks
 from bohmjax._support.checks import Reals
-from bohmjax._support.shapes import PerPoint, ScalarLike
 from bohmjax._support.struct import static
 
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import ArrayLike, Float
 
+from bohmjax._jax.shapes import PerPoint, ScalarLike
 from bohmjax._numerics.fits.edge import Curves, Derivatives, Edge, PerRow
 from bohmjax._numerics.fits.newton import divided_differences
 from bohmjax._support import checks
-from bohmjax._support.shapes import PerPoint, ScalarLike
 
 
 class Mix(Edge):

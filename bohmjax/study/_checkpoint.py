@@ -89,6 +89,10 @@ def resume(path: files.PathLike, identity: Identity, start: TrainingState, steps
         raise ValueError(
             f"{path} has already taken {len(loss)} steps: ask for at least that many, or give another path"
         )
+    # NumPy stores bfloat16 and its like as bytes of no type.
+    leaves = [
+        leaf.view(like.dtype) if leaf.dtype.kind == "V" else leaf for leaf, like in zip(leaves, expected, strict=True)
+    ]
     parameters, optimizer_state = jax.tree.unflatten(structure, map(jnp.asarray, leaves))
     return TrainingState(parameters, optimizer_state, loss, held_out)
 

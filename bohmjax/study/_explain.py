@@ -10,14 +10,14 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from bohmjax import methods
-from bohmjax._jax import host
+from bohmjax._jax.shapes import Scalar
 from bohmjax._model.state import State, check_shapes
 from bohmjax._model.system import FREE, System, mass_for
 from bohmjax._numerics.fits.edge import Edge
 from bohmjax._run.simulate import simulate
 from bohmjax._run.solution import Solution
 from bohmjax._support import checks
-from bohmjax._support.shapes import Scalar
+from bohmjax._support.compiled import compiled
 from bohmjax._support.struct import Struct
 from bohmjax.methods._trajectories.log_form import LogForm, Trajectories
 from bohmjax.study._family import Family, Problem, log_error, over_family, with_edge
@@ -66,7 +66,7 @@ class Modes(Struct):
     S: Complex[np.ndarray, "modes n"]
 
 
-@host.compiled
+@compiled
 def _linearised_step(state: State, system: System, method: Trajectories, dt: Scalar) -> Float[Array, "2*n 2*n"]:
     """The Jacobian of one step in (logR, S). The points are held still: moving them only relabels the wave."""
     zero, mass = jnp.zeros_like(dt), mass_for(system, state.x)

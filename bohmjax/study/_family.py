@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, PyTree
 
 from bohmjax import methods
+from bohmjax._jax.shapes import Scalar, ScalarLike
 from bohmjax._model.state import State, check_shapes
 from bohmjax._model.system import FREE, System
 from bohmjax._numerics.fits.edge import Edge
@@ -20,7 +21,7 @@ from bohmjax._numerics.fits.local import Fit
 from bohmjax._run.simulate import simulate
 from bohmjax._run.sweep import sweep
 from bohmjax._support import checks
-from bohmjax._support.shapes import Scalar, ScalarLike
+from bohmjax._support.memory import default_devices
 from bohmjax._support.struct import Struct, static
 from bohmjax.observe import l2_error
 
@@ -89,7 +90,9 @@ def over_family(function: Callable[[tuple[Problem, PyTree]], PyTree], problems: 
     results = []
     for members in groups.values():
         batch = jax.tree.map(lambda *leaves: np.stack(leaves), *((problems[i], shared) for i in members))
-        results.append(sweep(function, batch, chunk_size=1 if jax.default_backend() == "cpu" else None, progress=False))
+        results.append(
+            sweep(function, batch, chunk_size=1 if default_devices()[0].platform == "cpu" else None, progress=False)
+        )
     order = np.argsort(np.concatenate(list(groups.values())))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[order], *results)
 

@@ -10,7 +10,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float, PyTree
 
-from bohmjax._support.shapes import Scalar, ScalarLike
+from bohmjax._jax.shapes import Scalar, ScalarLike
 
 if TYPE_CHECKING:
     import optax

@@ -39,7 +39,7 @@ def packets(
     if grid not in MARGINS:
         raise ValueError(f"grid must be 'cropped' or 'wide', not {grid!r}")
     most = checks.count("most_packets", most_packets, minimum=2)
-    generator, steps, problems = np.random.default_rng(seed), round(time / dt), []
+    generator, steps, problems = np.random.default_rng(checks.seed(seed)), round(time / dt), []
     for i in range(checks.count("count", count)):
         draw = generator.uniform
         used = np.arange(most) < (1 if i % 8 == 7 else generator.integers(2, most + 1))

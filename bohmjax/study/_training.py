@@ -14,10 +14,10 @@ from jax.experimental import multihost_utils
 from jaxtyping import PyTree
 
 from bohmjax import methods
+from bohmjax._jax.shapes import Scalar
 from bohmjax._numerics.fits.edge import Edge
 from bohmjax._support import checks, files
 from bohmjax._support.progress import progress_bar
-from bohmjax._support.shapes import Scalar
 from bohmjax._support.struct import Struct, static
 from bohmjax._trust.status import RunWarning
 from bohmjax.methods._trajectories.log_form import LogForm
@@ -144,7 +144,7 @@ def train(
     >>> bool(training.loss[-1] < training.loss[0])
     True
     """
-    problems, steps = checked_family("problems", problems), checks.count("steps", steps)
+    problems, steps, seed = checked_family("problems", problems), checks.count("steps", steps), checks.seed(seed)
     held_out = None if held_out is None else checked_family("held_out", held_out)
     batch_size = len(problems) if batch_size is None else min(len(problems), checks.count("batch_size", batch_size))
     parameters = jax.tree.map(lambda leaf: jnp.asarray(checks.finite("parameters", leaf)), parameters)
