@@ -2,9 +2,11 @@
 
 import dataclasses
 import shutil
+import zipfile
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import optax
@@ -158,3 +160,47 @@ def test_run_names_bad_input(words, message, tmp_path, capsys):
 def test_run_solves_every_problem(name, tmp_path):
     assert main(["run", name, "--out", str(tmp_path)]) == 0
     assert bj.load(tmp_path / "solution.npz").t[-1] == approx(PROBLEMS[name]().time)
+
+
+def with_rare_records(solution):
+    halves = {name: jnp.arange(3).astype(name) for name in ("bfloat16", "float8_e5m2", "float8_e4m3fn", "int4")}
+    return dataclasses.replace(solution, records=halves | {"key": jax.random.split(jax.random.key(1), 3)})
+
+
+def test_records_in_the_types_of_jax_come_back_as_they_were(solution, tmp_path):
+    original = with_rare_records(solution)
+    bj.save(tmp_path / "run", original)
+    for path in (tmp_path / "run", DATA / "solution_v4.npz"):
+        for name, values in bj.load(path).records.items():
+            assert values.dtype == original.records[name].dtype and (original.records[name] == values).all()
+
+
+def test_a_record_that_an_earlier_release_stored_as_bytes_is_bfloat16(solution, tmp_path):
+    bj.save(tmp_path / "run", dataclasses.replace(solution, records=np.zeros(3)))
+    np.savez(tmp_path / "old", **{**np.load(tmp_path / "run"), "record_0": np.arange(3).astype(jnp.bfloat16)})
+    assert bj.load(tmp_path / "old.npz").records.tolist() == [0, 1, 2]
+
+
+def test_a_training_with_moments_in_bfloat16_goes_on(tmp_path):
+    problem = bj.study.Problem(bj.State(*np.array([np.arange(16.0), *np.zeros((3, 16))])), lambda x: 1.0, 0.5, 1)
+    optimizer, method = optax.adam(0.1, mu_dtype=jnp.bfloat16), bj.methods.paper()
+    train = partial(bj.study.train, problem, boundary.kernel, 2.0, optimizer, method=method, loss=kernel_width)
+    train(steps=1, checkpoint=tmp_path / "training")
+    assert train(steps=3, checkpoint=tmp_path / "training").loss.tolist() == train(steps=3).loss.tolist()
+
+
+def kernel_width(problem, method):
+    return method.amplitude.boundary.width**2
+
+
+@pytest.mark.parametrize("packing", [zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA])
+def test_damage_is_named_however_the_file_was_packed(packing, tmp_path):
+    path = tmp_path / "packed.npz"
+    with zipfile.ZipFile(DATA / "solution_v1.npz") as old, zipfile.ZipFile(path, "w", packing) as new:
+        for name in old.namelist():
+            new.writestr(name, old.read(name))
+        first = new.getinfo("x.npy").header_offset + 50
+    assert bj.load(path).ok
+    path.write_bytes(path.read_bytes()[:first] + b"\xff" * 40 + path.read_bytes()[first + 40 :])
+    with pytest.raises(ValueError, match="is damaged"):
+        bj.load(path)

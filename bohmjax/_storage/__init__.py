@@ -1,1 +1,1 @@
-"""Solutions in files."""
+"""Host: solutions in files."""

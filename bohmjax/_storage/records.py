@@ -5,6 +5,7 @@ from collections import namedtuple
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from bohmjax._model.state import Fields, State, as_stored
@@ -14,12 +15,21 @@ NESTING = "records"
 _CURE = "make them dicts, lists and tuples of arrays, or save dataclasses.replace(solution, records=None)"
 
 
+def has_jax_type(leaf: Any) -> bool:
+    """Such as bfloat16 or a key, which NumPy would store as bytes without a name, or not at all."""
+    return not isinstance(leaf.dtype, np.dtype) or leaf.dtype.isbuiltin == 2
+
+
 def record_arrays(records: Any) -> dict[str, Any]:
     arrays: dict[str, Any] = {}
 
     def described(node: Any) -> Any:
         if node is None:
             return None
+        if isinstance(node, jax.Array) and jnp.issubdtype(node.dtype, jax.dtypes.prng_key):
+            return ["key", [described(jax.random.key_data(node))], str(jax.random.key_impl(node))]
+        if isinstance(node, jax.Array | np.ndarray) and has_jax_type(node):
+            return ["bits", [described(np.asarray(node).view(f"u{node.dtype.itemsize}"))], node.dtype.name]
         if isinstance(node, jax.Array | np.ndarray):
             arrays[name := f"record_{len(arrays)}"] = node
             return name
@@ -41,13 +51,19 @@ def record_arrays(records: Any) -> dict[str, Any]:
 
 def read_records(arrays: Archive) -> Any:
     def built(node: Any) -> Any:
-        if node is None or isinstance(node, str):
-            return node and arrays[node]
+        if node is None:
+            return None
+        if isinstance(node, str):  # Before version 4, bfloat16 was stored as two bytes of no type.
+            return arrays[node].view(jnp.bfloat16) if arrays[node].dtype == "V2" else arrays[node]
         kind, children, *details = node
         children = list(map(built, children))
         if kind == "state":
             lattice, ends = (detail and tuple(detail) for detail in details)
             return as_stored(children[:4], lattice, ends, Fields(*children[4:]) if children[4:] else None)
+        if kind == "bits":
+            return children[0].view(jnp.dtype(*details))
+        if kind == "key":
+            return jax.random.wrap_key_data(children[0], impl=details[0])
         if kind == "dict":
             return dict(zip(*details, children, strict=True))
         if kind == "named":

@@ -10,16 +10,15 @@ import numpy as np
 from bohmjax._model import fingerprint
 from bohmjax._model.state import Fields, as_stored
 from bohmjax._numerics.spectral.lattice import OPEN, PERIODIC, WALLS
-from bohmjax._run.solution import Note, Solution, note_on, with_note
-from bohmjax._storage import fields, records
+from bohmjax._run.solution import Solution
+from bohmjax._storage import fields, notes, records, trains
 from bohmjax._support import checks, files
 from bohmjax._support.archive import Archive
 from bohmjax._support.files import PathLike
 from bohmjax._trust import verdict
 from bohmjax._trust.status import Status
-from bohmjax.methods._tensor import storage as stored_trains
 
-VERSION = 3  # A run with no vector potential or spin is written as version 2, which older releases open.
+VERSION = 4
 _STATE = ("x", "v", "logR", "S")
 _FLOATS = (*_STATE, "t", "tracers", "log", "fingerprint")
 _INTEGERS = ("lattice", "status", "steps_taken")
@@ -49,14 +48,19 @@ def save(path: PathLike, solution: Solution) -> None:
         "fingerprint": solution._fingerprint,
     }
     tracers = {} if solution.tracers is None else {"tracers": solution.tracers}
-    texts = {"ends": solution.final.ends, "note": note_on(solution)}
+    texts = {"ends": solution.final.ends}
     described = {name: json.dumps(value) for name, value in texts.items() if value is not None}
-    arrays |= stored_trains.train_arrays(solution.states) | fields.field_arrays(solution.states)
+    arrays |= trains.train_arrays(solution.states) | fields.field_arrays(solution.states)
+    arrays |= notes.note_arrays(solution._note) | tracers | described | records.record_arrays(solution.records)
+    files.write_archive(path, "solution", _oldest_version_for(solution), arrays)
+
+
+def _oldest_version_for(solution: Solution) -> int:
+    """So that older releases open what they can."""
+    if notes.needs_version_4(solution._note) or any(map(records.has_jax_type, jax.tree.leaves(solution.records))):
+        return VERSION
     parts = jax.tree.leaves((solution.states, solution.records), is_leaf=lambda node: isinstance(node, Fields))
-    version = VERSION if any(isinstance(part, Fields) for part in parts) else 2
-    files.write_archive(
-        path, "solution", version, arrays | tracers | described | records.record_arrays(solution.records)
-    )
+    return 3 if any(isinstance(part, Fields) for part in parts) else 2
 
 
 def load(path: PathLike) -> Solution:
@@ -73,8 +77,8 @@ def load(path: PathLike) -> Solution:
         states = as_stored(
             [arrays[name] for name in _STATE], lattice, _stored_ends(arrays, lattice), fields.read_fields(arrays)
         )
-        states = stored_trains.with_train(states, arrays)
-        solution = Solution(
+        states = trains.with_train(states, arrays)
+        return Solution(
             final=jax.tree.map(lambda rows: np.take(rows, -1, axis=t.ndim - 1), states),
             states=states,
             t=t,
@@ -85,9 +89,8 @@ def load(path: PathLike) -> Solution:
             _fingerprint=fingerprint.in_full_size(arrays["fingerprint"]),
             _method=str(arrays.single("method")),
             records=records.read_records(arrays),
+            _note=notes.read_note(arrays),
         )
-        note = _described(arrays, "note")
-        return solution if note is None else with_note(solution, Note(*note))
 
 
 def _points(arrays: Archive) -> int:
