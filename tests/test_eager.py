@@ -1,17 +1,21 @@
-"""Calls on known values compile the steps of a run, and nothing else."""
+"""Calls on known values: the time loop in chunks, and a few programs that are compiled once."""
 
 import subprocess
 import sys
+from contextlib import nullcontext
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import assert_close
 from scipy import constants
 
 import bohmjax as bj
-from bohmjax._run import eager
-from bohmjax._support import progress
+from bohmjax._run import chunks
+from bohmjax._stepping import loop
+from bohmjax._support import compiled, progress
 
 PULSE = bj.System(lambda x, t: 0.05 * x * jnp.exp(-(((t - 0.3) / 0.02) ** 2)))
 RUNS = {
@@ -30,20 +34,25 @@ def driven_run(start, options):
 def test_a_run_does_not_depend_on_where_it_pauses_or_on_jit(name, start, monkeypatch):
     whole = driven_run(start, RUNS[name])
     assert whole.ok
-    monkeypatch.setattr(eager, "SECONDS_A_CALL", 0)  # One turn a call.
+    monkeypatch.setattr(chunks, "SECONDS_A_CHUNK", 0)  # One round a chunk.
     jax.tree.map(np.testing.assert_array_equal, driven_run(start, RUNS[name]), whole)
-    compiled = jax.jit(lambda: driven_run(start, RUNS[name]))()
-    for ours, theirs in zip(jax.tree.leaves(whole), jax.tree.leaves(compiled), strict=True):
+    jitted = jax.jit(lambda: driven_run(start, RUNS[name]))()
+    for ours, theirs in zip(jax.tree.leaves(whole), jax.tree.leaves(jitted), strict=True):
         assert jax.typeof(ours) == jax.typeof(theirs)
         np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-8)
 
 
-def test_rows_are_the_same_in_batches_of_any_size(start, monkeypatch):
-    whole = bj.simulate(start, dt=0.01, steps=21, save_every=2, method=bj.methods.paper())
-    monkeypatch.setattr(eager, "BATCH_BYTES", 11_000)  # Five carries.
-    parts = bj.simulate(start, dt=0.01, steps=22, save_every=2, method=bj.methods.paper())
-    np.testing.assert_allclose(parts.t, 0.02 * np.arange(12))
-    np.testing.assert_allclose(parts.states.S[:-1], whole.states.S[:-1], atol=1e-12)
+@pytest.mark.filterwarnings("ignore::bohmjax.RunWarning")
+@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.slow
+def test_a_segment_that_pauses_ends_where_a_whole_one_does(name, start, monkeypatch):
+    options = RUNS[name] | {"steps": 4 * RUNS[name]["steps"], "save_every": None, "method": bj.methods.paper()}
+    whole, calls = jax.jit(lambda: bj.simulate(start, PULSE, **options))(), []
+    monkeypatch.setattr(loop, "PAUSE_BYTES", 8000)  # Four turns.
+    monkeypatch.setattr(chunks, "SECONDS_A_CHUNK", 0)
+    monkeypatch.setattr(chunks, "time_bar", lambda *_: nullcontext(calls.append))
+    assert_close(bj.simulate(start, PULSE, **options), whole, 1e-7)
+    assert len(calls) > 3 * len(whole._log)
 
 
 class Drift(bj.methods.Method):
@@ -75,51 +84,65 @@ def test_a_carry_may_hold_any_array_and_stays_in_single_precision(wave, baggage)
     np.testing.assert_allclose(final.x, np.asarray(state.x) + 2, atol=1e-5)
 
 
-def test_only_a_long_run_shows_its_time(start, monkeypatch, capsys):
-    monkeypatch.setattr(progress, "QUIET_SECONDS", np.inf)
-    bj.simulate(start, dt=0.01, steps=21, t0=2.0, method=bj.methods.paper())
-    assert not capsys.readouterr().err
-    monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
-    bj.simulate(start, dt=0.01, steps=21, t0=2.0, method=bj.methods.paper())
-    assert "t = 2.01 of 2.21" in capsys.readouterr().err
+@pytest.mark.parametrize(
+    ("asked", "terminal", "long", "shown"),
+    [
+        (None, True, True, True),
+        (None, True, False, False),
+        (None, False, True, False),
+        (False, True, True, False),
+        (True, False, False, True),
+    ],
+)
+def test_a_bar_shows_where_it_is_asked_for_or_seen(asked, terminal, long, shown, start, monkeypatch, capsys):
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 0 if long else np.inf)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    bj.simulate(start, dt=0.01, steps=21, t0=2.0, method=bj.methods.paper(), progress=asked)
+    text = capsys.readouterr().err
+    assert "t = 2.03 of 2.21" in text if shown else not text
+    bj.solve(bj.exact.free_gaussians(0.0, 1.0), until=1.0, steps=2, progress=asked)
+    text = capsys.readouterr().err
+    assert " of 1 " in text if shown else not text
 
 
-def every_observable(state, system):
-    observe = bj.observe
-    simple = observe.norm, observe.mean, observe.width, observe.populations
-    return [
-        *(measure(state) for measure in simple),
-        *(observe.energy(state, system), observe.quantum_potential(state, system), observe.overlap(state, state)),
-        *(observe.probability_past(state, 0.3), observe.wave(state)(np.asarray(state.x)[:3])),
-    ]
+def test_the_whole_work_on_a_line_is_a_few_programs_that_serve_the_next_run_too(compilations):
+    def work(omega, dt):
+        wave, system = bj.exact.harmonic([1.0, -1.0], 2.0, omega=omega), bj.System(lambda x: omega**2 / 2 * x**2)
+        state = bj.init(wave, np.linspace(-9, 9, 47), system)
+        solution = bj.simulate(state, system, dt=dt, steps=12, method=bj.methods.paper())
+        report = bj.diagnose(solution, system)
+        assert report.trusted and "finished" in repr(solution) and "Doubts" in repr(report)
+        assert bj.l2_error(solution.row(-1), wave.at(12 * dt)) < 1e-3
 
-
-def test_the_whole_work_on_a_line_compiles_one_program(compilations):
-    wave = bj.exact.harmonic([1.0, -1.0], 2.0, omega=0.1)
-    system = bj.System(lambda x: 0.005 * x**2)
-    state = bj.init(wave, np.linspace(-9, 9, 47), system)
-    method = bj.methods.bohmian()
-    first = bj.simulate(state, system, dt=0.01, steps=12, save_every=4, tracers=[0.5, 1.0], method=method)
-    solution = bj.simulate(first, bj.System(lambda x: 0.005 * x**2), dt=0.02, steps=12, save_every=4, method=method)
-    report = bj.diagnose(solution, system)
-    assert report.trusted and solution.ok and "finished" in repr(solution) and "Doubts" in repr(report)
-    assert bj.l2_error(solution.row(-1), wave.at(0.36)) is not None
-    every_observable(solution.final, system)
-    bj.observe.flux(state, 0.1), bj.observe.arrival_times(solution, 0.6), bj.grids.crossing_time(state)
-    bj.observe.spectrum(solution.t, np.ones(4)), bj.init(np.asarray(wave(np.asarray(state.x))), state.x)
-    wave(0.5, 1.0), wave.log(0.5), system.potential_at([1.0], 0), bj.potentials.eckart()(0.3)
-    for draw in (bj.plot.trajectories, bj.plot.moments, bj.plot.populations):
-        draw(solution)
-    bj.plot.density(solution, exact=wave), bj.plot.velocity(solution, exact=wave, method=method)
-    bj.plot.error(solution, exact=wave), bj.plot.arrivals(solution, 0.6)
-    assert [event["fun_name"] for event in compilations] == ["jit(_advance)"]
-
-
-@pytest.mark.parametrize("points", [bj.grids.lattice([(-7, 7)] * 2, (22, 26)), bj.grids.gaussian([0, 0], 1.0, 62)])
-def test_observables_in_a_plane_compile_nothing(points, compilations):
-    system = bj.System(bj.potentials.harmonic())
-    every_observable(bj.init(bj.exact.free_gaussians([[0.0, 0.0]], 1.0), points), system)
+    work(0.1, 0.01)
+    names = {event["fun_name"] for event in compilations}
+    assert {"jit(begin)", "jit(advance)", "jit(finish)"} < names and len(compilations) <= 8
+    compilations.clear()
+    work(0.12, 0.02)
     assert not compilations
+
+
+def test_a_history_never_comes_to_the_host(start, monkeypatch):
+    sizes, array = [], type(jnp.zeros(1))
+    value = array._value.fget
+    monkeypatch.setattr(array, "_value", property(lambda self: sizes.append(self.size) or value(self)))
+    monkeypatch.setattr(np, "asarray", partial(noted, sizes, np.asarray))
+    solution = bj.simulate(start, dt=0.01, steps=200, save_every=1, method=bj.methods.paper())
+    solution.row(3), bj.diagnose(solution), repr(solution)
+    assert 0 < max(sizes) <= solution._log.size < solution.states.x.size / 10
+
+
+def noted(sizes, function, value, *arguments, **keywords):
+    sizes.append(value.size if isinstance(value, jax.Array) else 0)
+    return function(value, *arguments, **keywords)
+
+
+def test_old_programs_are_freed():
+    client, counts, shifted = jax.devices()[0].client, [], compiled.compiled(lambda x: x + 1)
+    for size in range(2 * compiled.MOST_KEPT):
+        shifted(np.zeros(size))
+        counts.append(len(client.live_executables()))
+    assert counts[-1] <= counts[compiled.MOST_KEPT]
 
 
 def test_importing_loads_nothing_slow():

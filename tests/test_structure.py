@@ -11,15 +11,13 @@ from helpers import ROOT
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A module may import only from those before it.
 LAYERS = """
-    _jax _support _numerics _model _trust domains exact potentials units grids observe boundary methods _run _storage
-    _solve study plot _cli _moved __main__ __init__
+    _jax _support _numerics _model _trust domains exact potentials units observe boundary methods _stepping _replay
+    _reading grids _run _storage _solve study plot _cli _moved __main__ __init__
 """.split()  # noqa: SIM905
 
 
 def layer_of(module):
-    """A method's folder also holds its parts of the higher layers."""
-    top, *rest = module.split(".")[1:]
-    return {"solve": "_solve", "plot": "plot"}.get(rest[1], top) if top == "methods" and len(rest) > 1 else top
+    return module.split(".")[1]
 
 
 def sources():
@@ -41,8 +39,8 @@ def test_imports_point_one_way():
 
 def test_the_tensor_train_is_known_only_where_it_is_registered():
     users = {module for module, imported in imports() if "._tensor" in imported and "._tensor" not in module}
-    registers = ("methods.__init__", "plot.__init__", "_solve.solve", "_storage.solutions")
-    assert users == {f"bohmjax.{module}" for module in registers}
+    registers = ("methods.__init__", "plot._marginal", "_storage.trains")
+    assert {module for module in users if "_solve.train" not in module} == {f"bohmjax.{name}" for name in registers}
 
 
 def test_no_two_helpers_share_a_name():
