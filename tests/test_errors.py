@@ -89,3 +89,15 @@ CASES = {
 def test_the_cause_is_named(message):
     with pytest.raises((ValueError, TypeError), match=message):
         CASES[message]()
+
+
+@pytest.mark.parametrize("key", [jax.random.key, jax.random.PRNGKey, jnp.asarray])
+def test_a_seed_may_be_a_key(key, wave):
+    for draw in (
+        lambda seed: bj.grids.random(wave, 8, seed=seed),
+        lambda seed: bj.grids.gaussian([0, 0], 1.0, 8, seed=seed),
+        lambda seed: bj.grids.product([wave, wave], 8, seed=seed),
+        lambda seed: bj.study.packets(1, seed, points=(52,))[0].state.x,
+    ):
+        first, again, other = (draw(key(number)) for number in (1, 1, 2))
+        assert np.array_equal(first, again) and not np.array_equal(first, other)

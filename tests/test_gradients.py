@@ -1,8 +1,10 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import approx, assert_close
+from helpers import ROOT, approx, assert_close
 
 import bohmjax as bj
 
@@ -69,6 +71,16 @@ def test_finite_for_crashed_runs_and_right_for_their_neighbours(start):
     assert slopes[0] == approx((up[0] - down[0]) / 2e-4, rel=1e-5)
 
 
+@pytest.mark.slow
+def test_the_gradient_of_the_readme():
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[1], names)
+    weights, gradient = names["edge"].weights, names["gradient"].weights
+    for change in np.random.default_rng(0).normal(0, 1e-4, (3, *weights.shape)):
+        up, down = (names["error"](0.01, bj.boundary.weighted(weights + side * change, 2)) for side in (1, -1))
+        assert np.sum(gradient * change) == approx((up - down) / 2, rel=1e-3, abs=0)
+
+
 def test_finite_at_zero_error():
     flat = bj.init(lambda x: 1.0, np.arange(4))
     assert bj.l2_error(flat, lambda x: 1.0) == 0
@@ -76,7 +88,7 @@ def test_finite_at_zero_error():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["paper", "bohmian", "carried", "scattered"])
+@pytest.mark.parametrize("name", ["paper", "bohmian", "split_operator", "chebyshev", "carried", "scattered"])
 def test_a_run_and_its_gradient_lower_for_cuda_and_tpu(name):
     x = bj.grids.gaussian([0, 0], 1, 64) if name == "scattered" else np.linspace(-4, 4, 20)
     state = bj.init(lambda x: jnp.exp(-jnp.sum(x**2)), x.astype(np.float32))

@@ -1,5 +1,8 @@
 """The command line's exit status, and work that is too large for memory."""
 
+import types
+
+import jax
 import pytest
 
 import bohmjax as bj
@@ -57,3 +60,13 @@ def test_the_memory_guard_respects_a_container(membership, limits, limited, tmp_
             checks.fits_in_memory("this", 6e8, "do less")
     else:
         assert memory.device_limit() == memory.psutil.virtual_memory().total
+
+
+def test_the_memory_guard_follows_the_default_device(monkeypatch):
+    small = types.SimpleNamespace(memory_stats=lambda: {"bytes_limit": 5e8})
+    monkeypatch.setattr(jax, "local_devices", lambda backend=None: [small] if backend is None else jax.devices(backend))
+    with pytest.raises(ValueError, match=r"there is 0\.5 GB"):
+        checks.fits_in_memory("this", 6e8, "do less")
+    for chosen in ("cpu", jax.devices("cpu")[0]):
+        with jax.default_device(chosen):
+            assert memory.device_limit() == memory.host_limit()

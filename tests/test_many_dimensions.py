@@ -9,6 +9,7 @@ import bohmjax as bj
 
 
 @ignore_trust
+@pytest.mark.slow
 def test_the_morse_chain():
     points = bj.grids.gaussian([1, 0, 0, 0], 0.5**0.5, 4096)
     means, widths, _ = dimensions.chain_errors(points, bj.methods.scattered(5), 80)

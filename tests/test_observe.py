@@ -33,6 +33,7 @@ def test_exact_waves_solve_the_equation_and_are_continuous(t):
 
 
 @pytest.mark.parametrize("x", [np.linspace(-6, 8, 80), 1 + np.sinh(np.linspace(-2.6, 2.6, 80))])
+@pytest.mark.slow
 def test_a_chirped_gaussian_on_even_and_uneven_points(x):
     system, packet = (bj.System(bj.potentials.harmonic(1, mass=2), 2.0), bj.exact.free_gaussians(-2, 0.5, 6, 3, mass=2))
     state, variance = bj.init(packet.at(1.0), x, system), 0.5
@@ -43,6 +44,7 @@ def test_a_chirped_gaussian_on_even_and_uneven_points(x):
     assert_close(observe.quantum_potential(state, system)[25:55], expected[25:55], 1e-6)
 
 
+@pytest.mark.slow
 def test_a_fast_heavy_wave_with_a_node():
     system = bj.System(mass=50.0)
     state = bj.init(lambda x: x * jnp.exp(-(x**2) / 2 + 40j * x), np.linspace(-8, 8, 81), system)
@@ -54,6 +56,7 @@ def test_a_fast_heavy_wave_with_a_node():
 
 
 @pytest.mark.parametrize("cloud", [True, False])
+@pytest.mark.slow
 def test_two_dimensions(cloud):
     x = bj.grids.gaussian([1, 0], [0.5, 1], 1024) if cloud else bj.grids.lattice([(-4, 6), (-9, 9)], [48, 40])
     system, packet = bj.System(mass=MASSES), bj.exact.free_gaussians([[1, 0]], [0.5, 1], [2, 0], 2)
@@ -130,6 +133,7 @@ def test_points_for_products_and_for_any_wave():
     assert stats.kstest(banana[:, 0], "norm").pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_a_lattice_that_is_hidden_by_jit_gives_nan_and_not_a_wrong_number():
     wave, x = bj.exact.free_gaussians([[1.0, 0.0]], 1.0), bj.grids.lattice([(-6, 6)] * 2, 24)
 
@@ -150,6 +154,7 @@ def test_the_share_of_a_cloud_has_a_slope():
     assert (share, slope) == (0.5, approx(-((2 * np.pi) ** -0.5), rel=0.03))
 
 
+@pytest.mark.filterwarnings("ignore:psi must be called one point")
 def test_grids_read_a_plain_function_where_it_is_defined_and_keep_its_symmetry():
     low, high = bj.grids.window(lambda x: math.sqrt(x - 100) * math.exp(100 - x), 1e-3, near=101)
     assert (low, high) == pytest.approx((100, 108.85), abs=0.01)

@@ -7,17 +7,13 @@ import pytest
 from helpers import approx
 
 import bohmjax as bj
-from bohmjax._jax import host
 from bohmjax._trust.health import energy_and_scale
 
 
-@pytest.mark.parametrize("evaluate", [jax.jit, lambda f: host.jit(f, calls=0)], ids=["compiled", "in NumPy"])
-def test_long_sums_in_single_precision(evaluate):
+def test_long_sums_in_single_precision():
     values = np.full((2**21, 2), 0.1, np.float32)
     total = float(values[0, 0]) * len(values)
-    found = evaluate(lambda a: (energy_and_scale(a[:, 0], a[:, 0], a[:, 1])[0], a.sum(0)[0], a.cumsum(0)[-1, 0]))(
-        values
-    )
+    found = jax.jit(lambda a: (energy_and_scale(a[:, 0], a[:, 0], a[:, 1])[0], a.sum(0)[0], a.cumsum(0)[-1, 0]))(values)
     assert found == approx((total,) * 3, rel=2e-6)
 
 

@@ -35,8 +35,9 @@ def test_order_in_time(packet, method, order):
 
 
 @pytest.mark.parametrize("half_width", [1, 2, 3])
+@pytest.mark.slow
 def test_order_in_space(wave, half_width):
-    method, errors = bj.methods.bohmian(half_width, 2 * half_width, boundary=bj.boundary.window(5, 2)), []
+    method, errors = bj.methods.bohmian(half_width, 2 * half_width, boundary=bj.boundary.window(5, 2), form="log"), []
     for n in (81, 161):
         run = jax.jit(lambda state: bj.simulate(state, dt=1e-3, steps=100, method=method).final)
         errors.append(bj.l2_error(run(bj.init(wave, np.linspace(-10, 10, n))), wave.at(0.1)))
@@ -44,6 +45,7 @@ def test_order_in_space(wave, half_width):
 
 
 @pytest.mark.parametrize(("method", "reach"), [(bj.methods.paper(), 8), (None, 8), (bj.methods.carried(), 13)])
+@pytest.mark.slow
 def test_shift_boost_and_constant_in_v(wave, method, reach):
     def run(shift=0.0, boost=0.0, constant=0.0):
         x = np.linspace(-reach, reach, 52) + shift
@@ -168,7 +170,7 @@ def test_float32_stays_float32_and_warns_where_it_will_not_do(wave):
 
 
 def test_feedback_leaves_a_right_run_right(packet):
-    method = bj.methods.bohmian(boundary=bj.boundary.window(5, 2), feedback=2.0)
+    method = bj.methods.bohmian(boundary=bj.boundary.window(5, 2), feedback=2.0, form="log")
     assert bj.l2_error(bj.simulate(packet, WELL, dt=0.01, steps=100, method=method).final, PACKET.at(1.0)) < 1e-7
 
 

@@ -57,6 +57,7 @@ def small_heap():
 
 
 @pytest.mark.parametrize("name", METHODS)
+@pytest.mark.slow
 def test_shard_map_with_its_checks_and_no_leaks(name, small_heap):
     with jax.checking_leaks():
         means, trusted = jax.eval_shape(by_shard_map(pushed(name)), FORCES)

@@ -49,6 +49,7 @@ def test_a_grating_whose_period_is_the_gap():
 
 
 @pytest.mark.parametrize("length", [1.0, 0.01])
+@pytest.mark.slow
 def test_a_short_pulse_is_found(length):
     def kick(x, t):
         return -0.3 * x * jnp.where(abs(t - 50) < length / 2, 1 + jnp.cos(2 * jnp.pi * (t - 50) / length), 0) / length
@@ -57,6 +58,7 @@ def test_a_short_pulse_is_found(length):
     assert np.average(final.x, weights=np.exp(2 * final.logR)) == approx(15, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_momentum_past_the_lattice():
     def mean(points):
         final = run(None, (-10.0, 2.0, 21.0), (-30, 30, points), dt=10 / 21, steps=1, method=FFT).final

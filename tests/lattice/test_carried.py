@@ -23,6 +23,7 @@ def run(state, time, system=None, **options):
     return bj.simulate(state, system or bj.System(), dt=time, steps=1, tolerance=1e-9, method=CARRIED, **options)
 
 
+@pytest.mark.slow
 def test_the_papers_wave_with_64_points(wave):
     final = run(bj.init(wave, np.linspace(-12, 12, 64)), 50.0).final
     assert bj.l2_error(final, wave.at(50.0)) < 1e-5
@@ -67,6 +68,7 @@ def test_errors_are_those_of_the_manual(name):
     assert errors[512] < max(errors[256], 1e-8)
 
 
+@pytest.mark.slow
 def test_the_frame_of_a_bound_wave_comes_to_rest():
     system, wave = bj.System(bj.potentials.harmonic()), bj.exact.harmonic(2.0, 0.5)
     state = bj.init(wave, np.linspace(-2, 6, 256))
@@ -91,6 +93,7 @@ def test_steering_keeps_the_wave_and_is_the_same_in_numpy_and_jax(seed):
     assert_close(STEERED(*arguments), after, 1e-9)
 
 
+@pytest.mark.slow
 def test_no_tolerance_stalls_a_crowded_lattice():
     wave = bj.exact.free_gaussians(0.0, 1.0, 40.0)
     state, slope = bj.init(wave, np.linspace(-8, 8, 32)), bj.System(lambda x: 3 * jnp.tanh((x - 200) / 60))
@@ -98,6 +101,7 @@ def test_no_tolerance_stalls_a_crowded_lattice():
         assert bj.simulate(state, slope, dt=10.0, steps=1, tolerance=tolerance, method=CARRIED).ok
 
 
+@pytest.mark.slow
 def test_a_spike_in_a_well_is_met_with_checked_steps():
     """The steps in the well are alike, and most go unchecked until the packet reaches the spike."""
     x, wave = np.linspace(-20, 20, 512), bj.exact.harmonic(12.0)
@@ -123,6 +127,7 @@ def test_a_start_with_a_node_in_any_units():
 @pytest.mark.parametrize(
     ("method", "reach", "time"), [(CARRIED, 12, 20.0), (bj.methods.bohmian(), 8, 4.0), (FFT, 25, 4.0)]
 )
+@pytest.mark.slow
 def test_tracers_follow_the_exact_flow(wave, method, reach, time):
     shares = (np.arange(25) + 0.5) / 25
     starts, state = bj.grids.quantiles(wave, 25), bj.init(wave, np.linspace(-reach, reach, 96))
@@ -149,6 +154,7 @@ def test_eckart_transmission_equals_the_exact_value():
 
 
 @pytest.mark.parametrize("order", [2, 4])
+@pytest.mark.slow
 def test_the_reference_has_its_order(order):
     wave, system = bj.exact.harmonic(2, 0.5, 1), bj.System(bj.potentials.harmonic())
     solution, errors = bj.init(wave, np.linspace(-12, 12, 128)), []
@@ -176,6 +182,7 @@ def test_the_reference_equals_the_wavepacket_package():
     assert_close(np.exp(final.logR + 1j * final.S), expected, 1e-7)
 
 
+@pytest.mark.slow
 def test_a_velocity_made_for_another_mass_is_refused_under_jit_too():
     state = bj.init(bj.exact.free_gaussians(0, 1, 2), np.linspace(-8, 8, 32))
 

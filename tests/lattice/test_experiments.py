@@ -52,6 +52,7 @@ def test_a_particle_in_a_box(tmp_path):
     assert bj.load(tmp_path / "box.npz").final.ends == ("walls",)
 
 
+@pytest.mark.slow
 def test_a_ring_and_its_tracers():
     starts = np.array([0.5, 3.0, 6.0])
     solution = bj.simulate(
@@ -92,6 +93,7 @@ def absorbed(width, strength, **options):
     return bj.simulate(state, system, dt=0.5, steps=16, save_every=1, tolerance=1e-6, tracers=starts, **options)
 
 
+@pytest.mark.slow
 def test_an_absorber_takes_the_wave_and_its_tracers():
     solution = absorbed(10.0, 4.0)
     x = np.asarray(solution.final.x)
@@ -109,6 +111,7 @@ def test_an_absorber_that_reflects_or_lets_through_is_doubted(width, strength, c
         absorbed(width, strength)
 
 
+@pytest.mark.slow
 def test_levels_and_their_derivatives():
     x = np.linspace(-40, 40, 400)
 
@@ -158,6 +161,7 @@ def test_values_and_splines_as_starts():
         assert np.abs(np.diff(state.S)).max() <= np.pi
 
 
+@pytest.mark.slow
 def test_arrival_times_flux_and_records(tmp_path):
     wave, shares = packet(0.0, 1.0, 2.0), (np.arange(400) + 0.5) / 400
     start = bj.init(wave, np.linspace(-10, 10, 128))
@@ -182,6 +186,7 @@ def test_arrival_times_flux_and_records(tmp_path):
     assert len(bj.plot.arrivals(solution, 6.0).patches) > 5
 
 
+@pytest.mark.slow
 def test_a_coherent_states_spectrum_and_its_way_back():
     well, start = bj.System(bj.potentials.harmonic()), bj.init(bj.exact.harmonic(2), np.linspace(-10, 10, 64))
 

@@ -153,6 +153,7 @@ def test_a_change_of_gauge_moves_no_trajectory():
     assert bj.diagnose(other).trusted
 
 
+@pytest.mark.slow
 def test_what_depends_on_velocity_does_not_depend_on_the_gauge():
     x = bj.grids.lattice([(-7, 9), (-8, 8)], 64)
     one, other = bj.init(packet, x, FIELD), bj.init(regauged, x, REGAUGED)
@@ -248,6 +249,7 @@ def test_a_spin_across_the_waveguide_brings_the_lowest_starts_early():
     assert max(exact) < np.sqrt(2**2 / 0.3**2 - 1) / 2 and bj.diagnose(solution).trusted
 
 
+@pytest.mark.slow
 def test_a_run_with_fields_is_saved_opened_and_continued(tmp_path):
     system = bj.System(domain=RING, vector_potential=lambda x, t: t / 2)
     first = bj.simulate(

@@ -16,7 +16,7 @@ from scipy.interpolate import CubicSpline
 
 import bohmjax as bj
 from bohmjax._numerics.spectral import cells
-from bohmjax.methods._lattice.solve import sizes
+from bohmjax._solve.lattice import sizes
 
 mean, norm, past = bj.observe.mean, bj.observe.norm, bj.observe.probability_past
 packet, walls, slow = bj.exact.free_gaussians, bj.domains.walls, pytest.mark.slow
@@ -75,9 +75,8 @@ def test_a_box_written_into_the_potential_and_the_call_that_repeats_it():
         return jnp.sin(np.pi * x) + jnp.sin(2 * np.pi * x)
 
     solution = bj.solve(psi0, system, until=0.3, near=0.3, tracers=5, steps=2)
-    again = eval(
-        repr(solution).partition("run:")[2].strip(), {"bj": bj, "psi0": psi0, "system": system, "solution": solution}
-    )
+    names = {"bj": bj, "psi0": psi0, "system": system, "until": 0.3, "solution": solution}
+    again = eval(repr(solution).partition("or grad:")[2].strip(), names)
     for run in (solution, again):
         assert mean(run.final) == approx(0.5 - 16 / 9 / np.pi**2 * np.cos(0.45 * np.pi**2), abs=1e-8)
 

@@ -1,7 +1,6 @@
 """One call from a question to an answer."""
 
 import os
-import re
 import subprocess
 import sys
 
@@ -11,12 +10,12 @@ import numpy as np
 import peer_wavepacket
 import pytest
 import solving
-from helpers import ROOT, approx, assert_close
+from helpers import approx, assert_close
 from scipy.interpolate import CubicSpline
 from scipy.linalg import expm
 
 import bohmjax as bj
-from bohmjax.methods._lattice.solve import march
+from bohmjax._solve.lattice import budget
 
 packet = bj.exact.free_gaussians
 
@@ -43,24 +42,30 @@ def test_the_estimate_is_honest_in_any_units_and_nothing_compiles_twice(compilat
     assert repr(bj.load(tmp_path / "run.npz")) == repr(solution)
 
 
-def repeated(solution, psi0, system):
-    call = repr(solution).partition("To repeat the run:")[2].strip()
-    return eval(call, {"bj": bj, "psi0": psi0, "system": system, "solution": solution})
-
-
 @pytest.mark.slow
 def test_the_summary_gives_a_call_that_meets_the_accuracy():
     psi0, system, solution = asked(BARRIER)
-    assert solving.reference.relative_error(repeated(solution, psi0, system).final, *BARRIER.truth()) < 1e-6
+    names = {"bj": bj, "psi0": psi0, "system": system, "solution": solution, "until": BARRIER.until}
+    repeated = jax.jit(lambda: eval(repr(solution).splitlines()[-1], names))()
+    assert solving.reference.relative_error(repeated.final, *BARRIER.truth()) < 1e-6
 
 
-def test_the_first_example_compiles_few_kernels(tmp_path):
-    """One known kernel is compiled too, to show that they are counted."""
-    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
-    script = example[1] + "jax.jit(lambda x: 2 * jax.numpy.sin(x))(1.0)"
-    flags = {"XLA_FLAGS": f"--xla_dump_to={tmp_path}", "JAX_ENABLE_COMPILATION_CACHE": "false", "MPLBACKEND": "Agg"}
+def test_a_first_answer_on_a_line_compiles_few_kernels(tmp_path):
+    """Each takes 17 ms. There are about 64: for ψ, for V, for the rows and for the fingerprint of the system."""
+    script = (
+        "import bohmjax as bj, jax; jax.config.update('jax_enable_x64', True)\n"
+        "bj.solve(bj.exact.free_gaussians(-8.0, 2.0, 1.3), bj.System(bj.potentials.eckart()), until=16.0, tracers=40)"
+    )
+    flags = {"XLA_FLAGS": f"--xla_dump_to={tmp_path}", "JAX_ENABLE_COMPILATION_CACHE": "false"}
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=os.environ | flags, check=True)
-    assert 1 <= sum(dump.read_text().count(" fusion(") for dump in tmp_path.glob("*after_optimizations.txt")) <= 150
+    kernels = sum(dump.read_text().count(" fusion(") for dump in tmp_path.glob("*after_optimizations.txt"))
+    assert kernels == approx(64, rel=0.25)
+
+
+def test_a_slice_of_the_census_is_trusted_and_within_its_accuracy():
+    draw = np.random.default_rng(2).uniform
+    for solution, error, accuracy in (solving.question(draw) for _ in range(4)):
+        assert bj.diagnose(solution) and error < accuracy
 
 
 def test_rows_records_and_tracers_are_those_of_the_exact_wave():
@@ -157,7 +162,7 @@ def test_molecules(name):
 
 @pytest.mark.slow
 def test_a_thin_barrier_is_right_although_the_accuracy_is_out_of_reach(monkeypatch):
-    monkeypatch.setitem(march.WORK, 1, 1e8)  # So that it gives up sooner.
+    monkeypatch.setitem(budget.WORK, 1, 1e8)  # So that it gives up sooner.
     barrier = bj.System(lambda x: jnp.where(jnp.abs(x) < 0.05, 10.0, 0))
     with pytest.warns(bj.RunWarning, match="where V jumps"):
         solution = bj.solve(packet(-30.0, 4.0, 1.5), barrier, until=45.0)
@@ -216,10 +221,10 @@ CASES = {
     "give near= a position inside": lambda: bj.solve(lambda x: jnp.maximum(1e-3 - abs(x - 1e6), 0), until=1),
     "several axes: give near=": lambda: bj.solve(lambda x: gaussian(x) * x[1], until=1),
     "for values give init": lambda: bj.solve(np.ones(64), until=1),
-    "under jit.*simulate call": lambda: jax.jit(lambda: bj.solve(gaussian, until=1))(),
-    "under jit, vmap, grad": lambda: jax.grad(lambda k: bj.solve(gaussian, bj.System(lambda x: k * x), until=1).t[0])(
-        1.0
-    ),
+    "jit, vmap, grad and sweep hide.*like=": lambda: jax.jit(lambda: bj.solve(gaussian, until=1))(),
+    "which jit, vmap, grad and sweep hide.*like=": lambda: jax.grad(
+        lambda k: bj.solve(gaussian, bj.System(lambda x: k * x), until=1).t[0]
+    )(1.0),
 }
 
 

@@ -144,12 +144,15 @@ def stored_wave():
 
 @pytest.mark.slow
 def test_solve_chooses_a_train_and_meets_its_estimate(capsys):
-    solution = bj.solve(EXACT, oscillators(), until=2.0, steps=20, tracers=STARTS, record=lambda s, t: observe.mean(s))
+    solution = bj.solve(
+        EXACT, oscillators(), until=2.0, steps=20, tracers=STARTS, record=lambda s, t: observe.mean(s), progress=True
+    )
     means = np.array([exact_moments(t)[0][:4] for t in np.linspace(0, 2, 21)])
     assert bj.diagnose(solution, oscillators()).trusted
     assert abs(solution.records - means).max() < solution.estimate < 1e-2
     assert_close(solution.tracers[:, 0], means, 1e-3)
-    assert "bj.methods.tensor(" in str(solution)
+    assert "like=solution" in str(solution)
+    assert observe.overlap(solution.row(0), EXACT) == approx(observe.norm(solution.row(0)), abs=1e-4)
     assert "solve: rank" in capsys.readouterr().err
 
 
@@ -159,10 +162,10 @@ def test_solve_chooses_a_train_and_meets_its_estimate(capsys):
 )
 def test_solve_names_what_is_too_hard(rough, quartic, until, cause, monkeypatch):
     """With a small budget and one number of channels, both make one attempt and share its program."""
-    monkeypatch.setattr("bohmjax.methods._tensor.solve.answer.BUDGET", 2e10)
-    monkeypatch.setattr("bohmjax.methods._tensor.solve.plan.CHANNELS", (1,))
-    monkeypatch.setattr("bohmjax.methods._tensor.solve.plan.SPARE_RANKS", ())
-    monkeypatch.setattr("bohmjax.methods._tensor.solve.plan.MOST_POINTS", 24)
+    monkeypatch.setattr("bohmjax._solve.train.answer.BUDGET", 2e10)
+    monkeypatch.setattr("bohmjax._solve.train.plan.CHANNELS", (1,))
+    monkeypatch.setattr("bohmjax._solve.train.plan.SPARE_RANKS", ())
+    monkeypatch.setattr("bohmjax._solve.train.plan.MOST_POINTS", 24)
     waves, weights = np.random.default_rng(0).normal(size=(80, 6)), np.array([rough, quartic])
     system = bj.System(lambda x: x @ x / 2 + weights @ jnp.array([jnp.cos(waves @ x).sum(), x[1:] ** 2 @ x[:-1] ** 2]))
 

@@ -186,9 +186,11 @@ def test_the_gradient_of_the_fit_is_finite_at_a_gaussian():
     "argument",
     [{"degree": 6}, {"phase_degree": 4}, {"phase_half_width": 3}, {"feedback": 0.1}, {"weights": np.ones(7)}],
 )
-def test_a_call_that_describes_the_log_form_keeps_it(argument):
-    assert jax.tree.structure(bohmian(**argument)) == jax.tree.structure(bohmian(form="log", **argument))
-    assert bohmian(**argument).amplitude.half_width == 3
+def test_a_call_that_describes_the_log_form_keeps_it_and_says_so(argument, recwarn):
+    named = bohmian(form="log", **argument)
+    assert not recwarn and named.amplitude.half_width == 3
+    with pytest.warns(UserWarning, match=f'{next(iter(argument))}=.* takes the log form.*form="amplitude"'):
+        assert jax.tree.structure(bohmian(**argument)) == jax.tree.structure(named)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 import dataclasses
 import shutil
 
+import boundary_study
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -116,21 +117,12 @@ def test_a_crash_never_scores_better_than_a_finished_run():
 
 
 @pytest.mark.slow
-def test_the_learned_edge_beats_plain_windows_on_new_problems():
-    problems = study.packets(7, seed=77, points=(52,))
-    learned, cubic = (
-        np.log(study.errors(problems, edge)).mean() for edge in (boundary.learned(), boundary.window(5, 3))
-    )
-    assert np.exp(cubic - learned) > 10
-
-
-@ignore_trust
-def test_the_learned_edge_survives_a_lifted_point():
-    steep = bj.init(lambda x: jnp.exp(-(x**2) / 2), np.linspace(-5, 5, 52))
-    gaps = np.diff(study.runaway(steep, lift=0.1, dt=0.002, steps=500).states.x) / (10 / 51)
-    # The lifted point flies outward. Nothing crosses, and the rest spreads as the free packet does by t = 1.
-    assert gaps.min() > 0.5
-    assert gaps[-1, :38] == approx(np.sqrt(2), rel=1e-3)
+@pytest.mark.optimised
+def test_the_learned_edge_beats_the_best_window_as_the_manual_says():
+    problems = study.packets(24, boundary_study.SEED, grid="cropped", points=(52,))
+    edges = boundary.learned(), boundary.window(4, 3)
+    learned, window = (float(boundary_study.cell(study.errors(problems, edge))) for edge in edges)
+    assert window / learned == approx(65, rel=0.2)
 
 
 @pytest.mark.slow
