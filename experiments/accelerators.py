@@ -64,14 +64,24 @@ def programs():
     def width(dt):
         return final(state, dt=dt, method=methods.paper()).x.std()
 
+    def ask(width, like=None):
+        system = bj.System(lambda x: jnp.where(abs(x) < width, 1.0, 0.0))
+        return bj.solve(bj.exact.free_gaussians(-8.0, 1.5, 1.5), system, until=10.0, accuracy=1e-2, like=like)
+
+    def passed(width, like):
+        solution = ask(width, like)
+        return bj.observe.probability_past(solution.final, 0.0), solution.estimate
+
     return {
         "paper": (partial(final, method=methods.paper()), state),
         "bohmian": (partial(final, method=methods.bohmian()), state),
         "split_operator": (partial(final, system=barrier, method=methods.split_operator()), state),
+        "chebyshev": (partial(final, system=barrier, method=methods.chebyshev()), state),
         "carried": (partial(final, system=barrier, method=methods.carried(), tolerance=1e-5), state),
         "scattered": (partial(final, system=well, method=methods.scattered()), cloud),
         "tensor": (train, 0.5),
         "edge_gradient": (jax.grad(edge_error), np.ones((3, 4))),
+        "replay_gradient": (jax.value_and_grad(partial(passed, like=ask(1.0)), has_aux=True), 1.0),
         "sweep": (partial(bj.sweep, width), np.linspace(0.005, 0.01, 1024)),
     }
 
@@ -96,7 +106,9 @@ def kernels(text):
         return total
 
     steps = re.findall(r' while\(.*body=%([\w.-]+).*op_name="[^"]*\bsteps\)*/while"', text)
-    return count(re.search(r"^ENTRY %(\S+)", text, re.M)[1], False), max(count(name, True) for name in steps)
+    return count(re.search(r"^ENTRY %(\S+)", text, re.M)[1], False), max(
+        (count(name, True) for name in steps), default=0
+    )
 
 
 def report(platform, names):

@@ -7,13 +7,14 @@ import sys
 
 import benchmark_lattices
 import benchmark_methods
+import benchmark_replays
 import benchmark_trains
 import benchmark_trajectories
 import jax
 
 PARTS = {
     part.__name__: part
-    for module in (benchmark_trajectories, benchmark_lattices, benchmark_methods, benchmark_trains)
+    for module in (benchmark_trajectories, benchmark_lattices, benchmark_replays, benchmark_methods, benchmark_trains)
     for part in module.PARTS
 }
 

@@ -41,7 +41,7 @@ def _first(passes, choices):
     return next(choice for choice in choices if passes(choice))
 
 
-def _fitted_fft(start, potential, until, truth, fine):
+def fitted_fft(start, potential, until, truth, fine):
     """The plain solver with the least box, points and steps that meet the error, all found from the answer."""
     history = [
         reference.split_steps(start(fine), fine, np.asarray(potential(fine)), until * k / 4, 20 * k) for k in (1, 2, 3)
@@ -84,7 +84,7 @@ def _in_1d(name, n):
     start, potential, until, grid = PROBLEMS[name]
     fine = np.linspace(*grid)
     truth = reference.split_steps(start(fine), fine, np.asarray(potential(fine)), until, 400)
-    theirs, setting = _fitted_fft(start, potential, until, truth, fine)
+    theirs, setting = fitted_fft(start, potential, until, truth, fine)
     held = fine[np.abs(start(fine)) > 1e-7]
     ours = partial(_carried, bj.init(start, np.linspace(held[0], held[-1], n)), potential, float(until))
     tolerance = _first(lambda tolerance: reference.relative_error(ours(tolerance), truth, fine) < ERROR, TOLERANCES)
@@ -117,7 +117,8 @@ def fixed_steps(steps=200):
         jitted = jax.jit(lambda state, eager=eager: eager(state).final)
         runs = partial(plain_fft.run, *tables, 14 / 63, 6.0, steps), partial(jitted, state), partial(eager, state)
         plain, *times = np.median(race(*runs, rounds=11), 1)
-        print(f"{name}: by hand {1e3 * plain:.0f} ms; jitted {times[0] / plain:.2f}, eager {times[1] / plain:.2f}")
+        print(f"{name}: by hand {1e3 * plain:.0f} ms; jitted {times[0] / plain:.2f} times that;", end=" ")
+        print(f"eager {times[1] / times[0]:.2f} times the jitted")
 
 
 def carried_2d():
@@ -155,8 +156,8 @@ def carried_2d():
     )
 
 
-_START = 'import jax, jax.numpy as jnp, numpy as np; jax.config.update("jax_enable_x64", True)\n'
-_PLAIN = """import plain_fft
+START_SCRIPT = 'import jax, jax.numpy as jnp, numpy as np; jax.config.update("jax_enable_x64", True)\n'
+PLAIN_SCRIPT = """import plain_fft
 x = np.linspace(-70, 90, 512)
 plain_fft.run(np.exp(-((x + 8) ** 2) / 16 + 1.26j * x), np.cosh(x) ** -2, x[1] - x[0], 12.0, 100).block_until_ready()"""
 _SOLVE = "import bohmjax as bj\nassert bj.diagnose(bj.solve(lambda x: jnp.exp({}), bj.System(lambda x: {}), {}))"
@@ -180,7 +181,7 @@ SCRIPTS = {
 }
 
 
-def _fresh(text):
+def fresh(text):
     """The number that a new process prints last, if any."""
     run = subprocess.run([sys.executable, "-c", text], cwd=Path(__file__).parent, check=True, capture_output=True)
     return [float(word) for word in run.stdout.split()[-1:]]
@@ -189,7 +190,7 @@ def _fresh(text):
 def cold():
     """Whole fresh processes, from the first import to the verdict."""
     compileall.compile_dir(Path(bj.__file__).parent, quiet=1)  # As pip does, and has done for JAX.
-    scripts = (partial(_fresh, _START + text) for text in (_PLAIN, *SCRIPTS.values()))
+    scripts = (partial(fresh, START_SCRIPT + text) for text in (PLAIN_SCRIPT, *SCRIPTS.values()))
     plain, *times = np.median(race(*scripts, rounds=3), 1)
     print(f"a fresh script with the plain FFT: {plain:.2f} s; in units of that:")
     print(*(f"  {name}: {time / plain:.2f}" for name, time in zip(SCRIPTS, times, strict=True)), sep="\n")
@@ -256,7 +257,7 @@ _CRANK_NICOLSON = (192, 160, 16), (320, 280, 17)
 def qmsolve():
     """A cyclotron period, in fresh processes. Its finite differences cannot reach our error, so it gets looser ones."""
     theirs = [f"import peer_qmsolve; print(peer_qmsolve.cyclotron_error{each})" for each in _CRANK_NICOLSON]
-    scripts = [partial(_fresh, text) for text in (_START + _CYCLOTRON, *theirs)]
+    scripts = [partial(fresh, text) for text in (START_SCRIPT + _CYCLOTRON, *theirs)]
     times = np.median(race(*scripts, rounds=3), 1)
     for name, script, time in zip(("solve", "qmsolve", "qmsolve"), scripts, times, strict=True):
         print(f"{name}: an error of {script()[0]:.1e} in {time:.1f} s, or {time / times[0]:.2f} times ours")

@@ -55,6 +55,7 @@ def paper():
     print(f"compiled loop: {np.median(loop) * 1e3:.1f} ms; NumPy: {seconds(numpy_run) / np.median(loop):.0f} loops")
     for name, times in zip(("eager, with checks and diagnosis", "under jit"), ours, strict=True):
         print(f"{name}: {np.median(times / loop):.2f} loops")
+    print(f"eager over jitted: {np.median(ours[0] / ours[1]):.2f}")
     target = bj.l2_error(final(START), WAVE.at(50.0))
     for n in (32, 48, 64, 96, 128):
         state = bj.init(WAVE, np.linspace(-55, 55, n))

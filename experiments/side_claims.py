@@ -31,7 +31,9 @@ for name, half_width, dts in (
 
 for name, points in (("even", x), ("quantile", bj.grids.quantiles(wave, 52))):
     for feedback in (0.0, 0.1, 1.0):
-        errors = (error(run(bj.methods.bohmian(feedback=feedback), t / 50_000, 50_000, points)) for t in (5, 50))
+        errors = (
+            error(run(bj.methods.bohmian(feedback=feedback, form="log"), t / 50_000, 50_000, points)) for t in (5, 50)
+        )
         print(f"feedback {feedback} on the {name} grid, error at t = 5 and 50:", *errors)
 
 for name, method, points in (
