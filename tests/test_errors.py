@@ -70,7 +70,7 @@ CASES = {
     "3 non-zero weights": lambda: bj.boundary.weighted(np.eye(3, 5), 2),
     "threshold must be positive": lambda: bj.boundary.switch(bj.boundary.kernel(2), bj.boundary.window(5, 4), 0),
     "each edge must be": lambda: bj.boundary.switch(bj.boundary.kernel(2), bj.boundary.window),
-    "one set of weights, not 0": lambda: bj.study.sensitivity([], bj.boundary.window(5, 2)),
+    "an edge with weights": lambda: bj.study.sensitivity([], bj.boundary.window(5, 2)),
     "sweep is empty": lambda: bj.sweep(jnp.sin, []),
     "sweep is ragged: .*'a'.* has 2": lambda: bj.sweep(jnp.sin, {"a": [1, 2], "b": [1]}),
     "sweep is ragged: the rows": lambda: bj.sweep(jnp.sin, [[1, 2], [1]]),

@@ -16,6 +16,7 @@ from bohmjax._model.state import State
 from bohmjax._numerics.fits.edge import Edge
 from bohmjax._run.init import init
 from bohmjax._support import files
+from bohmjax.boundary._mixes import for_form
 from bohmjax.plot._common import BLUE, GREY, ORANGE
 
 # Compiling takes most of this study's time. So all scored runs have as many steps, and all plain edges one shape.
@@ -83,7 +84,7 @@ def main(out: Path, steps: int, seed: int) -> int:
         ours = {
             "plain stencil (7 points, over the carrier)": scored(boundary.continuation(np.zeros((3, 4)))),
             "trained here": scored(training.edge),
-            "learned()": scored(boundary.learned()._for_form(is_log=False)),
+            "learned()": scored(for_form(boundary.learned(), is_log=False)),
         }
         scores, disturbed = pending.result()
     scores |= ours

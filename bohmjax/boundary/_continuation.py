@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike, Complex, Float
 from bohmjax._jax.barrier import barrier
 from bohmjax._jax.shapes import PerPoint, Scalar, ScalarLike
 from bohmjax._numerics.fits.carrier import bell_weights, check_carrier, end_carrier
-from bohmjax._numerics.fits.edge import Curves, Derivatives, Edge, PerRow
+from bohmjax._numerics.fits.edge import Derivatives, Edge, PerRow
 from bohmjax._numerics.fits.least_squares import usable
 from bohmjax._numerics.fits.newton import newton_series, newton_terms
 from bohmjax._numerics.linalg.products import squared
@@ -36,13 +36,7 @@ class Continuation(Edge):
     rough: ScalarLike
     caution: ScalarLike
 
-    def curves(self, x: PerPoint, y: PerPoint, at: PerRow) -> Curves:
-        raise TypeError(
-            'boundary.continuation reads logR and S together: use it in methods.bohmian(form="amplitude"), '
-            "or take boundary.learned(), which serves both forms"
-        )
-
-    def _wave_derivatives(self, x: PerPoint, logR: PerPoint, S: PerPoint, rows: int) -> Derivatives:
+    def derivatives(self, x: PerPoint, logR: PerPoint, S: PerPoint, t: Scalar) -> Derivatives:
         a, b = end_carrier(x, logR, S, usable(jnp.asarray(self.carrier, x.dtype))[: len(x) - 1])
         d, log_psi = x[: ORDER + 1] - x[0], lax.complex(logR, S)[: ORDER + 1]
         rest = barrier(log_psi - log_psi[0] - d * (a + b / 2 * d))
@@ -108,16 +102,13 @@ class Continuation(Edge):
         slope = growth * (w[2] + w[3] * (power - 0.5) * growth) * (-1 / (order + 1))
         return jnp.stack([factor, slope], 1)
 
-    def _weight_tables(self, is_log: bool) -> list[Float[ArrayLike, "rows columns"]]:
-        return [self.weights]
-
     def rows(self, half_width: int) -> int:
         return ROWS
 
     def reach(self) -> int:
         return max(jnp.size(self.carrier), ORDER) + 1
 
-    def _fewest_points(self) -> int:
+    def fewest_points(self) -> int:
         return ORDER + 1  # On a short grid the carrier takes the gaps that there are.
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from bohmjax._jax.shapes import PerPoint, ScalarLike
 from bohmjax._numerics.fits.edge import Curves, Edge, PerRow, Window, check_degree, check_weights
@@ -26,9 +26,6 @@ class Weighted(Edge):
         x, y = x[: self.reach()], y[: self.reach()]
         weights, penalties = jax.tree.map(lambda a: usable(jnp.asarray(a, x.dtype)), (self.weights, self.penalties))
         return jax.vmap(lambda w, p, u: fit_polynomial(x, y, w, self.degree, u, p))(weights, penalties, at)
-
-    def _weight_tables(self, is_log: bool) -> list[Float[ArrayLike, "rows columns"]]:
-        return [self.weights]
 
     def rows(self, half_width: int) -> int:
         return len(self.weights)

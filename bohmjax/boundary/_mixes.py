@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import ArrayLike, Float
 
-from bohmjax._jax.shapes import PerPoint, ScalarLike
-from bohmjax._numerics.fits.edge import Curves, Derivatives, Edge, PerRow
+from bohmjax._jax.shapes import PerPoint, Scalar, ScalarLike
+from bohmjax._numerics.fits.edge import OUTER_ROWS, Curves, Derivatives, Edge, PerRow, outer_derivatives
 from bohmjax._numerics.fits.newton import divided_differences
 from bohmjax._support import checks
 
@@ -28,8 +28,9 @@ class Mix(Edge):
         value, slope, curvature = self._mixed(x, y, [jnp.stack(edge.curves(x, y, at)) for edge in self.edges])
         return value, slope, curvature
 
-    def _wave_derivatives(self, x: PerPoint, logR: PerPoint, S: PerPoint, rows: int) -> Derivatives:
-        results = [jnp.stack(edge._wave_derivatives(x, logR, S, rows)) for edge in self.edges]
+    def derivatives(self, x: PerPoint, logR: PerPoint, S: PerPoint, t: Scalar) -> Derivatives:
+        rows = self.rows(OUTER_ROWS)
+        results = [jnp.stack(outer_derivatives(edge, x, logR, S, t, rows)) for edge in self.edges]
         of_logR = self._mixed(x, logR, [result.real for result in results])
         of_S = self._mixed(x, S, [result.imag for result in results])
         slope, curvature = lax.complex(of_logR, of_S)
@@ -50,8 +51,8 @@ class Mix(Edge):
         reaches = [edge.reach() for edge in self.edges]
         return max(reaches) if all(reaches) else 0
 
-    def _fewest_points(self) -> int:
-        return max(edge._fewest_points() for edge in self.edges)
+    def fewest_points(self) -> int:
+        return max(edge.fewest_points() for edge in self.edges)
 
 
 class Blend(Mix):
@@ -77,24 +78,23 @@ class Switch(Mix):
 
 
 class ByForm(Mix):
-    """The first edge for the log form, and the second for the amplitude form."""
+    """The first edge for the log form, and the second for the others."""
 
-    _missed_share: ClassVar[float] = 0.3  # Only `learned()` is of this kind, and for that this is still cautious.
-
-    def _for_form(self, is_log: bool) -> Edge:
-        return self.edges[0 if is_log else 1]
-
-    def _weight_tables(self, is_log: bool) -> list[Float[ArrayLike, "rows columns"]]:
-        return self._for_form(is_log)._weight_tables(is_log)
+    missed_share: ClassVar[float] = 0.3  # Only `learned()` is of this kind, and for that this is still cautious.
 
     def curves(self, x: PerPoint, y: PerPoint, at: PerRow) -> Curves:
         return self.edges[0].curves(x, y, at)
 
-    def _wave_derivatives(self, x: PerPoint, logR: PerPoint, S: PerPoint, rows: int) -> Derivatives:
-        return self.edges[1]._wave_derivatives(x, logR, S, rows)
+    def derivatives(self, x: PerPoint, logR: PerPoint, S: PerPoint, t: Scalar) -> Derivatives:
+        return self.edges[1].derivatives(x, logR, S, t)
 
     def rows(self, half_width: int) -> int:
         return self.edges[1].rows(half_width)
+
+
+def for_form(edge: Edge, is_log: bool) -> Edge:
+    """The part of an edge that the log form uses, or the others."""
+    return edge.edges[0 if is_log else 1] if isinstance(edge, ByForm) else edge
 
 
 def blend(edges: Iterable[Edge], shares: checks.Reals) -> Edge:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from bohmjax import methods
-from bohmjax._numerics.fits.edge import Edge
+from bohmjax._numerics.fits.edge import Edge, outer_derivatives
 from bohmjax._support import files
 from bohmjax.methods._base import name_of
 from bohmjax.study._family import Problem
@@ -52,7 +52,7 @@ def sample_curves(edge: Edge, problem: Problem, in_log_form: bool) -> PyTree:
     x = np.arange(max(edge.reach(), len(problem.state.x)), dtype=problem.state.x.dtype)
     if in_log_form:
         return jax.jit(type(edge).curves)(edge, x, np.sin(x), x[: edge.rows(3)])
-    return jax.jit(type(edge)._wave_derivatives, static_argnums=4)(edge, x, np.sin(x) / 2, np.cos(x), edge.rows(3))
+    return jax.jit(outer_derivatives, static_argnums=5)(edge, x, np.sin(x) / 2, np.cos(x), x[0], edge.rows(3))
 
 
 def version_of(path: files.PathLike | None) -> int:

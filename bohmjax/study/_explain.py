@@ -13,41 +13,58 @@ from bohmjax import methods
 from bohmjax._jax.shapes import Scalar
 from bohmjax._model.state import State, check_shapes
 from bohmjax._model.system import FREE, System, mass_for
-from bohmjax._numerics.fits.edge import Edge
+from bohmjax._numerics.fits.edge import Edge, writes_derivatives
 from bohmjax._run.simulate import simulate
 from bohmjax._run.solution import Solution
 from bohmjax._support import checks
 from bohmjax._support.compiled import compiled
 from bohmjax._support.struct import Struct
+from bohmjax.boundary._continuation import Continuation
+from bohmjax.boundary._edges import Weighted
+from bohmjax.boundary._mixes import Mix, for_form
 from bohmjax.methods._trajectories.log_form import LogForm, Trajectories
 from bohmjax.study._family import Family, Problem, log_error, over_family, with_edge
 
 
-def _weights(edge: Edge, method: methods.Method | None) -> Float[ArrayLike, "rows columns"]:
-    found = edge._weight_tables(isinstance(method, LogForm))
-    if len(found) != 1:
+def _weight_tables(edge: Edge, is_log: bool) -> list[Float[ArrayLike, "rows columns"]]:
+    """Those of the `weighted` and `continuation` edges within this one, as far as a form uses them."""
+    edge = for_form(edge, is_log)
+    if isinstance(edge, Weighted | Continuation):
+        return [edge.weights]
+    if writes_derivatives(edge) and not isinstance(edge, Mix):
+        return []
+    parts = jax.tree.leaves(edge, lambda part: part is not edge and isinstance(part, Edge))
+    return [table for part in parts if isinstance(part, Edge) for table in _weight_tables(part, is_log)]
+
+
+def _scaled_gradient(member: tuple[Problem, tuple[methods.Method | None, Edge]]) -> Edge:
+    problem, (method, edge) = member
+    gradient = jax.grad(lambda edge: log_error(problem, with_edge(method, edge)), allow_int=True)(edge)
+
+    def scaled(slope: Array, value: Array) -> Array:
+        return jnp.zeros(value.shape) if slope.dtype == jax.dtypes.float0 else (slope * value).real * np.log(10)
+
+    return jax.tree.map(scaled, gradient, edge)
+
+
+def sensitivity(problems: Family, edge: Edge, method: methods.Method | None = None) -> Any:
+    """∂ log(error) / ∂ log(weight), as a mean over the problems. The arguments are those of `errors`.
+
+    Raising a weight with a negative entry, in size, lowers the error.
+
+    Returns:
+        For a `boundary.weighted` or `continuation`, an array in the shape of its `weights`. They may be inside a
+        switch or a blend, as in `learned()`. For any other edge, a copy of it with the result in place of each array.
+    """
+    checks.instance("edge", edge, Edge, "boundary.learned()")
+    if not jax.tree.leaves(edge):
         raise TypeError(
-            f"sensitivity needs an edge with one set of weights, not {len(found)}: "
+            "sensitivity needs an edge with weights, and this has no arrays: "
             "a window is boundary.weighted(np.ones((3, points)), degree)"
         )
-    return found[0]
-
-
-def _weight_gradient(member: tuple[Problem, tuple[methods.Method | None, Edge]]) -> Float[ArrayLike, "rows columns"]:
-    problem, (method, edge) = member
-    return _weights(jax.grad(lambda edge: log_error(problem, with_edge(method, edge)))(edge), method)
-
-
-def sensitivity(
-    problems: Family, edge: Edge, method: methods.Method | None = None
-) -> Float[np.ndarray, "rows columns"]:
-    """∂ log(error) / ∂ log(weight) for the `weights` of a `boundary.weighted` or `continuation`, in their shape.
-
-    It is the mean over the problems. Raising a weight with a negative entry lowers the error.
-    The weights may be inside a switch or a blend, as in `learned()`. The arguments are those of `errors`.
-    """
-    weights = np.asarray(_weights(edge, method))
-    return over_family(_weight_gradient, problems, (method, edge)).mean(0) * weights * np.log(10)
+    found = jax.tree.map(lambda each: each.mean(0), over_family(_scaled_gradient, problems, (method, edge)))
+    tables = _weight_tables(found, isinstance(method, LogForm))
+    return tables[0] if len(tables) == 1 else found
 
 
 class Modes(Struct):

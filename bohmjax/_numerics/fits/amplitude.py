@@ -10,11 +10,11 @@ from jaxtyping import ArrayLike, Complex, Float, Int
 
 from bohmjax._jax.autodiff import with_slope
 from bohmjax._jax.barrier import barrier
-from bohmjax._jax.shapes import PerPoint
+from bohmjax._jax.shapes import PerPoint, ScalarLike
 from bohmjax._jax.sharding import alike
 from bohmjax._numerics.fits import stencils
 from bohmjax._numerics.fits.carrier import Carrier, bell_weights, check_carrier, local_carriers
-from bohmjax._numerics.fits.edge import Curves, Derivatives, Edge
+from bohmjax._numerics.fits.edge import OUTER_ROWS, Curves, Derivatives, Edge, outer_derivatives
 from bohmjax._numerics.fits.least_squares import fit_polynomial, usable
 from bohmjax._numerics.fits.local import Fit, at_both_ends, fitted_sides, nearest_point, samples
 from bohmjax._numerics.fits.stencils import PerNeighbour, totals
@@ -23,7 +23,6 @@ from bohmjax._support import checks
 
 HALF_WIDTH = 8  # Six is ten times less accurate in a fringe. Ten is twice as accurate, and takes a third longer.
 CARRIER = bell_weights(16, 6.0)  # It spans a fringe or two, and so averages them out. Widths from 6 to 9 differ little.
-OUTER_ROWS = 3  # What an edge is offered. Further in, a centred stencil has seven points or more.
 LARGEST_LOG = 40  # Of an amplitude. Only a node comes near it, and it must not overflow float32 there.
 DAMPING = 0.3  # Enough to stop the ripples of a steep tail. Twice as much starts to cost accuracy.
 
@@ -106,7 +105,7 @@ class AmplitudeFit(Fit):
     def amplitudes(self, x: PerPoint, logR: PerPoint, S: PerPoint) -> Amplitudes:
         return amplitudes(x, logR, S, self.half_width, self.carrier)
 
-    def wave_derivatives(self, x: PerPoint, logR: PerPoint, S: PerPoint) -> Derivatives:
+    def wave_derivatives(self, x: PerPoint, logR: PerPoint, S: PerPoint, t: ScalarLike = 0.0) -> Derivatives:
         """The slope and the curvature of logR + iS at the points, for a run that goes forward in time."""
         u = self.amplitudes(x, logR, S)
         u_x, u_xx, misfit = _centre_derivatives(u)
@@ -120,7 +119,8 @@ class AmplitudeFit(Fit):
         curvature -= 2j * DAMPING * misfit * (steepness / (1 + steepness * gaps))
 
         left, right, rows = self._edges(len(x))
-        first, last = at_both_ends(lambda edge, *end: edge._wave_derivatives(*end, rows), left, right, rows, x, logR, S)
+        at_end = partial(outer_derivatives, t=jnp.asarray(t, x.dtype), rows=rows)
+        first, last = at_both_ends(at_end, left, right, rows, x, logR, S)
         return (
             jnp.concatenate([first[0], slope[rows:-rows], last[0][::-1]]),
             jnp.concatenate([first[1], curvature[rows:-rows], last[1][::-1]]),

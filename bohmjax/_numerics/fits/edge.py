@@ -4,15 +4,18 @@ from typing import ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jaxtyping import ArrayLike, Complex, Float, Inexact
+from jaxtyping import Complex, Float, Inexact
 
-from bohmjax._jax.shapes import PerPoint
+from bohmjax._jax.shapes import PerPoint, Scalar
 from bohmjax._numerics.fits.least_squares import fit_polynomial
 from bohmjax._numerics.fits.newton import interpolate_window
 from bohmjax._numerics.fits.quadratic import fit_quadratic
 from bohmjax._support import checks
 from bohmjax._support.struct import Struct, static
+
+OUTER_ROWS = 3  # What an edge is offered. Further in, a centred stencil has seven points or more.
 
 PerRow: TypeAlias = Float[Array, " rows"]
 Curves: TypeAlias = tuple[Inexact[Array, " *at"], Inexact[Array, " *at"], Inexact[Array, " *at"]]
@@ -22,54 +25,98 @@ Derivatives: TypeAlias = tuple[Complex[Array, " *at"], Complex[Array, " *at"]]
 
 
 class Edge(Struct):
-    """A treatment of the ends of a 1D grid. Subclass it and write `curves`.
+    """A treatment of the ends of a 1D grid. Subclass it and write `derivatives` or `curves`.
 
     A subclass is a frozen dataclass and a pytree, so gradients reach its array fields.
+
+    Attributes:
+        missed_share: a class attribute. How much of the tail's cubic term it misses, for the doubt "ends".
+
+    >>> class Parabola(bj.boundary.Edge):
+    ...     def derivatives(self, x, logR, S, t):
+    ...         slopes = jnp.diff(logR[:3] + 1j * S[:3]) / jnp.diff(x[:3])
+    ...         curvature = 2 * (slopes[1] - slopes[0]) / (x[2] - x[0])
+    ...         return slopes[0] + curvature * (x[:3] - x[:2].mean()), jnp.full(3, curvature)
+    >>> method = bj.methods.bohmian(boundary=Parabola())
     """
 
-    _missed_share: ClassVar[float] = 1.0  # How much of the tail's cubic term it misses, for the doubt "ends".
+    missed_share: ClassVar[float] = 1.0
 
-    def curves(self, x: PerPoint, y: PerPoint, at: PerRow) -> Curves:
-        """Fit the values `y` at one end.
+    def derivatives(self, x: PerPoint, logR: PerPoint, S: PerPoint, t: Scalar) -> Derivatives:
+        """The slope and curvature of logR + iS at one end. It serves `methods.bohmian`, but not in the log form.
 
         Args:
-            x, y: `(n,)`, the grid counted from that end, so `x` descends on the right. It may be
-                cut to `reach()` points.
+            x, logR, S: `(n,)`, the grid counted from that end, so `x` descends on the right. It may be cut to
+                `reach()` points. A run backward in time gives −S, for which time goes forward.
+            t: the time.
+
+        Returns:
+            Both at the outer `rows` points, each complex and `(rows,)`.
+        """
+        return _from_curves(self, x, logR, S, self.rows(OUTER_ROWS))
+
+    def curves(self, x: PerPoint, y: PerPoint, at: PerRow) -> Curves:
+        """Fit the values `y` at one end, which are logR and S in turn. It serves every form.
+
+        Args:
+            x, y: `(n,)`, counted as in `derivatives`.
             at: `(rows,)`, where to evaluate the curve that belongs to each of the outer points.
 
         Returns:
             The value, slope and curvature there, each `(rows,)`.
         """
-        raise NotImplementedError
-
-    def _wave_derivatives(self, x: PerPoint, logR: PerPoint, S: PerPoint, rows: int) -> Derivatives:
-        """The slope and curvature of logR + iS at the outer points, which is what the amplitude form asks for."""
-        _, slope, curvature = jax.vmap(self.curves, (None, 0, None))(x, jnp.stack([logR, S]), x[:rows])
-        return lax.complex(*slope), lax.complex(*curvature)
+        if not writes_derivatives(self):
+            raise NotImplementedError(f"{type(self).__name__} must write derivatives or curves")
+        raise TypeError(
+            f'the edge {type(self).__name__} reads logR and S together: use it in methods.bohmian(), with form="blended" '
+            'or form="amplitude", or take boundary.learned(), which serves every form'
+        )
 
     def rows(self, half_width: int) -> int:
-        """How many outer points this edge serves. In the log form it is at least `half_width`."""
+        """How many outer points this edge serves: three, unless it says more, up to eight.
+
+        In the log form it is at least `half_width`.
+        """
         return half_width
 
     def reach(self) -> int:
-        """How many points from the end `curves` reads. Zero is any number."""
+        """How many points from the end it reads. Zero is any number, and compiles each end apart."""
         return 0
 
-    def _fewest_points(self) -> int:
+    def fewest_points(self) -> int:
+        """The shortest grid that it can serve."""
         return self.reach()
-
-    def _for_form(self, is_log: bool) -> "Edge":
-        """The part that the log form uses, or the amplitude form."""
-        return self
-
-    def _weight_tables(self, is_log: bool) -> list[Float[ArrayLike, "rows columns"]]:
-        """Those of the edges within this one that a form uses, for `study.sensitivity`."""
-        parts = jax.tree.leaves(self, lambda part: part is not self and isinstance(part, Edge))
-        return [table for part in parts if isinstance(part, Edge) for table in part._weight_tables(is_log)]
 
     def sides(self, points: int, half_width: int) -> "tuple[Edge, Edge]":
         """The edges for the left and the right end of a grid."""
         return self, self
+
+
+def writes_derivatives(edge: Edge) -> bool:
+    return type(edge).derivatives is not Edge.derivatives
+
+
+def _from_curves(edge: Edge, x: PerPoint, logR: PerPoint, S: PerPoint, rows: int) -> Derivatives:
+    _, slope, curvature = jax.vmap(edge.curves, (None, 0, None))(x, jnp.stack([logR, S]), x[:rows])
+    return lax.complex(*slope), lax.complex(*curvature)
+
+
+def outer_derivatives(edge: Edge, x: PerPoint, logR: PerPoint, S: PerPoint, t: Scalar, rows: int) -> Derivatives:
+    """What an edge gives for so many rows, checked. A narrow fit asks for fewer than the usual three."""
+    if not writes_derivatives(edge):
+        return _from_curves(edge, x, logR, S, rows)
+    name, own_rows = f"{type(edge).__name__}.derivatives", edge.rows(OUTER_ROWS)
+    found = checks.call_explained(name, edge.derivatives, x, logR, S, t)
+    shapes = list(map(np.shape, found)) if isinstance(found, tuple | list) or np.ndim(found) > 1 else [np.shape(found)]
+    if shapes != [(own_rows,)] * 2:
+        raise ValueError(
+            f"{name} must return a slope and a curvature, each of shape ({own_rows},), not {shapes}: "
+            "for another number of outer points, write the method rows(self, half_width) too"
+        )
+    if not all(map(jnp.iscomplexobj, found)):
+        raise TypeError(f"{name} must return complex numbers: the derivatives of logR + 1j * S")
+    slope, curvature = (jnp.asarray(each, jnp.result_type(x, 1j))[:rows] for each in found)
+    return slope, curvature
 
 
 def check_degree(degree: object, points: int) -> int:

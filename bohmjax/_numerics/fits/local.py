@@ -155,7 +155,7 @@ def fitted_sides(boundary: Edge, points: int, half_width: int) -> tuple[Edge, Ed
     """The left edge, the right edge and the rows that each serves. Refuses a grid too small for them."""
     left, right = boundary.sides(points, half_width)
     rows = boundary.rows(half_width)
-    needed = max(4, 2 * rows + 1, left._fewest_points(), right._fewest_points())
+    needed = max(4, 2 * rows + 1, left.fewest_points(), right.fewest_points())
     if points < needed:
         raise ValueError(
             f"too few points for the fit: it needs {needed} and the grid has {points}: "

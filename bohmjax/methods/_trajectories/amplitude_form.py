@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from bohmjax._jax.shapes import PerPoint, Scalar, Tracers
+from bohmjax._jax.shapes import PerPoint, Scalar, ScalarLike, Tracers
 from bohmjax._model.state import State
 from bohmjax._model.system import System, mass_for
 from bohmjax._numerics.fits import gaps
@@ -29,18 +29,20 @@ Carry = tuple[Variables, Variables]  # And their rate.
 
 
 @jax.jit  # So the start and the step trace it once between them.
-def _wave_derivatives(fit: AmplitudeFit, x: PerPoint, logR: PerPoint, S: PerPoint) -> tuple[Array, Array]:
-    return fit.wave_derivatives(x, logR, S)
+def _wave_derivatives(fit: AmplitudeFit, x: PerPoint, logR: PerPoint, S: PerPoint, t: Scalar) -> tuple[Array, Array]:
+    return fit.wave_derivatives(x, logR, S, t)
 
 
 class Amplitude(Trajectories, RungeKutta):
     amplitude: AmplitudeFit
     arrow: Scalar | None = None  # The sign of dt, within a step.
 
-    def derivatives(self, x: PerPoint, logR: PerPoint, S: PerPoint) -> tuple[SlopeAndCurvature, SlopeAndCurvature]:
+    def derivatives(
+        self, x: PerPoint, logR: PerPoint, S: PerPoint, t: ScalarLike = 0.0
+    ) -> tuple[SlopeAndCurvature, SlopeAndCurvature]:
         # The fit damps ripples and lets them out at the ends. To do so backward in time, it is given conj(ψ).
         arrow = 1 if self.arrow is None else self.arrow
-        slope, curvature = _wave_derivatives(self.amplitude, x, logR, arrow * S)
+        slope, curvature = _wave_derivatives(self.amplitude, x, logR, arrow * S, jnp.asarray(t, x.dtype))
         return (slope.real, curvature.real), (arrow * slope.imag, arrow * curvature.imag)
 
     def curves(self, x: PerPoint, logR: PerPoint, S: PerPoint, at: Float[Array, " *at"]) -> Curves:
@@ -51,7 +53,7 @@ class Amplitude(Trajectories, RungeKutta):
 
     def rate(self, variables: Variables, system: System, t: Scalar) -> Variables:
         x, logR, S = variables
-        of_logR, of_S = self.derivatives(x, logR, S)
+        of_logR, of_S = self.derivatives(x, logR, S, t)
         v, logR_rate = flow_rates(x, of_S, system)
         return jnp.stack([v, logR_rate, phase_rate(x, v, of_logR, system, t)])
 

@@ -46,7 +46,7 @@ class Trajectories(Method):
     def health(self, carry: Any, first: Any, system: System, t: Scalar) -> Health:
         usual = super().health(carry, first, system, t)
         edge = self.amplitude.boundary
-        return usual if edge is None else usual._replace(ends=edge._missed_share * usual.ends)
+        return usual if edge is None else usual._replace(ends=edge.missed_share * usual.ends)
 
     def fastest_frequency(self, x: PerPoint, logR: PerPoint, system: System) -> Scalar:
         """A bound on how fast a ripple on these points oscillates."""
