@@ -27,7 +27,8 @@ Derivatives: TypeAlias = tuple[Complex[Array, " *at"], Complex[Array, " *at"]]
 class Edge(Struct):
     """A treatment of the ends of a 1D grid. Subclass it and write `derivatives` or `curves`.
 
-    A subclass is a frozen dataclass and a pytree, so gradients reach its array fields.
+    A subclass is a frozen dataclass and a pytree, so gradients reach its array fields. A field may also hold
+    an Equinox or Flax network.
 
     Attributes:
         missed_share: a class attribute. How much of the tail's cubic term it misses, for the doubt "ends".
@@ -41,6 +42,7 @@ class Edge(Struct):
     """
 
     missed_share: ClassVar[float] = 1.0
+    _holds_models: ClassVar[bool] = True
 
     def derivatives(self, x: PerPoint, logR: PerPoint, S: PerPoint, t: Scalar) -> Derivatives:
         """The slope and curvature of logR + iS at one end. It serves `methods.bohmian`, but not in the log form.
@@ -68,8 +70,8 @@ class Edge(Struct):
         if not writes_derivatives(self):
             raise NotImplementedError(f"{type(self).__name__} must write derivatives or curves")
         raise TypeError(
-            f'the edge {type(self).__name__} reads logR and S together: use it in methods.bohmian(), with form="blended" '
-            'or form="amplitude", or take boundary.learned(), which serves every form'
+            f"the edge {type(self).__name__} reads logR and S together: use it in methods.bohmian(), with "
+            'form="blended" or form="amplitude", or take boundary.learned(), which serves every form'
         )
 
     def rows(self, half_width: int) -> int:
@@ -90,6 +92,16 @@ class Edge(Struct):
     def sides(self, points: int, half_width: int) -> "tuple[Edge, Edge]":
         """The edges for the left and the right end of a grid."""
         return self, self
+
+
+class Correction(Edge):
+    """An edge that builds on the centred stencils. A run hands those over, so that they are not fitted twice."""
+
+    def corrected(
+        self, x: PerPoint, logR: PerPoint, S: PerPoint, slope: Array, curvature: Array, t: Scalar
+    ) -> Derivatives:
+        """As `derivatives`, given the slope and curvature from those stencils at the same points."""
+        raise NotImplementedError
 
 
 def writes_derivatives(edge: Edge) -> bool:
