@@ -37,6 +37,11 @@ class Wave(Struct):
         return jax.tree_util.Partial(_log_psi if log else _psi, self, t=t)
 
 
+def wave_behind(function: object) -> Wave | None:
+    """The wave of which this is `Wave.at`, if it is one."""
+    return function.args[0] if isinstance(function, jax.tree_util.Partial) and function.func is _psi else None
+
+
 # A jitted method does not pickle, so `Wave.at` goes through plain functions.
 def _psi(wave: Wave, x: Reals, t: ScalarLike) -> Value:
     return wave(x, t)

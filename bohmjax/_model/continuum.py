@@ -27,7 +27,6 @@ SAMPLES_AT_ONCE = 512  # Each gathers (2·reach)^d values, so this bounds the me
 LOG_FORM_REACH = 3  # Seven points, as in the fits of the log-form methods.
 # Half a gap from the middle one, their polynomial errs by 12 times the next divided difference. This is rounded up.
 MIDWAY_ERROR = 15
-MIDWAY_MISFIT = 0.1  # There the amplitude errs by about this share of what it would at a point that was left out.
 OVERSHOOT = 2  # Of logR above its peak. A polynomial through a node may soar; the wave does not.
 
 
@@ -202,18 +201,11 @@ def _sample_trajectories(state: State, x: Float[Array, "m 1"], order: int) -> Sa
     def with_derivatives(field: PerPoint) -> Float[Array, "derivatives m 1"]:
         return jnp.stack(interpolate_at(state.x, field, at, half_width)[: order + 1])
 
-    def by_log() -> Array:
-        return lax.complex(*jax.vmap(with_derivatives)(jnp.stack([state.logR, state.S])))
-
     if half_width == LOG_FORM_REACH:
-        u = amplitudes(state.x, state.logR, state.S)
-        ripple = jnp.sum((MIDWAY_MISFIT * u.misfit()) ** 2 * jnp.exp(2 * at_unit_scale(state).logR))
-        by_amplitude = partial(u.curves, state.x, state.logR, state.S, at)
-        z, *derivatives = lax.cond(
-            ripple < _log_form_ripple(state), lambda: jnp.stack(by_amplitude()[: order + 1]), by_log
-        )
+        wave = state.x, state.logR, state.S
+        z, *derivatives = amplitudes(*wave, blends=True).curves(*wave, at)[: order + 1]
     else:
-        z, *derivatives = by_log()
+        z, *derivatives = lax.complex(*jax.vmap(with_derivatives)(jnp.stack([state.logR, state.S])))
     return from_log(lax.complex(jnp.minimum(z.real, _peak(state.logR) + OVERSHOOT), z.imag)[:, 0], *derivatives)
 
 

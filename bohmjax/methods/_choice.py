@@ -9,8 +9,10 @@ from bohmjax.methods._base import Method, check_method, name_of
 from bohmjax.methods._lattice.carried import carried
 from bohmjax.methods._lattice.split_operator import split_operator
 from bohmjax.methods._scattered import scattered
-from bohmjax.methods._trajectories.bohmian import Bohmian, bohmian
+from bohmjax.methods._trajectories.amplitude_form import Amplitude, Blended, for_system
+from bohmjax.methods._trajectories.bohmian import Bohmian, Form, bohmian
 
+_FORMS: dict[str | None, Form] = {name_of(Bohmian): "log", name_of(Amplitude): "amplitude", name_of(Blended): "blended"}
 _NEEDS = {
     "domain": "a domain",
     "absorber": "a complex potential",
@@ -24,7 +26,7 @@ def choose(method: Method | None, state: State, system: System, earlier: str | N
     needs = _needs(state, system)
     check_method(state, method)
     if method is None:
-        method = bohmian(form="log") if earlier == name_of(Bohmian) else _default(state, needs)
+        method = bohmian(form=_FORMS[earlier]) if earlier in _FORMS else _default(state, needs)
         if earlier not in (None, name_of(method)):
             raise ValueError(f"this Solution was made by the {earlier} method: to go on, give method= again")
     checks.instance("method", method, Method, "methods.carried()")
@@ -33,7 +35,7 @@ def choose(method: Method | None, state: State, system: System, earlier: str | N
             f"the {name_of(method)} method cannot serve {_NEEDS[need]}: "
             "use methods.split_operator() or methods.carried(), on an even lattice"
         )
-    return method
+    return for_system(method, system)
 
 
 def _needs(state: State, system: System) -> set[str]:

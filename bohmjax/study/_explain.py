@@ -22,8 +22,9 @@ from bohmjax._support.struct import Struct
 from bohmjax.boundary._continuation import Continuation
 from bohmjax.boundary._edges import Weighted
 from bohmjax.boundary._mixes import Mix, for_form
+from bohmjax.methods._trajectories.amplitude_form import for_system
 from bohmjax.methods._trajectories.log_form import LogForm, Trajectories
-from bohmjax.study._family import Family, Problem, log_error, over_family, with_edge
+from bohmjax.study._family import Family, Problem, checked_family, log_error, over_family, with_edge
 
 
 def _weight_tables(edge: Edge, is_log: bool) -> list[Float[ArrayLike, "rows columns"]]:
@@ -62,6 +63,7 @@ def sensitivity(problems: Family, edge: Edge, method: methods.Method | None = No
             "sensitivity needs an edge with weights, and this has no arrays: "
             "a window is boundary.weighted(np.ones((3, points)), degree)"
         )
+    problems = checked_family("problems", problems)
     found = jax.tree.map(lambda each: each.mean(0), over_family(_scaled_gradient, problems, (method, edge)))
     tables = _weight_tables(found, isinstance(method, LogForm))
     return tables[0] if len(tables) == 1 else found
@@ -111,7 +113,7 @@ def growth_modes(state: State, system: System = FREE, *, dt: float, method: meth
         raise TypeError("growth_modes is for the methods that have an edge: methods.paper() or methods.bohmian()")
     method.check(state, system)
     step = jnp.asarray(checks.scalar("dt", checks.positive("dt", dt)), state.x.dtype)
-    factors, vectors = np.linalg.eig(np.asarray(_linearised_step(state, system, method, step)))
+    factors, vectors = np.linalg.eig(np.asarray(_linearised_step(state, system, for_system(method, system), step)))
     rates = np.log(factors.astype(complex)) / dt
     order = np.argsort(-rates.real)
     return Modes(rates[order], np.asarray(state.x), *np.split(vectors.T[order], 2, axis=1))

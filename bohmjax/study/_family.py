@@ -1,5 +1,6 @@
 """Families of 1D problems with known answers, and the errors that an edge makes on them."""
 
+import copy
 import warnings
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
@@ -23,6 +24,7 @@ from bohmjax._run.sweep import sweep
 from bohmjax._support import checks
 from bohmjax._support.memory import default_devices
 from bohmjax._support.struct import Struct, static
+from bohmjax.exact import wave_behind
 from bohmjax.observe import l2_error
 
 _UNSHARED = (
@@ -43,6 +45,8 @@ class Problem(Struct):
         dt: the time step.
         steps: how many.
         system: as in `simulate`.
+        wave: `wave(x, t)`, the true wave at all times, if it is known. `compare` finds the floor with it. If
+            `reference` is `wave.at(t)` of a wave from `exact`, None is that wave.
     """
 
     state: State
@@ -50,6 +54,7 @@ class Problem(Struct):
     dt: ScalarLike
     steps: int = static()
     system: System = FREE
+    wave: Callable[[Scalar, Scalar], Complex[Array, ""]] | None = None
 
     def __post_init__(self) -> None:
         check_shapes(self.state)
@@ -57,6 +62,10 @@ class Problem(Struct):
         methods.Method().check(self.state, self.system)
         if not callable(self.reference):
             raise TypeError(f"reference must be a function psi(x) for the end time, not {self.reference!r:.80}")
+        if not (self.wave is None or callable(self.wave)):
+            raise TypeError(f"wave must be a function psi(x, t), or None, not {self.wave!r:.80}")
+        if self.wave is None:
+            self._set(wave=wave_behind(self.reference))
         self._set(dt=checks.scalar("dt", checks.positive("dt", self.dt)), steps=checks.count("steps", self.steps))
 
 
@@ -78,9 +87,17 @@ def log_error(problem: Problem, method: methods.Method) -> Scalar:
     return jnp.where(solution.ok, finished, 3 - solution.steps_taken.astype(error.dtype) / problem.steps)
 
 
-def over_family(function: Callable[[tuple[Problem, PyTree]], PyTree], problems: Family, shared: PyTree) -> PyTree:
+def without_wave(problem: Problem) -> Problem:
+    """It is large, and only the floor needs it."""
+    bare = copy.copy(problem)
+    bare._set(wave=None)
+    return bare
+
+
+def over_family(
+    function: Callable[[tuple[Problem, PyTree]], PyTree], problems: list[Problem], shared: PyTree
+) -> PyTree:
     """`function((problem, shared))` for each problem, stacked. Problems of one shape go in one sweep."""
-    problems = checked_family("problems", problems)
     groups: dict[tuple[Hashable, ...], list[int]] = {}
     for i, problem in enumerate(problems):
         leaves, structure = jax.tree.flatten(problem)
@@ -97,13 +114,13 @@ def over_family(function: Callable[[tuple[Problem, PyTree]], PyTree], problems: 
     return jax.tree.map(lambda *parts: np.concatenate(parts)[order], *results)
 
 
-def checked_family(name: str, problems: Family) -> list[Problem]:
+def checked_family(name: str, problems: Family, keeps_waves: bool = False) -> list[Problem]:
     family = [problems] if isinstance(problems, Problem) else list(problems)
     if not family:
         raise ValueError(f"{name} is empty: give a list of study.Problem")
     for problem in family:
         checks.instance(f"each of {name}", problem, Problem, "study.Problem(state, reference, dt, steps)")
-    return family
+    return family if keeps_waves else list(map(without_wave, family))
 
 
 def with_edge(method: methods.Method | None, edge: Edge) -> methods.Method:
@@ -125,7 +142,7 @@ def _is_fit(part: object) -> bool:
 
 
 def log_errors(problems: Family, edge: Edge, method: methods.Method | None) -> Float[np.ndarray, " problems"]:
-    return over_family(lambda member: log_error(*member), problems, with_edge(method, edge))
+    return over_family(lambda member: log_error(*member), checked_family("problems", problems), with_edge(method, edge))
 
 
 def errors(problems: Family, edge: Edge, method: methods.Method | None = None) -> Float[np.ndarray, " problems"]:
@@ -133,5 +150,8 @@ def errors(problems: Family, edge: Edge, method: methods.Method | None = None) -
 
     `edge` takes the place of the method's own boundary. None is `methods.bohmian()`.
     """
-    scores = log_errors(problems, edge, method)
+    return as_errors(log_errors(problems, edge, method))
+
+
+def as_errors(scores: Float[np.ndarray, " problems"]) -> Float[np.ndarray, " problems"]:
     return np.where(scores > 1.5, np.inf, 10.0**scores)

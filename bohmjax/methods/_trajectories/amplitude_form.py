@@ -1,5 +1,6 @@
 """The paper's points and equations, with derivatives from the amplitude over a Gaussian carrier."""
 
+import copy
 from dataclasses import replace
 from typing import TypeAlias
 
@@ -17,7 +18,10 @@ from bohmjax._numerics.fits.edge import Curves
 from bohmjax._numerics.quadrature import trapezoid_weights
 from bohmjax._numerics.rk4 import RK4_REACH
 from bohmjax._numerics.sums import sums
+from bohmjax._support.struct import static
 from bohmjax._trust.health import Health, energy_and_scale
+from bohmjax.boundary._exact import with_arrow
+from bohmjax.methods._base import Method
 from bohmjax.methods._runge_kutta import RungeKutta
 from bohmjax.methods._trajectories.log_form import SlopeAndCurvature, Trajectories, error_size, flow_rates, phase_rate
 
@@ -58,7 +62,10 @@ class Amplitude(Trajectories, RungeKutta):
         return jnp.stack([v, logR_rate, phase_rate(x, v, of_logR, system, t)])
 
     def step(self, carry: Carry, system: System, t: Scalar, dt: Scalar) -> tuple[Carry, Scalar]:
-        return RungeKutta.step(replace(self, arrow=jnp.sign(lax.stop_gradient(dt))), carry, system, t, dt)
+        arrow = jnp.sign(lax.stop_gradient(dt))
+        return RungeKutta.step(
+            replace(self, amplitude=with_arrow(self.amplitude, arrow), arrow=arrow), carry, system, t, dt
+        )
 
     def state(self, carry: Carry, system: System) -> State:
         (x, logR, S), (v, _, _) = carry
@@ -101,3 +108,23 @@ class Amplitude(Trajectories, RungeKutta):
         share = initial.share_before(gap, (start - x0[gap]) / jnp.diff(x0)[gap])
         position = x[gap] + jnp.diff(x)[gap] * now.place_of_share(gap, share)
         return jnp.where(inside, position, super().tracers(carry, first, system, starts))
+
+
+class Blended(Amplitude):
+    """With a fit that blends. As the default it gives way to the amplitude form where there is no potential."""
+
+    is_default: bool = static(default=False)
+
+
+def without_blend(method: Method) -> Method:
+    """The amplitude form in place of the default. Any other method stays as it is."""
+    if not (isinstance(method, Blended) and method.is_default):
+        return method
+    fit = copy.copy(method.amplitude)  # Its arrays may be placeholders, which must not be checked again.
+    fit._set(blends=False)
+    return Amplitude(fit)
+
+
+def for_system(method: Method, system: System) -> Method:
+    """A free wave gains nothing by the blend, and is quicker without."""
+    return without_blend(method) if system.potential is None else method

@@ -1,7 +1,7 @@
-"""The paper's points and equations, stepped by RK4, in either form."""
+"""The paper's points and equations, stepped by RK4, in any form."""
 
 import warnings
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -16,8 +16,10 @@ from bohmjax._numerics.fits.local import Basis, Weights
 from bohmjax._numerics.rk4 import RK4_REACH
 from bohmjax._support import checks
 from bohmjax.methods._runge_kutta import RungeKutta
-from bohmjax.methods._trajectories.amplitude_form import Amplitude
+from bohmjax.methods._trajectories.amplitude_form import Amplitude, Blended
 from bohmjax.methods._trajectories.log_form import LogForm, error_size, flow_rates, paired_fits, phase_rate
+
+Form: TypeAlias = Literal["amplitude", "blended", "log"]
 
 LOG_HALF_WIDTH, LOG_DEGREE = 3, 6  # The paper's, for which the log form's edge was trained.
 _IN_LOG_FORM = (
@@ -78,7 +80,7 @@ def bohmian(
     weights: Weights | None = None,
     basis: Basis | None = None,
     feedback: ScalarLike | None = None,
-    form: Literal["amplitude", "log"] | None = None,
+    form: Form | None = None,
     carrier: Float[ArrayLike, " gaps"] | None = None,
 ) -> Amplitude | Bohmian:
     """The default in 1D: the paper's points and equations with RK4 and a better fit, for waves without nodes.
@@ -88,20 +90,22 @@ def bohmian(
         dx/dt = v = S′ / m,   d logR/dt = −S″ / 2m,   dS/dt = m v²/2 − V + (logR″ + logR′²) / 2m
 
     The amplitude form fits a polynomial u to ψ over a local Gaussian exp(a d + b d²/2), with u = 1 at the point.
-    Then L′ = a + u′ and L″ = b + u″ − u′².
+    Then L′ = a + u′ and L″ = b + u″ − u′². The blended form also fits log u, on at most nine points. It weights the
+    two results by 1/|μ|⁴, where μ is by how much the neighbours alone fail to predict the point.
 
     Args:
-        half_width: each fit takes 2·half_width + 1 points. None is 8 in the amplitude form, and 3 in the log form.
-        degree: of its polynomial. None interpolates in the amplitude form, and is 6 in the log form.
+        half_width: each fit takes 2·half_width + 1 points. None is 8, or 3 in the log form.
+        degree: of its polynomial. None interpolates, or is 6 in the log form.
         phase_half_width, phase_degree, basis: as in `paper`, for the log form only.
         boundary: None is `boundary.learned()`, or in the log form with a half width other than 3, `window(5, 3)`.
         weights: of the interior fits, as in `Fit`. They matter only below the degree that interpolates.
         feedback: for the log form only, a rate at which logR is pulled toward what the density of the points
             implies, as the paper proposes. None is no pull.
         form: what the interior fit interpolates. "amplitude" is ψ over a local Gaussian, which stays right through
-            interference. "log" is logR and S, as in the paper. None is "amplitude", unless a `degree`, `weights`
-            or an argument for the log form only is given. Then it is "log", with a warning.
-        carrier: for the amplitude form only, `(gaps,)`: the weights of the gaps on either side of a point, the
+            interference. "log" is logR and S, as in the paper. "blended" takes at each point the smoother of the
+            two, and is right over barriers and ramps. None is "blended" in a potential and "amplitude" without one.
+            But with a `degree`, `weights` or an argument for the log form only, it is "log", with a warning.
+        carrier: not for the log form, `(gaps,)`: the weights of the gaps on either side of a point, the
             nearest first, in the fit of its Gaussian. None is a bell of width 6.
 
     >>> wave = bj.exact.paper_wave()
@@ -112,23 +116,25 @@ def bohmian(
     """
     of_log_form = {"phase_half_width": phase_half_width, "phase_degree": phase_degree, "basis": basis}
     of_log_form_given = [name for name, value in {**of_log_form, "feedback": feedback}.items() if value is not None]
-    if form is None:
-        describes_a_polynomial = carrier is None and (degree is not None or weights is not None)
-        form = "log" if of_log_form_given or describes_a_polynomial else "amplitude"
-        if form == "log":
-            warnings.warn(_IN_LOG_FORM.format([*of_log_form_given, "degree= or weights"][0]), stacklevel=2)
-    if not isinstance(form, str) or form not in ("amplitude", "log"):
-        raise ValueError(f'form must be "amplitude" or "log", not {form!r:.80}')
+    describes_a_polynomial = degree is not None or weights is not None
+    is_default = form is None
+    if form is None and (of_log_form_given or (describes_a_polynomial and carrier is None)):
+        form = "log"
+        warnings.warn(_IN_LOG_FORM.format([*of_log_form_given, "degree= or weights"][0]), stacklevel=2)
+    elif form is None:
+        form = "amplitude" if describes_a_polynomial else "blended"
+    if not isinstance(form, str) or form not in get_args(Form):
+        raise ValueError(f'form must be "amplitude" or "log", or "blended" for both, not {form!r:.80}')
 
-    if form == "amplitude":
+    if form != "log":
         if of_log_form_given:
-            raise ValueError(f'the amplitude form has no {of_log_form_given[0]}: leave it out, or give form="log"')
+            raise ValueError(f'the {form} form has no {of_log_form_given[0]}: leave it out, or give form="log"')
         half_width = HALF_WIDTH if half_width is None else checks.count("half_width", half_width)
         degree = 2 * half_width if degree is None else degree
         boundary = edges.learned() if boundary is None else boundary
-        return Amplitude(
-            AmplitudeFit(half_width, degree, weights, None, boundary, CARRIER if carrier is None else carrier)
-        )
+        carrier = CARRIER if carrier is None else carrier
+        fit = AmplitudeFit(half_width, degree, weights, None, boundary, carrier, blends=form == "blended")
+        return Blended(fit, is_default=is_default) if fit.blends else Amplitude(fit)
 
     if carrier is not None:
         raise ValueError('the log form has no carrier: leave it out, or give form="amplitude" and its arguments only')
