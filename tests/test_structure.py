@@ -12,7 +12,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A module may import only from those before it.
 LAYERS = """
     _jax _support _numerics _model _trust domains exact potentials units observe boundary methods _stepping _replay
-    _reading grids _run _storage _solve study plot _cli _moved __main__ __init__
+    _reading grids _run _storage _solve plot study _cli _moved __main__ __init__
 """.split()  # noqa: SIM905
 
 
