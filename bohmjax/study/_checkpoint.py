@@ -15,15 +15,23 @@ from bohmjax._support import files
 from bohmjax.methods._base import name_of
 from bohmjax.study._family import Problem
 
-VERSION = 2
+VERSION = 3
 SAME_PATH = 1e-5  # How alike two trials of one optimizer are, at worst: in float32, under two versions of JAX.
 
 
 class Identity(NamedTuple):
     """What makes a training."""
 
+    version: int  # A training stays in the version that it began under, which also says what its default form was.
     digest: str
     trial: Float[np.ndarray, "updates parameters"] | None  # The optimizer's path on a fixed task. Version 1 has none.
+
+
+class Best(NamedTuple):
+    """The parameters that have done best on the held-out problems."""
+
+    step: int
+    parameters: PyTree
 
 
 class TrainingState(NamedTuple):
@@ -31,6 +39,7 @@ class TrainingState(NamedTuple):
     optimizer_state: PyTree
     loss: list[float]
     held_out: list[float]
+    best: Best | None = None
 
 
 def digest(name: str, problems: list[Problem], held_out: list[Problem] | None, curves: PyTree, numbers: PyTree) -> str:
@@ -64,23 +73,28 @@ def version_of(path: files.PathLike | None) -> int:
 
 
 def write(path: files.PathLike, identity: Identity, progress: TrainingState) -> None:
-    """A training that began under version 1 stays in it."""
     leaves = jax.tree.leaves((progress.parameters, progress.optimizer_state))
     arrays = {"identity": identity.digest, "loss": progress.loss, "held_out": progress.held_out}
     arrays |= {f"leaf{i}": leaf for i, leaf in enumerate(leaves)}
-    if identity.trial is None:
-        files.write_archive(path, "checkpoint", 1, arrays)
-    else:
-        files.write_archive(path, "checkpoint", VERSION, arrays | {"trial": identity.trial})
+    if progress.best is not None:
+        arrays["best_step"] = progress.best.step
+        arrays |= {f"best{i}": leaf for i, leaf in enumerate(jax.tree.leaves(progress.best.parameters))}
+    trial = {} if identity.trial is None else {"trial": identity.trial}
+    files.write_archive(path, "checkpoint", identity.version, arrays | trial)
 
 
 def resume(path: files.PathLike, identity: Identity, start: TrainingState, steps: int) -> TrainingState:
     with files.reading_archive(path, "checkpoint", VERSION) as arrays:
-        found = Identity(str(arrays["identity"]), None if identity.trial is None else arrays["trial"])
+        found = Identity(identity.version, str(arrays["identity"]), None if identity.trial is None else arrays["trial"])
         loss, held_out = arrays["loss"].tolist(), arrays["held_out"].tolist()
         leaves = [arrays[f"leaf{i}"] for i in range(sum(name.startswith("leaf") for name in arrays))]
-    expected, structure = jax.tree.flatten((start.parameters, start.optimizer_state))
-    if not _same(found, identity) or [leaf.shape for leaf in leaves] != [np.shape(leaf) for leaf in expected]:
+        best_step = int(arrays.single("best_step")) if "best_step" in arrays else None
+        best = [arrays[f"best{i}"] for i in range(sum(name.removeprefix("best").isdigit() for name in arrays))]
+        if best_step is not None and not (
+            best_step in range(len(held_out)) and _shapes(best) == _shapes(leaves)[: len(best)]
+        ):
+            raise ValueError("its best parameters are not those of any step")
+    if not _same(found, identity) or _shapes(leaves) != _shapes(start[:2]):
         raise ValueError(
             f"{path} is the checkpoint of another training (its problems, start, optimizer, method, loss, "
             "batch_size or seed differ): give another path, or delete it"
@@ -89,12 +103,20 @@ def resume(path: files.PathLike, identity: Identity, start: TrainingState, steps
         raise ValueError(
             f"{path} has already taken {len(loss)} steps: ask for at least that many, or give another path"
         )
-    # NumPy stores bfloat16 and its like as bytes of no type.
-    leaves = [
-        leaf.view(like.dtype) if leaf.dtype.kind == "V" else leaf for leaf, like in zip(leaves, expected, strict=True)
-    ]
-    parameters, optimizer_state = jax.tree.unflatten(structure, map(jnp.asarray, leaves))
-    return TrainingState(parameters, optimizer_state, loss, held_out)
+    kept = None if best_step is None else Best(best_step, _shaped_as(start.parameters, best))
+    parameters, optimizer_state = _shaped_as(start[:2], leaves)
+    return TrainingState(parameters, optimizer_state, loss, held_out, kept)
+
+
+def _shapes(tree: PyTree) -> list[tuple[int, ...]]:
+    return list(map(np.shape, jax.tree.leaves(tree)))
+
+
+def _shaped_as(model: PyTree, leaves: list[np.ndarray]) -> PyTree:
+    def restored(like: jax.Array, leaf: np.ndarray) -> jax.Array:  # NumPy stores bfloat16 as bytes of no type.
+        return jnp.asarray(leaf.view(like.dtype) if leaf.dtype.kind == "V" else leaf)
+
+    return jax.tree.map(restored, model, jax.tree.unflatten(jax.tree.structure(model), leaves))
 
 
 def _same(one: Identity, other: Identity) -> bool:

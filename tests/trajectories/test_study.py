@@ -12,6 +12,7 @@ import bohmjax as bj
 from bohmjax import boundary, study
 from bohmjax._cli import main
 from bohmjax._support import files
+from bohmjax.study import _training
 
 
 def build(p):
@@ -94,8 +95,41 @@ def test_stored_checkpoints_go_on_in_their_own_form(tmp_path):
 
     train("checkpoint_v1.npz", method=bj.methods.bohmian(form="log"))
     train("checkpoint_v2.npz", loss=bowl)
+    train("checkpoint_v2.npz", loss=bowl, method=bj.methods.bohmian())
+    train("checkpoint_v3.npz", loss=bowl, held_out=problem)
     with pytest.raises(ValueError, match="another training"):
         train("checkpoint_v1.npz", method=bj.methods.bohmian())
+
+
+def test_a_gradient_that_is_not_finite_is_reported():
+    def root(problem, method):
+        return jnp.sqrt(method.amplitude.boundary.width - 3)
+
+    with pytest.warns(bj.RunWarning, match=r"at step 0, the gradient is NaN or infinite for 1 of 1 problems"):
+        training = study.train(study.packets(1), boundary.kernel, 3.0, optax.sgd(0.1), steps=2, loss=root)
+    assert training.parameters == 3
+
+
+def test_each_problems_gradient_is_clipped():
+    def loss(problem, method):
+        return jnp.where(problem.dt > 0.007, 1e6, -0.5) * method.amplitude.boundary.width
+
+    problems = [*study.packets(1, time=1.0, dt=0.01), *study.packets(1, time=0.5, dt=0.005)]
+    training = study.train(problems, boundary.kernel, 3.0, optax.sgd(1.0), steps=1, loss=loss)
+    assert training.parameters == approx(3 - (1 - 0.5) / 2)
+
+
+def test_the_best_parameters_are_kept_through_an_interrupt(tmp_path, monkeypatch):
+    """The loss lowers the width for ever, and the held-out problems are best at a width of 2."""
+    monkeypatch.setattr(_training, "log_errors", lambda problems, edge, method: np.abs(edge.width - 2))
+
+    def train(steps, **options):
+        options |= {"held_out": study.packets(1), "loss": lambda problem, method: method.amplitude.boundary.width}
+        return study.train(study.packets(1), boundary.kernel, 3.0, optax.sgd(0.1), steps=steps, **options)
+
+    train(15, checkpoint=tmp_path / "checkpoint.npz")
+    for training in (train(25), train(25, checkpoint=tmp_path / "checkpoint.npz")):
+        assert (training.step, training.edge.width) == (10, approx(2)) and training.held_out[-1] == approx(1.5)
 
 
 def test_a_family_of_lambdas_is_warned_of():
