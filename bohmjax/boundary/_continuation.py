@@ -48,9 +48,7 @@ class Continuation(Edge):
         values = barrier(rest + share * (u - 1 - rest))
 
         per_gap = ORDER / d[ORDER]
-        noise = LEAST_DIFFERENCE + ROUNDINGS * jnp.finfo(x.dtype).eps * lax.stop_gradient(
-            1 + jnp.abs(logR[0]) + jnp.abs(S[0])
-        )
+        noise = noise_in(logR, S)
         slope, curvature = barrier(self._continued(barrier(d * per_gap), values, noise, a.real / per_gap))
 
         # The chain rule, back from those values to log u.
@@ -110,6 +108,12 @@ class Continuation(Edge):
 
     def fewest_points(self) -> int:
         return ORDER + 1  # On a short grid the carrier takes the gaps that there are.
+
+
+def noise_in(logR: PerPoint, S: PerPoint) -> Scalar:
+    """The size below which a difference of the outer values is not to be followed."""
+    size = lax.stop_gradient(1 + jnp.abs(logR[0]) + jnp.abs(S[0]))
+    return LEAST_DIFFERENCE + ROUNDINGS * jnp.finfo(logR.dtype).eps * size
 
 
 def _complex_inverse(z: Complex[Array, " *shape"]) -> Complex[Array, " *shape"]:
