@@ -25,7 +25,7 @@ METHODS = {
     "paper": (bj.methods.paper, 52),
     "least squares": (lambda: bj.methods.paper(4), 52),
     "log form": (lambda: bj.methods.bohmian(form="log"), 52),
-    "amplitude form": (bj.methods.bohmian, 52),
+    "blended form": (bj.methods.bohmian, 52),
     "carried": (bj.methods.carried, 64),
     "split operator": (bj.methods.split_operator, 128),
 }
@@ -57,7 +57,7 @@ def packets(draw, index):
     centres = np.where(np.arange(3) < count, (np.arange(3) - (count - 1) / 2) * width * draw(1.5, 4), 0)
     momenta = draw(-1, 1, 3) * (2.5 if on_lattice else 0.3 * (draw() < 0.5))
     wave = bj.exact.harmonic(centres, width, momenta, (np.arange(3) < count) * draw(0.4, 1, 3), omega=omega)
-    reach = centres.max() + width * (draw(3, 12) if on_lattice else draw(1.5, 8 if "amplitude" in name else 5.5))
+    reach = centres.max() + width * (draw(3, 12) if on_lattice else draw(1.5, 8 if "blended" in name else 5.5))
     return in_a_well(name, wave, omega, reach, spread(draw, 0.3, 60))
 
 
@@ -77,6 +77,28 @@ def landscapes(draw, index):
     until = until / 4 if method is None else until
     solution = with_tolerance(problem.start, x, problem.system(), until, method, spread(draw, 1e-8, 1e-2))
     return solution, reference.relative_error(solution.final, *problem.truth(until), beyond=method is not None)
+
+
+def barriers(draw, index):
+    """True trajectories over Eckart barriers from wide to narrow, and down or up ramps, on few or many points."""
+    if index % 2:
+        ramp = jax.tree_util.Partial(_ramp, draw(-0.02, 0.007), spread(draw, 1, 8))
+        system, start, x = bj.System(ramp, 2000.0), (0.0, draw(0.14, 0.25), draw(0, 4)), np.linspace(-35, 35, 768)
+    else:
+        system = bj.System(bj.potentials.eckart(draw(0.015, 0.05), spread(draw, 0.5, 4), 7.0), 2000.0)
+        start, x = (2.0, draw(0.2, 0.4), draw(9, 14)), np.linspace(-25, 45, 768)
+    until, reach = draw(800, 2800), start[1] * draw(2.5, 6)
+    state = bj.init(
+        bj.exact.free_gaussians(*start), start[0] + np.linspace(-reach, reach, (32, 64)[index % 4 > 1]), system
+    )
+    solution = bj.simulate(state, system, dt=until / 6000, steps=6000)
+    truth = reference.diagonalised(packet(x, *start), x, np.asarray(system.potential_at(x, 0.0)), until, 2000.0)
+    truth *= np.exp(complex(state.logR[0], state.S[0])) / packet(np.asarray(state.x[0]), *start)
+    return solution, reference.relative_error(solution.final, truth, x, beyond=False)
+
+
+def _ramp(rise, steepness, x):
+    return rise * jax.nn.sigmoid(steepness * (x - 1))
 
 
 def long_steps(draw, index):
@@ -270,6 +292,7 @@ COUNTS = {
     packets: 450,
     fast_starts: 40,
     landscapes: 150,
+    barriers: 120,
     long_steps: 40,
     fine_potentials: 48,
     pulses: 50,
