@@ -139,7 +139,7 @@ class Solution(Struct):
         shape, t = self.final.x.shape, np.asarray(self.t)
         ending = "finished" if self.status == Status.OK else f"status {self.status}"
         return (
-            f"Solution: {self._method} method, {shape[0]} points in {shape[1] if shape[1:] else 1}D, "
+            f"Solution: {words.for_method(self._method)}, {shape[0]} points in {shape[1] if shape[1:] else 1}D, "
             f"{'mean ' * (len(shape) > 1)}mass {np.asarray(self._fingerprint)[fingerprint.MEAN_MASS]:g}, "
             f"t = {t[0]:g} to {t[-1]:g}, {int(self.steps_taken)} steps, {len(t)} rows, {ending}\n"
             + words.summary(findings(self), t[0])

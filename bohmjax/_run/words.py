@@ -66,6 +66,11 @@ _ROOT_CAUSES = ("start", "seam", "potential", "pulse", "accuracy")  # The other 
 _TOO_FINE = "use solve, or smooth what jumps: no lattice that fits in memory would do"
 MOST_ADVISED = 36  # Over one more than the dimensions: the power of two past which an axis has too many points.
 PAST_STABLE = 1.5  # The stability limit is a bound, and runs somewhat past it can be sound.
+_FORMS = {"bohmian": "log", "amplitude": "amplitude", "blended": "blended"}  # By the names under which they are stored.
+
+
+def for_method(name: str) -> str:
+    return f"bohmian method in the {_FORMS[name]} form" if name in _FORMS else f"{name} method"
 
 
 def findings_in(status: Status, log: np.ndarray, final: State, cures: Mapping[str, str], steps: int) -> list[Finding]:
