@@ -16,6 +16,7 @@ from bohmjax._jax.sharding import alike
 from bohmjax._numerics.fits.amplitude import AmplitudeFit
 from bohmjax._numerics.quadrature import gauss_nodes
 
+HIGHEST_LOG = 10  # Above the peak. In a run that fails a polynomial soars, and must not overflow the other measures.
 HALVINGS, NEWTON_STEPS = 16, 2  # They find a place to rounding. Derivatives pass through the last two alone.
 
 PerNode: TypeAlias = Float[Array, "gaps nodes"]
@@ -79,7 +80,7 @@ def in_gaps(fit: AmplitudeFit, x: PerPoint, logR: PerPoint, S: PerPoint, nodes: 
     u = fit.amplitudes(x, logR, S)
     centre = u.centres(jnp.asarray(nearest.ravel()))
     value, slope = with_slope(partial(u.log_at, centre), at.ravel() - x[centre])
-    logR_at = logR[centre] + value.real
+    logR_at = jnp.minimum(logR[centre] + value.real, lax.stop_gradient(logR).max() + HIGHEST_LOG)
     return Gaps(at, gap * weights[None], logR_at.reshape(at.shape), slope.reshape(at.shape), u.misfit())
 
 
