@@ -59,7 +59,7 @@ class Network(Correction):
 
     def _correction(self, x: PerPoint, logR: PerPoint, S: PerPoint) -> Complex[Array, " rows"]:
         """The differences of the amplitude over a Gaussian carrier, each times a complex gate, summed."""
-        a, b = end_carrier(x, logR, S, CARRIER[: len(x) - 1].astype(x.dtype))
+        a, b = end_carrier(x, logR, S, jnp.asarray(CARRIER[: len(x) - 1], x.dtype))
         d, log_psi = x[: HIGHEST + 1] - x[0], lax.complex(logR, S)[: HIGHEST + 1]
         rest = barrier(log_psi - log_psi[0] - d * (a + b / 2 * d))
         u = barrier(jnp.exp(jnp.minimum(rest.real, LARGEST_LOG / 2)) * lax.complex(*cos_and_sin(rest.imag)))

@@ -54,7 +54,7 @@ def filled(like: Edge, arrays: Mapping[str, np.ndarray], name: str) -> Edge:
 
 def _as_in(model: Any, array: np.ndarray) -> Any:
     if _is_key(model):
-        return jax.random.wrap_key_data(array, impl=jax.random.key_impl(model))
+        return jax.random.wrap_key_data(jnp.asarray(array), impl=jax.random.key_impl(model))
     if not hasattr(model, "dtype"):
         return array.item()
     array = array.astype(model.dtype) if model.dtype.isbuiltin == 2 else array

@@ -74,7 +74,7 @@ def version_of(path: files.PathLike | None) -> int:
 
 def write(path: files.PathLike, identity: Identity, progress: TrainingState) -> None:
     leaves = jax.tree.leaves((progress.parameters, progress.optimizer_state))
-    arrays = {"identity": identity.digest, "loss": progress.loss, "held_out": progress.held_out}
+    arrays: dict[str, object] = {"identity": identity.digest, "loss": progress.loss, "held_out": progress.held_out}
     arrays |= {f"leaf{i}": leaf for i, leaf in enumerate(leaves)}
     if progress.best is not None:
         arrays["best_step"] = progress.best.step

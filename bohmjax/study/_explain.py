@@ -108,12 +108,12 @@ def _linearised_step(state: State, system: System, method: Trajectories, dt: Sca
 def growth_modes(state: State, system: System = FREE, *, dt: float, method: methods.Method | None = None) -> Modes:
     """The eigenmodes of one step of `methods.paper` or `methods.bohmian`, linearised about a 1D state."""
     check_shapes(state)
-    method = methods.bohmian() if method is None else method
+    method = for_system(methods.bohmian() if method is None else method, system)
     if not isinstance(method, Trajectories):
         raise TypeError("growth_modes is for the methods that have an edge: methods.paper() or methods.bohmian()")
     method.check(state, system)
     step = jnp.asarray(checks.scalar("dt", checks.positive("dt", dt)), state.x.dtype)
-    factors, vectors = np.linalg.eig(np.asarray(_linearised_step(state, system, for_system(method, system), step)))
+    factors, vectors = np.linalg.eig(np.asarray(_linearised_step(state, system, method, step)))
     rates = np.log(factors.astype(complex)) / dt
     order = np.argsort(-rates.real)
     return Modes(rates[order], np.asarray(state.x), *np.split(vectors.T[order], 2, axis=1))

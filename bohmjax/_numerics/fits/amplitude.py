@@ -188,9 +188,9 @@ class AmplitudeFit(Fit):
         slope, curvature = self.interior_derivatives(x, logR, S)
         (left, right, rows), t = self._edges(len(x)), jnp.asarray(t, x.dtype)
 
-        def at_end(edge: Edge, x: PerPoint, logR: PerPoint, S: PerPoint, *interior: Array) -> Derivatives:
+        def at_end(edge: Edge, x: PerPoint, logR: PerPoint, S: PerPoint, slope: Array, curvature: Array) -> Derivatives:
             if isinstance(edge, Correction):
-                return edge.corrected(x, logR, S, *interior, t=t)
+                return edge.corrected(x, logR, S, slope, curvature, t)
             return outer_derivatives(edge, x, logR, S, t, rows)
 
         first, last = at_both_ends(at_end, left, right, rows, x, logR, S, slope, curvature)
