@@ -136,6 +136,28 @@ def edge_gradient():
         print(f"and compiles in {second.mean():.0f} s, {second.sum() / first.sum():.1f} times the run's")
 
 
+def edges():
+    """Runs of the same fixed steps in a Morse well, and over a barrier."""
+    learned, network = bj.boundary.learned(), bj.boundary.network()
+    for name, (problem,) in (("Morse well", bj.study.wells(1, 1)), ("barrier", bj.study.barriers(1, 1))):
+
+        def error(edge, form=None, problem=problem):
+            return bj.study.log_error(problem, bj.methods.bohmian(boundary=edge, form=form))
+
+        run, slope = jax.jit(error, static_argnums=1), jax.jit(jax.grad(error))
+        calls = (
+            partial(run, learned, "amplitude"),
+            partial(run, learned),
+            partial(run, network),
+            partial(slope, network),
+        )
+        assert max(call() for call in calls[:3]) <= 1  # None stops early.
+        times = race(*calls, rounds=9)
+        blend, with_network, gradient = np.median(times[1:] / times[:-1], 1)
+        print(f"{name}: a blended step takes {blend:.2f} of the amplitude form's", end=", ")
+        print(f"one with network() {with_network:.2f} of that, and its gradient {gradient:.1f} runs")
+
+
 def long_gradient():
     def loss(state):
         solution = paper_run(state, steps=100_000)
@@ -159,7 +181,7 @@ def sweep():
     print(f"sweep of 256 runs: {np.median(swept / loop):.2f} loops a run")
 
 
-PARTS = [paper, amplitude, points, gradient, edge_gradient, sweep]
+PARTS = [paper, amplitude, points, gradient, edge_gradient, edges, sweep]
 
 if __name__ == "__main__":
     long_gradient()

@@ -57,7 +57,7 @@ def main(path):
     start = jax.tree.map(np.log, vars(bj.boundary.continuation()))
     optimizer = optax.adam(optax.cosine_decay_schedule(0.08, UPDATES, 0.05))
     options = {"steps": UPDATES, "held_out": held_out, "batch_size": BATCH, "seed": SEED}
-    result = study.train(problems, build, start, optimizer, **options)
+    result = study.train(problems, build, start, optimizer, method=bj.methods.bohmian(form="amplitude"), **options)
     print(result, result.edge, sep="\n")
     bj.boundary.save(path, result.edge)
 
