@@ -189,18 +189,14 @@ def _workers() -> list[jax.Device]:
     return [devices[i % len(devices)] for i in range(max(cores, len(devices)))]
 
 
-def _is_key(leaf: Any) -> bool:
-    return isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
 def _without_keys(leaf: Array) -> Array:
     """NumPy cannot hold a key, so it travels as its integers."""
-    return jax.random.key_data(leaf) if _is_key(leaf) else leaf
+    return jax.random.key_data(leaf) if checks.is_key(leaf) else leaf
 
 
 def _like(model: Array, values: np.ndarray) -> Array:
     array = jax.device_put(values)
-    return jax.random.wrap_key_data(array, impl=jax.random.key_impl(model)) if _is_key(model) else array
+    return jax.random.wrap_key_data(array, impl=jax.random.key_impl(model)) if checks.is_key(model) else array
 
 
 def _members(parameters: Any) -> tuple[Any, int]:
@@ -210,7 +206,7 @@ def _members(parameters: Any) -> tuple[Any, int]:
         )
 
     def as_array(leaf: Any) -> Any:
-        if checks.is_traced(leaf) or _is_split(leaf) or any(map(_is_key, jax.tree.leaves(leaf))):
+        if checks.is_traced(leaf) or _is_split(leaf) or any(map(checks.is_key, jax.tree.leaves(leaf))):
             return jnp.asarray(leaf)
         try:
             return np.asarray(leaf)

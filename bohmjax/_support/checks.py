@@ -74,13 +74,17 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
     return int(number)  # type: ignore[call-overload]
 
 
+def is_key(leaf: Any) -> bool:
+    return isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def seed(value: Any) -> Any:
     """A seed that NumPy takes. A JAX key gives a number drawn with it, and anything of NumPy's stays as it is."""
     if is_traced(value):
         raise TypeError("seed is used on the host and cannot be traced: make the points outside jit and vmap")
     if not isinstance(value, Array):
         return value
-    if jnp.issubdtype(value.dtype, jax.dtypes.prng_key) or (value.shape, value.dtype) == ((2,), np.uint32):
+    if is_key(value) or (value.shape, value.dtype) == ((2,), np.uint32):
         with jax.core.eval_context():
             return (
                 int(jax.random.bits(scalar("seed", value) if value.dtype != np.uint32 else value, (), np.uint32)) // 2

@@ -8,36 +8,33 @@ import jax.numpy as jnp
 import numpy as np
 
 from bohmjax._numerics.fits.edge import Edge
+from bohmjax._support import checks
 
 KIND = "own"
-
-
-def _is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def _by_place(edge: Edge) -> dict[str, Any]:
     return {"edge" + jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(edge)}
 
 
-def _plain(leaf: Any) -> np.ndarray:
+def _storable(leaf: Any) -> np.ndarray:
     """In a type that NumPy can store. Those that it lacks, such as bfloat16, all fit in float32."""
-    array = np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
+    array = np.asarray(jax.random.key_data(leaf) if checks.is_key(leaf) else leaf)
     return array.astype(np.float32) if array.dtype.isbuiltin == 2 else array
 
 
 def own_arrays(edge: Edge) -> dict[str, Any]:
-    arrays = {place: _plain(leaf) for place, leaf in _by_place(edge).items()}
+    arrays = {place: _storable(leaf) for place, leaf in _by_place(edge).items()}
     for place, array in arrays.items():
         if array.dtype.kind not in "biufc":
             raise TypeError(f"{place} is no array of numbers, and cannot be saved: declare that field with static()")
     return {"kind": KIND, "class": type(edge).__name__, **arrays}
 
 
-def filled(like: Edge, arrays: Mapping[str, np.ndarray], name: str) -> Edge:
+def with_stored_arrays(like: Edge, arrays: Mapping[str, np.ndarray], name: str) -> Edge:
     """`like` with the stored arrays in place of its own."""
     models = _by_place(like)
-    wanted = {place: _plain(leaf).shape for place, leaf in models.items()}
+    wanted = {place: _storable(leaf).shape for place, leaf in models.items()}
     stored = {place: array.shape for place, array in arrays.items() if place.startswith("edge")}
     if str(arrays["class"]) != type(like).__name__:
         raise ValueError(
@@ -53,7 +50,7 @@ def filled(like: Edge, arrays: Mapping[str, np.ndarray], name: str) -> Edge:
 
 
 def _as_in(model: Any, array: np.ndarray) -> Any:
-    if _is_key(model):
+    if checks.is_key(model):
         return jax.random.wrap_key_data(jnp.asarray(array), impl=jax.random.key_impl(model))
     if not hasattr(model, "dtype"):
         return array.item()

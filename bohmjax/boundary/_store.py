@@ -112,7 +112,7 @@ def load(path: PathLike, like: Edge | None = None) -> Edge:
         name, stored = arrays.single("class"), dict(arrays)
     if like is None:
         raise ValueError(f"{path} holds only the arrays of a {name}, whose class is code: give like={name}(...) too")
-    return _own.filled(like, stored, str(path))
+    return _own.with_stored_arrays(like, stored, str(path))
 
 
 def network(seed: int | None = None, *, hidden: Sequence[int] | None = None) -> Edge:

@@ -49,7 +49,7 @@ def in_levels(start: Wave, system: System, box: tuple[float, float], sines: int)
     """The wave must keep clear of the walls of the box, and of momenta near π·sines / its length."""
     (low, high), order = box, np.arange(1, sines + 1)
     x, k = low + (high - low) * order / (sines + 1), np.pi * order / (high - low)
-    psi, potential = (np.asarray(each, np.result_type(each, np.float64)) for each in _sampled(start, system, x))
+    psi, potential = (np.asarray(each, np.result_type(each.dtype, np.float64)) for each in _sampled(start, system, x))
     basis = np.sin(np.outer(k, x - low))
     to_terms = basis * (2 / (sines + 1))
     energies, states = np.linalg.eigh(np.diag(k**2 / (2 * float(system.mass))) + (to_terms * potential) @ basis.T)

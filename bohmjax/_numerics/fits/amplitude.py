@@ -33,7 +33,7 @@ LOG_HARM = 0.1  # Over barriers and ramps, the error of a run is about this shar
 ROUNDINGS = 1000  # Misfits this near the rounding are noise, and the amplitude's fit is kept.
 
 
-class Polynomials(NamedTuple):
+class Interpolants(NamedTuple):
     """A complex function on each stencil, which is zero at its centre. All is zero outside the stencil."""
 
     offset: PerNeighbour
@@ -72,8 +72,8 @@ class Amplitudes(NamedTuple):
     """u = ψ / carrier on each stencil, scaled to one at its centre."""
 
     carrier: Carrier
-    u: Polynomials  # Through u − 1.
-    log_u: Polynomials | None  # On the nearest neighbours, for the blended form.
+    u: Interpolants  # Through u − 1.
+    log_u: Interpolants | None  # On the nearest neighbours, for the blended form.
 
     def centres(self, index: Int[Array, " m"]) -> Int[Array, " m"]:
         """The stencils that interpolate near these points. The outer ones are too narrow for it."""
@@ -128,9 +128,9 @@ def amplitudes(
     size, (cos, sin) = barrier(jnp.exp(log_size)), cos_and_sin(angle)
     inverse = barrier(stencils.reciprocal(d))
 
-    def through(values: tuple[Array, Array], half_width: int) -> Polynomials:
+    def through(values: tuple[Array, Array], half_width: int) -> Interpolants:
         offset, reciprocal, real, imag = (each.reshape(d.shape)[: 2 * half_width] for each in (d, inverse, *values))
-        return Polynomials(offset, reciprocal, stencils.centre_weights(offset, reciprocal), real, imag)
+        return Interpolants(offset, reciprocal, stencils.centre_weights(offset, reciprocal), real, imag)
 
     u = through(barrier((size * cos - 1, size * sin)), half_width)
     return Amplitudes(carrier, u, through((log_size, angle), LOG_HALF_WIDTH) if blends else None)
@@ -214,7 +214,7 @@ class AmplitudeFit(Fit):
         assert self.boundary is not None
         return fitted_sides(self.boundary, points, min(self.half_width, OUTER_ROWS))
 
-    def _least_squares(self, u: Polynomials, u_x: Complex[Array, " n"], u_xx: Complex[Array, " n"]) -> Derivatives:
+    def _least_squares(self, u: Interpolants, u_x: Complex[Array, " n"], u_xx: Complex[Array, " n"]) -> Derivatives:
         """u′ and u″ with those of the whole stencils fitted. The narrowed ones go on interpolating."""
 
         def fit(offset: Float[Array, " k"], values: Float[Array, " k"]) -> tuple[Array, Array]:
