@@ -142,7 +142,8 @@ def _is_fit(part: object) -> bool:
 
 
 def log_errors(problems: Family, edge: Edge, method: methods.Method | None) -> Float[np.ndarray, " problems"]:
-    return over_family(lambda member: log_error(*member), checked_family("problems", problems), with_edge(method, edge))
+    method = with_edge(method, edge)
+    return over_family(lambda member: log_error(*member), checked_family("problems", problems), method)
 
 
 def errors(problems: Family, edge: Edge, method: methods.Method | None = None) -> Float[np.ndarray, " problems"]:
