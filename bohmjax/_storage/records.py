@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bohmjax._model.state import Fields, State, as_stored
+from bohmjax._support import checks
 from bohmjax._support.archive import LONGEST_TEXT, Archive
 
 NESTING = "records"
@@ -26,7 +27,7 @@ def record_arrays(records: Any) -> dict[str, Any]:
     def described(node: Any) -> Any:
         if node is None:
             return None
-        if isinstance(node, jax.Array) and jnp.issubdtype(node.dtype, jax.dtypes.prng_key):
+        if checks.is_key(node):
             return ["key", [described(jax.random.key_data(node))], str(jax.random.key_impl(node))]
         if isinstance(node, jax.Array | np.ndarray) and has_jax_type(node):
             return ["bits", [described(np.asarray(node).view(f"u{node.dtype.itemsize}"))], node.dtype.name]
