@@ -26,7 +26,8 @@ PULL, RIPPLE = 3.0, 0.01  # The rate, in 1 / gap², is about the most that a sta
 LEAST_DIFFERENCE = 1e-9  # A smaller difference may be the error of the steps, and following it would feed it.
 ROUNDINGS = 100  # So may one this near the rounding of the values: a sixth difference sums 64 of them.
 
-Remainders: TypeAlias = Complex[Array, "2 2 rows"]  # Two divided differences as functions of one node, with slopes.
+# Two divided differences as functions of one node, and their slopes.
+Remainders: TypeAlias = tuple[Complex[Array, "2 rows"], Complex[Array, "2 rows"]]
 
 
 class Continuation(Edge):
@@ -64,13 +65,14 @@ class Continuation(Edge):
         terms = barrier(newton_terms(nodes, values))
         differences = terms[4:] * FACTORIALS.astype(nodes.dtype)
         at, (fourth, fifth, _) = nodes[:ROWS], differences
-        short, (value, slope) = self._remainders(at, differences, noise) * terms[5:, None, None]
-        long = jnp.stack([terms[5] + (at - nodes[5]) * value, value + (at - nodes[5]) * slope])
+        values, slopes = (factor * terms[5:, None] for factor in self._remainders(at, differences, noise))
+        short = jnp.stack([values[0], slopes[0]])
+        long = jnp.stack([terms[5] + (at - nodes[5]) * values[1], values[1] + (at - nodes[5]) * slopes[1]])
 
         # The sixth difference is left out in a rough tail, and the fifth too where both are noise.
         size = squared(fourth) + squared(fifth)
-        above_noise = barrier(size / (size + noise**2))
-        smooth = barrier(above_noise / (1 + size / jnp.asarray(self.rough, nodes.dtype) ** 2))
+        with_noise, roughness = size + noise**2, 1 + size / jnp.asarray(self.rough, nodes.dtype) ** 2
+        above_noise, smooth = barrier((size / with_noise, size / (with_noise * roughness)))
         value, slope = barrier(above_noise * (short + smooth * (long - short)))
         # Spread over the rows beforehand, so that reverse mode sums over those once and not for each term.
         known, places = (jnp.broadcast_to(each[:5, None], (5, ROWS)) for each in (terms, nodes))
@@ -98,7 +100,7 @@ class Continuation(Edge):
         w = usable(jnp.asarray(self.weights, at.dtype)).T[:, None]
         factor = 1 + power * growth * (w[0] + w[1] * (power - 1) / 2 * growth)
         slope = growth * (w[2] + w[3] * (power - 0.5) * growth) * (-1 / (order + 1))
-        return jnp.stack([factor, slope], 1)
+        return factor, slope
 
     def rows(self, half_width: int) -> int:
         return ROWS

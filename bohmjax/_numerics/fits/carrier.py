@@ -1,5 +1,6 @@
 """The local Gaussian that is divided out of ψ, to leave an amplitude that is smooth."""
 
+from collections.abc import Iterable
 from functools import reduce
 from typing import NamedTuple
 
@@ -34,14 +35,15 @@ def local_carriers(x: PerPoint, fields: Float[Array, "2 n"], weights: Float[Arra
     samples = jnp.concatenate([jnp.ones_like(middle)[None], middle[None], slopes])
     samples = barrier(jnp.pad(samples, ((0, 0), (reach, reach))))
     # Tied to x, or a loop under a derivative would take each tap out beforehand, in a kernel of its own.
-    taps = jnp.concatenate([weights[::-1], weights]) + 0 * lax.stop_gradient(x[0])
-    lever = np.arange(0.5 - reach, reach, dtype=x.dtype)
-    shifted = [lax.slice_in_dim(samples, i, i + len(x), axis=1) for i in range(len(taps))]  # Quicker to trace than [].
+    taps = jnp.where(False, lax.stop_gradient(x[0]), weights)  # XLA then removes the tie.
+    lever = np.arange(0.5, reach, dtype=x.dtype)
+    shifted = [lax.slice_in_dim(samples, i, i + len(x), axis=1) for i in range(2 * reach)]  # Quicker to trace than [].
+    right, left = shifted[reach:], shifted[reach - 1 :: -1]
 
-    def filtered(taps: Float[Array, " taps"]) -> Float[Array, "4 n"]:
-        return barrier(reduce(lax.add, map(lax.mul, barrier(taps), shifted)))
+    def filtered(taps: Float[Array, " gaps"], pairs: Iterable[Array]) -> Float[Array, "4 n"]:
+        return barrier(reduce(lax.add, map(lax.mul, barrier(taps), pairs)))
 
-    total, moment = filtered(taps), filtered(taps * lever)
+    total, moment = filtered(taps, map(lax.add, right, left)), filtered(taps * lever, map(lax.sub, right, left))
     mean = total[1:] / total[:1]
     moment = moment[1:] - moment[:1] * mean
     curvature = barrier(moment[1:] / moment[:1])
