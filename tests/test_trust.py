@@ -24,7 +24,9 @@ def points_advised(warnings):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "kind", [kind for kind in trust.COUNTS if kind is not trust.barriers], ids=lambda kind: kind.__name__
+    "kind",
+    [pytest.param(kind, marks=[pytest.mark.optimised] * (kind is trust.barriers)) for kind in trust.COUNTS],
+    ids=lambda kind: kind.__name__,
 )
 def test_no_wrong_run_is_trusted_and_no_right_run_doubted(kind):
     results = trust.runs(kind, max(trust.COUNTS[kind] // 6, 4), seed=0)
@@ -33,17 +35,6 @@ def test_no_wrong_run_is_trusted_and_no_right_run_doubted(kind):
     assert wrong or right
     assert [report for report in wrong if report.trusted or not report.reasons] == []
     assert [report for report in right if not report.trusted] == []
-
-
-@pytest.mark.slow
-@pytest.mark.optimised
-def test_no_wrong_run_over_a_barrier_or_a_ramp_is_trusted():
-    """Here the doubt "resolution" overstates the error, and one of these right runs is doubted for 3.4e-3."""
-    results = trust.runs(trust.barriers, trust.COUNTS[trust.barriers] // 6, seed=0)
-    wrong = [report for error, report in results if not error <= trust.WRONG]
-    right = [report for error, report in results if error < trust.RIGHT]
-    assert wrong and [report for report in wrong if report.trusted or not report.reasons] == []
-    assert len(right) > 1 >= sum(not report.trusted for report in right)
 
 
 @pytest.mark.slow

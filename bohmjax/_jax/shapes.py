@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike, Bool, Complex, Float, Inexact, Int, Real
 Scalar: TypeAlias = Float[Array, ""]
 Flag: TypeAlias = Bool[Array, ""]
 Integer: TypeAlias = Int[Array, ""]
+PerNode: TypeAlias = Float[Array, "gaps nodes"]
 PerPoint: TypeAlias = Float[Array, " n"]
 PerAxis: TypeAlias = Float[Array, " d"]
 Points: TypeAlias = Float[Array, " n *d"]  # (n,) in 1D and (n, d) otherwise.

@@ -1,10 +1,11 @@
 """Derivatives of log ψ from a fit to its amplitude over a local Gaussian. docs/method.md derives it."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import ArrayLike, Bool, Complex, Float, Int
 
@@ -16,7 +17,7 @@ from bohmjax._numerics.fits import stencils
 from bohmjax._numerics.fits.carrier import Carrier, bell_weights, check_carrier, local_carriers
 from bohmjax._numerics.fits.edge import OUTER_ROWS, Correction, Curves, Derivatives, Edge, outer_derivatives
 from bohmjax._numerics.fits.least_squares import fit_polynomial, usable
-from bohmjax._numerics.fits.local import Fit, at_both_ends, fitted_sides, nearest_point, samples
+from bohmjax._numerics.fits.local import Fit, at_both_ends, fitted_sides, samples
 from bohmjax._numerics.fits.stencils import PerNeighbour, totals
 from bohmjax._numerics.linalg.products import squared
 from bohmjax._numerics.spectral.phasor import cos_and_sin
@@ -75,11 +76,16 @@ class Amplitudes(NamedTuple):
     u: Interpolants  # Through u − 1.
     log_u: Interpolants | None  # On the nearest neighbours, for the blended form.
 
-    def centres(self, index: Int[Array, " m"]) -> Int[Array, " m"]:
-        """The stencils that interpolate near these points. The outer ones are too narrow for it."""
+    def _inner(self, per_point: Any) -> Any:
+        """With the entry of the nearest inner stencil for each outer one, which is too narrow to interpolate."""
         neighbours, points = self.u.offset.shape
         outer = min(neighbours // 2, OUTER_ROWS, (points - 1) // 2)
-        return jnp.clip(index, outer, points - 1 - outer)
+        return per_point[np.clip(np.arange(points, dtype=np.int32), outer, points - 1 - outer)]
+
+    def for_gaps(self) -> Int[Array, " gaps"]:
+        """The stencil that interpolates in each gap: the better of those at its two ends."""
+        centre, misfit = self._inner(np.arange(self.u.offset.shape[1], dtype=np.int32)), self.misfit()
+        return jnp.where(misfit[:-1] <= misfit[1:], centre[:-1], centre[1:])
 
     def misfit(self) -> PerPoint:
         """By what share of ψ its neighbours fail to predict each point. That of log u counts by the harm it does."""
@@ -87,12 +93,12 @@ class Amplitudes(NamedTuple):
         if self.log_u is not None:
             # Where the flow tears a gap open, the phase bends by many radians across it and Q hardly matters.
             bend = jnp.abs(self.carrier.curvature[1] * self.u.offset[0] * self.u.offset[1])
-            misfit = jnp.where(self._takes_u(), misfit, LOG_HARM * self.log_u.misfit() / (1 + bend))
-        return misfit[self.centres(jnp.arange(len(misfit)))]
+            misfit = jnp.where(self._takes_u(), misfit, LOG_HARM * self.log_u.misfit()) / (1 + bend)
+        return self._inner(misfit)
 
     def curves(self, x: PerPoint, logR: PerPoint, S: PerPoint, at: Float[Array, " *at"]) -> Curves:
-        """logR + iS with its slope and curvature at any positions, from the nearest stencil."""
-        centre = self.centres(nearest_point(x, at.ravel()))
+        """logR + iS with its slope and curvature at any positions."""
+        centre = self.for_gaps()[jnp.searchsorted(x[1:-1], at.ravel())]
         d = at.ravel() - x[centre]
         (value, slope), (_, curvature) = with_slope(partial(with_slope, partial(self.log_at, centre)), d)
         value += lax.complex(logR, S)[centre]

@@ -11,7 +11,7 @@ from jaxtyping import Complex, Float, Int
 from numpy.polynomial import legendre
 
 from bohmjax._jax.autodiff import with_slope
-from bohmjax._jax.shapes import PerPoint, Scalar
+from bohmjax._jax.shapes import PerNode, PerPoint, Scalar
 from bohmjax._jax.sharding import alike
 from bohmjax._numerics.fits.amplitude import AmplitudeFit
 from bohmjax._numerics.quadrature import gauss_nodes
@@ -19,7 +19,6 @@ from bohmjax._numerics.quadrature import gauss_nodes
 HIGHEST_LOG = 10  # Above the peak. In a run that fails a polynomial soars, and must not overflow the other measures.
 HALVINGS, NEWTON_STEPS = 16, 2  # They find a place to rounding. Derivatives pass through the last two alone.
 
-PerNode: TypeAlias = Float[Array, "gaps nodes"]
 PerPlace: TypeAlias = Float[Array, " m"]
 
 
@@ -76,9 +75,8 @@ def _integral_to(coefficients: Float[Array, "m powers"], place: PerPlace) -> Per
 def in_gaps(fit: AmplitudeFit, x: PerPoint, logR: PerPoint, S: PerPoint, nodes: int) -> Gaps:
     (places, weights), gap = gauss_nodes(nodes, x.dtype), jnp.diff(x)[:, None]
     at = x[:-1, None] + gap * places[None]
-    nearest = np.arange(len(x) - 1, dtype=np.int32)[:, None] + (places[None] > 0.5)
     u = fit.amplitudes(x, logR, S)
-    centre = u.centres(jnp.asarray(nearest.ravel()))
+    centre = jnp.repeat(u.for_gaps(), nodes)
     value, slope = with_slope(partial(u.log_at, centre), at.ravel() - x[centre])
     logR_at = jnp.minimum(logR[centre] + value.real, lax.stop_gradient(logR).max() + HIGHEST_LOG)
     return Gaps(at, gap * weights[None], logR_at.reshape(at.shape), slope.reshape(at.shape), u.misfit())
