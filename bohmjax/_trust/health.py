@@ -1,5 +1,6 @@
 """What a run measures about itself along the way, for `diagnose` to judge."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from bohmjax._jax.shapes import PerNode, Scalar
 from bohmjax._model.state import State
 from bohmjax._model.system import System, mass_for
 from bohmjax._numerics.sums import sums
@@ -46,15 +48,30 @@ def energy_and_scale(probability: Array, kinetic: Array, potential: Array) -> tu
     return norm, (kinetic + first) / norm + origin, kinetic / norm + jnp.sqrt(second / norm)
 
 
-def _cells(x: Array, z: Array) -> tuple[Array, Array, Array, list[Array]]:
+class Cells(NamedTuple):
+    """ψ at the Gauss points of each gap between trajectories. The start's peak is a density of one."""
+
+    x: PerNode
+    probability: PerNode
+    steepness: PerNode  # |∇ log ψ|².
+    first_probability: PerNode  # At the start of the run.
+    unresolved: Scalar  # The probability, weighted by the square of the share of ψ that the points miss.
+
+
+def _differences(x: Array, z: Array, order: int) -> list[Array]:
+    """The divided differences of each row of z, from the values to this order."""
+    table = [z]
+    for k in range(1, order + 1):
+        table.append((table[-1][:, 1:] - table[-1][:, :-1]) / (x[k:] - x[:-k])[None])
+    return table
+
+
+def _by_cubics(x: Array, z: Array) -> tuple[PerNode, PerNode, PerNode, Array]:
     """Two Gauss points in each gap: position, probability and |∇z|², from cubics through z = (logR, S).
 
-    Also gives the divided differences of z. Arrays are stacked because compile time follows their number.
+    Also gives the highest divided differences of z. Arrays are stacked because compile time follows their number.
     """
-    table = [z]
-    for k in range(1, min(5, len(x) - 1) + 1):
-        table.append((table[-1][:, 1:] - table[-1][:, :-1]) / (x[k:] - x[:-k])[None])
-    gap = x[1:] - x[:-1]
+    table, gap = _differences(x, z, min(5, len(x) - 1)), x[1:] - x[:-1]
     # The cubic of a gap uses one more point on each side; the outer gaps get a quadratic.
     first, second, third = (
         table[1],
@@ -67,33 +84,42 @@ def _cells(x: Array, z: Array) -> tuple[Array, Array, Array, list[Array]]:
     logR = (z[None, :, :-1] + u * (first[None] + (u - gap) * bend))[:, 0]
     slope = first[None] + (2 * u - gap) * bend + u * (u - gap) * third[None]
     probability = jnp.exp(2 * logR) * gap[0] / 2
-    return x[None, :-1] + u[:, 0], probability, slope[:, 0] ** 2 + slope[:, 1] ** 2, table
+    return (x[None, :-1] + u[:, 0]).T, probability.T, (slope[:, 0] ** 2 + slope[:, 1] ** 2).T, table[-1]
 
 
-def of_trajectories(state: State, start: State, system: System, t: Array) -> Health:
+def cubic_cells(state: State, start: State) -> Cells:
+    """From cubics through logR and S."""
+    x, both = state.x, jnp.stack([jnp.stack([s.x, s.logR - start.logR.max(), s.S]) for s in (state, start)])
+    at, probability, steepness, highest = jax.vmap(_by_cubics)(both[:, 0], both[:, 1:])
+    order, cell = len(x) - highest.shape[-1], probability[0, :, 0] + probability[0, :, 1]
+    missed = (highest[0, 0] ** 2 + highest[0, 1] ** 2) * ((x[order:] - x[:-order]) / order) ** (2 * order)
+    (unresolved,) = sums(missed * cell[order // 2 :][: len(missed)])
+    return Cells(at[0], probability[0], steepness[0], probability[1], unresolved)
+
+
+def _past_ends(state: State, peak: Scalar) -> tuple[Scalar, ...]:
+    """The probability past the ends, and the square of what is missed there.
+
+    The wave past an end is taken to be Gaussian, so the error is its cubic term over one decay length.
+    """
+    wave = jnp.stack([state.x, state.logR - peak, state.S])
+    ends = jnp.stack([wave[:, :4], wave[:, :-5:-1]])
+    value, slope, bend, cubic = (
+        row[..., 0].T for row in jax.vmap(_differences, (0, 0, None))(ends[:, 0], ends[:, 1:], 3)
+    )
+    length = lax.rsqrt(slope[0] ** 2 + jnp.abs(bend[0]) + (state.x[-1] - state.x[0]) ** -2)
+    beyond = jnp.exp(2 * value[0]) * length
+    return sums(beyond, beyond * length**6 * (cubic[0] ** 2 + cubic[1] ** 2))
+
+
+def of_trajectories(state: State, start: State, cells: Cells, system: System, t: Array) -> Health:
     """The health of 1D points that are trajectories and carry log ψ."""
-    x, peak = state.x, start.logR.max()
-    both = jnp.stack([jnp.stack([s.x, s.logR - peak, s.S]) for s in (state, start)])
-    cells = jax.vmap(_cells)(both[:, 0], both[:, 1:])
-    (at, probability, steepness, table), initial = jax.tree.map(lambda a: a[0], cells), cells[1][1]
-    potential = system.potential_at(at.ravel(), t).reshape(at.shape)
-    norm, energy, scale = energy_and_scale(probability, probability * steepness / (2 * mass_for(system, x)), potential)
-    cell, initial = probability[0] + probability[1], initial[0] + initial[1]
-    size = cell * (1 + state.logR[1:] ** 2 + state.S[1:] ** 2 + at[0] ** 2 * steepness[0])
-    moved, size = sums(jnp.abs(cell - initial), size)
-
-    order = len(table) - 1
-    cubic, highest = (row[0] ** 2 + row[1] ** 2 for row in (table[3], table[order]))
-    highest *= ((x[order:] - x[:-order]) / order) ** (2 * order)
-    (unresolved,) = sums(highest * cell[order // 2 :][: len(highest)])
-
-    # The wave past an end is taken to be Gaussian, so the error is its cubic term over one decay length.
-    def ends(values: Array) -> Array:
-        return jnp.stack([values[0], values[-1]])
-
-    length = lax.rsqrt(ends(table[1][0]) ** 2 + jnp.abs(ends(table[2][0])) + (x[-1] - x[0]) ** -2)
-    beyond = jnp.exp(2 * ends(table[0][0])) * length
-    outside, missed = sums(beyond, beyond * length**6 * ends(cubic))
+    (at, probability, steepness, first_probability, unresolved), peak = cells, start.logR.max()
+    kinetic = probability * steepness / (2 * mass_for(system, state.x))
+    norm, energy, scale = energy_and_scale(probability, kinetic, system.potential_at(at.ravel(), t).reshape(at.shape))
+    sizes = probability * ((1 + state.logR**2 + state.S**2)[1:, None] + at**2 * steepness)
+    moved, size = sums(jnp.abs(reduce(jnp.add, (probability - first_probability).T)), reduce(jnp.add, sizes.T))
+    outside, missed = _past_ends(state, peak)
     return Health(
         norm=norm * jnp.exp(2 * peak),
         energy=energy,
@@ -102,5 +128,5 @@ def of_trajectories(state: State, start: State, system: System, t: Array) -> Hea
         unresolved=jnp.sqrt(unresolved / norm),
         ends=jnp.sqrt(missed / norm),
         misplaced=moved / norm,
-        rounding=jnp.finfo(x.dtype).eps * jnp.sqrt(size / norm),
+        rounding=jnp.finfo(at.dtype).eps * jnp.sqrt(size / norm),
     )

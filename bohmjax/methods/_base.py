@@ -16,7 +16,7 @@ from bohmjax._numerics.hermite import hermite
 from bohmjax._numerics.quadrature import trapezoid_weights
 from bohmjax._support import checks
 from bohmjax._support.struct import Struct
-from bohmjax._trust.health import Health, of_trajectories
+from bohmjax._trust.health import Health, cubic_cells, of_trajectories
 from bohmjax.methods._faults import any_set, crossed_or_not_finite
 
 USE_CARRIED = "use methods.carried(), which survives interference and nodes"
@@ -97,7 +97,8 @@ class Method(Struct):
 
     def health(self, carry: Any, first: Any, system: System, t: Array) -> Health:
         """The measurements that `diagnose` judges. `first` is the carry that the run began with."""
-        return of_trajectories(self.state(carry, system), self.state(first, system), system, t)
+        state, start = self.state(carry, system), self.state(first, system)
+        return of_trajectories(state, start, cubic_cells(state, start), system, t)
 
     def tracers(self, carry: Any, first: Any, system: System, starts: Array) -> Array:
         """Where the trajectories that began at `starts` are now."""

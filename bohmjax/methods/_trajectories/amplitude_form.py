@@ -11,15 +11,16 @@ from jaxtyping import Array, Float
 
 from bohmjax._jax.shapes import PerPoint, Scalar, ScalarLike, Tracers
 from bohmjax._model.state import State
-from bohmjax._model.system import System, mass_for
+from bohmjax._model.system import System
 from bohmjax._numerics.fits import gaps
 from bohmjax._numerics.fits.amplitude import AmplitudeFit
 from bohmjax._numerics.fits.edge import Curves
+from bohmjax._numerics.linalg.products import squared
 from bohmjax._numerics.quadrature import trapezoid_weights
 from bohmjax._numerics.rk4 import RK4_REACH
 from bohmjax._numerics.sums import sums
 from bohmjax._support.struct import static
-from bohmjax._trust.health import Health, energy_and_scale
+from bohmjax._trust.health import Cells
 from bohmjax.boundary._exact import with_arrow
 from bohmjax.methods._base import Method
 from bohmjax.methods._runge_kutta import RungeKutta
@@ -78,25 +79,11 @@ class Amplitude(Trajectories, RungeKutta):
         x, logR, _ = carry[0]
         return RK4_REACH / self.fastest_frequency(x, logR, system)
 
-    def health(self, carry: Carry, first: Carry, system: System, t: Scalar) -> Health:
-        """The usual measures, with ψ between the points taken from the amplitude."""
-        (x, logR, _), peak = carry[0], self.state(first, system).logR.max()
-        now, initial = gaps.each_in_gaps(self.amplitude, (carry[0], first[0]), HEALTH_NODES)
-        probability, initial_probability = (each.probability(peak) for each in (now, initial))
-        kinetic = probability * jnp.abs(now.slope) ** 2 / (2 * mass_for(system, x))
-        potential = system.potential_at(now.x.ravel(), t).reshape(now.x.shape)
-        norm, energy, scale = energy_and_scale(probability, kinetic, potential)
-
-        (moved,) = sums(jnp.abs(probability.sum(1) - initial_probability.sum(1)))
-        (unresolved,) = sums(now.misfit**2 * jnp.exp(2 * (logR - peak)) * trapezoid_weights(x))
-        usual = super().health(carry, first, system, t)
-        return usual._replace(
-            norm=norm * jnp.exp(2 * peak),
-            energy=energy,
-            energy_scale=scale,
-            unresolved=jnp.sqrt(unresolved / norm),
-            misplaced=moved / norm,
-        )
+    def cells(self, state: State, start: State) -> Cells:
+        waves, peak = tuple(jnp.stack([each.x, each.logR, each.S]) for each in (state, start)), start.logR.max()
+        now, initial = gaps.each_in_gaps(self.amplitude, waves, HEALTH_NODES)
+        (unresolved,) = sums(now.misfit**2 * jnp.exp(2 * (state.logR - peak)) * trapezoid_weights(state.x))
+        return Cells(now.x, now.probability(peak), squared(now.slope), initial.probability(peak), unresolved)
 
     def tracers(self, carry: Carry, first: Carry, system: System, starts: Tracers) -> Tracers:
         """A trajectory stays between the same two points, and keeps its share of the probability between them."""

@@ -14,7 +14,7 @@ from bohmjax._model.state import State
 from bohmjax._model.system import System, mass_for
 from bohmjax._numerics.fits.edge import Curves, Edge
 from bohmjax._numerics.fits.local import Basis, Fit, Weights
-from bohmjax._trust.health import Health
+from bohmjax._trust.health import Cells, Health, cubic_cells, of_trajectories
 from bohmjax.methods._base import Method
 
 SlopeAndCurvature: TypeAlias = tuple[PerPoint, PerPoint]  # A slope and a curvature.
@@ -43,9 +43,13 @@ class Trajectories(Method):
         for fit in (self.amplitude, self.phase):
             fit._edges(len(state.x))
 
+    def cells(self, state: State, start: State) -> Cells:
+        """ψ between the points, for `health`."""
+        return cubic_cells(state, start)
+
     def health(self, carry: Any, first: Any, system: System, t: Scalar) -> Health:
-        usual = super().health(carry, first, system, t)
-        edge = self.amplitude.boundary
+        state, start, edge = self.state(carry, system), self.state(first, system), self.amplitude.boundary
+        usual = of_trajectories(state, start, self.cells(state, start), system, t)
         return usual if edge is None else usual._replace(ends=edge.missed_share * usual.ends)
 
     def fastest_frequency(self, x: PerPoint, logR: PerPoint, system: System) -> Scalar:
