@@ -24,7 +24,7 @@ from bohmjax._reading.search import values_of
 from bohmjax._support import checks
 from bohmjax._support.as_written import trace_as_written
 from bohmjax._support.checks import Numbers
-from bohmjax._support.compiled import compiled
+from bohmjax._support.compiled import BATCHES, compiled, in_batches
 from bohmjax._support.pointwise import untraced_start
 from bohmjax._support.tracing import Traced
 from bohmjax._trust.start import lost_between_points
@@ -101,7 +101,10 @@ def init(psi0: Callable[..., Any] | Numbers, x: PointsLike, system: System = FRE
         return state
     if checks.is_eager(scale):
         with np.errstate(all="ignore"):
-            doubts = _doubts_between_points(values_of(traced), np.asarray(x), jax.device_get(scale), log, shape)
+            logs_at = partial(in_batches, partial(_logs_of, traced, mass, log), size=len(x))
+            # On few points, a program of its own would take far longer to compile than that one takes to run.
+            values_at, are_logs = (logs_at, True) if len(x) <= BATCHES[0] else (values_of(traced), log)
+            doubts = _doubts_between_points(values_at, np.asarray(x), jax.device_get(scale), are_logs, shape)
     else:
         doubts = jax.tree.map(checks.on_host, _doubts_in_program(traced, points, scale, log, shape))
     if (lost := checks.known(doubts.get("start", 0.0))) is not None and lost > LIMITS["start"]:
@@ -124,6 +127,10 @@ def _polar_at_points(psi0: Traced, x: Points, mass: Array, log: bool) -> tuple[P
         momentum, logR, S = (gradient.imag, psi.real, psi.imag) if log else polar(psi, gradient)
         S = _unwrap(x, momentum, S) if x.ndim == 1 or not log else S
     return momentum / mass[None], logR, S, _scale_of(*lax.stop_gradient((gradient, logR)), log)
+
+
+def _logs_of(psi0: Traced, mass: Array, log: bool, x: np.ndarray) -> np.ndarray:
+    return np.asarray(_polar_at_points(psi0, jax.device_put(x), mass, log)[1])
 
 
 def _polar_of_components(values: Array, slopes: Array, x: Points, log: bool) -> tuple[Points, Array, Array]:

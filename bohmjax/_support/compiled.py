@@ -44,10 +44,10 @@ def _program(jit: Callable[..., Any], function: Callable[..., Any], key: Hashabl
     return jit(update_wrapper(partial(function), function))
 
 
-def in_batches(function: Callable[..., np.ndarray], *stacks: np.ndarray) -> np.ndarray:
-    """`function` of any number of rows, by calls of only two sizes, since each size is compiled anew."""
+def in_batches(function: Callable[..., np.ndarray], *stacks: np.ndarray, size: int | None = None) -> np.ndarray:
+    """`function` of any number of rows, by calls of one `size` or of `BATCHES`, since each size is compiled anew."""
     count = len(stacks[0])
-    size = BATCHES[count > 4 * BATCHES[0]]
+    size = size or BATCHES[count > 4 * BATCHES[0]]
     batches = [[stack[first : first + size] for stack in stacks] for first in range(0, count, size)]
     batches[-1] = [np.resize(rest, (size, *rest.shape[1:])) for rest in batches[-1]]
     return np.concatenate([function(*batch) for batch in batches])[:count]
