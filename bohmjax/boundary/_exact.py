@@ -11,7 +11,7 @@ from jaxtyping import Complex
 
 from bohmjax._jax.autodiff import with_slope
 from bohmjax._jax.barrier import Tree
-from bohmjax._jax.shapes import PerPoint, Scalar, ScalarLike
+from bohmjax._jax.shapes import PerPoint, Scalar
 from bohmjax._numerics.fits.edge import OUTER_ROWS, Derivatives, Edge
 from bohmjax._support import checks
 from bohmjax._support.struct import static
@@ -23,7 +23,7 @@ MOST_ROWS = 8  # Further in, a stencil has its full width.
 class Exact(Edge):
     wave: Callable[[Scalar, Scalar], Complex[Array, ""]]
     outer: int = static()
-    arrow: ScalarLike = 1  # Negative in a run backward in time, which carries conj(ψ).
+    arrow: Scalar | None = None  # Within a step, the sign of dt. A run backward in time carries conj(ψ).
 
     def derivatives(self, x: PerPoint, logR: PerPoint, S: PerPoint, t: Scalar) -> Derivatives:
         def log_psi(x: Scalar) -> Complex[Array, ""]:
@@ -32,9 +32,8 @@ class Exact(Edge):
             return jnp.log(checks.call_at_point("wave(x, t)", self.wave, x, t) + 0j)
 
         (_, slope), (_, curvature) = with_slope(partial(with_slope, jax.vmap(log_psi)), x[: self.outer])
-        return lax.complex(slope.real, self.arrow * slope.imag), lax.complex(
-            curvature.real, self.arrow * curvature.imag
-        )
+        arrow = 1 if self.arrow is None else self.arrow
+        return lax.complex(slope.real, arrow * slope.imag), lax.complex(curvature.real, arrow * curvature.imag)
 
     def rows(self, half_width: int) -> int:
         return self.outer
