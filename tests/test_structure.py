@@ -72,6 +72,7 @@ def test_a_pickle_finds_each_class_under_its_released_name():
         methods._carried:Carried methods._split_operator:SplitOperator methods._paper:Paper methods._paper:PaperEdge
         methods._bohmian:Bohmian methods._amplitude:Amplitude _fitting.edge:Window _fitting.local:Fit
         _fitting.amplitude:AmplitudeFit _model.trains.train:Train _model.trains.train:TrainState
+        exact:_Gaussians exact:_CoupledOscillators exact:_psi exact:_log_psi
     """
     for module, name in (entry.split(":") for entry in released.split()):
         assert pickle.loads(f"cbohmjax.{module}\n{name}\n.".encode()).__name__ == name

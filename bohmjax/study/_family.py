@@ -24,7 +24,7 @@ from bohmjax._run.sweep import sweep
 from bohmjax._support import checks
 from bohmjax._support.memory import default_devices
 from bohmjax._support.struct import Struct, static
-from bohmjax.exact import wave_behind
+from bohmjax.exact._wave import wave_behind
 from bohmjax.observe import l2_error
 
 _UNSHARED = (
