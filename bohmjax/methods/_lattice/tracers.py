@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from bohmjax._jax.namespace import constant, namespace, stacked
+from bohmjax._jax.namespace import constant, namespace
 from bohmjax._jax.shapes import Envelope, PerAxis, Rows, Scalar, Tracers
 from bohmjax._jax.sharding import alike
 from bohmjax._model import frames
@@ -17,9 +17,9 @@ from bohmjax._model.flow import spin_current
 from bohmjax._model.frames import Frame, Wave
 from bohmjax._numerics.linalg.products import squared
 from bohmjax._numerics.rk4 import rk4_step
-from bohmjax._numerics.sequences import evenly_mixed
 from bohmjax._numerics.spectral import fourier
 from bohmjax._numerics.spectral.lattice import OPEN, WALLS, cell_of
+from bohmjax._numerics.spreading import spread_over_cells
 
 REACH = 5  # The flow is interpolated from twice as many points an axis.
 FINER = 8  # Places in each gap at which quantiles are tabulated.
@@ -155,26 +155,8 @@ def follow_quantiles(now: Wave, then: Wave, starts: Tracers) -> Tracers:
 
 
 def spread_on(frame: Frame, density: Array, count: int) -> tuple[Rows, Rows]:
-    """Even quantiles of the first axis, and on each further one evenly mixed quantiles given those before.
-
-    Also the points of the lattice that are nearest to them.
-    """
-    xp, d = namespace(density), density.ndim
-    shares = np.column_stack([(np.arange(count) + 0.5) / count, evenly_mixed(count, d)[:, : d - 1]])
-    # Along each axis, the probability before each cell, given the cells on the axes before it.
-    tables = [density.sum(tuple(range(axis + 1, d))).cumsum(-1) for axis in range(d)]
-    tables = [xp.concatenate([0 * table[..., :1], table], -1) for table in tables]
-
-    def indices(share: Array) -> tuple[Array, Array]:
-        places: list[Array] = []
-        nearest: list[Array] = []
-        for axis, table in enumerate(tables):
-            line = table[*nearest]
-            places.append(xp.interp(share[axis] * line[-1], line, np.arange(len(line), dtype=line.dtype)) - 0.5)
-            nearest.append(xp.minimum(xp.round(places[-1]), len(line) - 2).astype(np.int32))
-        return xp.stack(places), xp.stack(nearest)
-
-    low, (places, nearest) = frame.centre - frame.half_width, stacked(indices, xp.asarray(shares, density.dtype))
+    """Places that are distributed as the density, and the points of the lattice that are nearest to them."""
+    low, (places, nearest) = frame.centre - frame.half_width, spread_over_cells(density, count)
     return low[None] + frame.spacing[None] * places, low[None] + frame.spacing[None] * nearest
 
 
