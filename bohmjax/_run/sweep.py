@@ -75,16 +75,28 @@ def sweep(
     """
     if not callable(function):
         raise TypeError(f"function must be callable, not {function!r:.80}: the call is sweep(function, parameters)")
-    parameters, size = _members(parameters)
     chunk_size = None if chunk_size is None else checks.count("chunk_size", chunk_size)
+    return in_chunks(function, parameters, chunk_size, progress, "sweep")
+
+
+def in_chunks(
+    function: Callable[[Any], Any],
+    parameters: Any,
+    chunk_size: int | None,
+    progress: bool | None,
+    title: str,
+    worth: float = 1,
+) -> Any:
+    """The work of `sweep`. On the bar, a member counts for `worth`."""
+    parameters, size = _members(parameters)
     traced = trace_alike(function, (jax.tree.map(_one_row, parameters),), parameters, keep_scalars=True)
     member_bytes = size_in_bytes(traced.shapes)
     # The chunks and the whole are held together for a moment.
     checks.fits_in_memory(f"the results of {size:,} members", 2 * size * member_bytes, "return less from the function")
 
     whole = _Chunk(traced, parameters)
-    workers = _workers()
-    on_cpu = workers[0].platform == "cpu"
+    threads = workers()
+    on_cpu = threads[0].platform == "cpu"
     if checks.is_traced(whole) or any(map(_is_split, jax.tree.leaves(parameters))):
         return _many(traced.program, None)(whole)
     # A CPU is fastest on one member at a time, which stays in its cache; an accelerator needs many.
@@ -93,7 +105,7 @@ def sweep(
     many = _many(traced.program, 1 if on_cpu else None)
 
     share = math.ceil(size / jax.process_count())
-    chunk_size = min(chunk_size or _chunk_size(share, len(workers), member_bytes, on_cpu), share)
+    chunk_size = min(chunk_size or _chunk_size(share, len(threads), member_bytes, on_cpu), share)
 
     function_on = cache(partial(jax.device_put, traced))
 
@@ -102,7 +114,7 @@ def sweep(
         # Members past the end repeat the last one, so that every chunk has one shape.
         indices = np.minimum(start + np.arange(chunk_size), size - 1)
         members = jax.tree.map(lambda leaf: leaf[indices], parameters)
-        device = workers[chunk % len(workers)]
+        device = threads[chunk % len(threads)]
         return device, _Chunk(function_on(device), jax.device_put(members, device))
 
     first = many(placed(0)[1])
@@ -112,12 +124,12 @@ def sweep(
     parts = []
     others = map(placed, range(1, math.ceil(share / chunk_size)))
     with (
-        closing(_chunk_results(first, others, many, len(workers))) as results,
-        progress_bar(share, "sweep", progress) as bar,
+        closing(_chunk_results(first, others, many, len(threads))) as results,
+        progress_bar(round(worth * share), title, progress) as bar,
     ):
         for result in results:
             parts.append(jax.device_get(jax.tree.map(_without_keys, result)))
-            bar.update(min(chunk_size, share - bar.n))
+            bar.update(round(worth * min(chunk_size * len(parts), share)) - bar.n)
     mine = jax.tree.map(lambda *pieces: np.concatenate(pieces)[:share], *parts)
     everyone = mine if jax.process_count() == 1 else multihost_utils.process_allgather(mine, tiled=True)
     return jax.tree.map(lambda model, values: _like(model, values[:size]), first, everyone)
@@ -180,7 +192,7 @@ def _chunk_size(share: int, workers: int, member_bytes: int, on_cpu: bool) -> in
     return min(math.ceil(share / workers), fitting, ACCELERATOR_CHUNK)
 
 
-def _workers() -> list[jax.Device]:
+def workers() -> list[jax.Device]:
     """A device for each thread. A CPU device runs calls from several threads at once."""
     devices = memory.default_devices()
     if devices[0].platform != "cpu":
