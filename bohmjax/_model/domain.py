@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bohmjax._jax.namespace import namespace
 from bohmjax._numerics.spectral.lattice import OPEN, PERIODIC, WALLS
 from bohmjax._support import checks
 from bohmjax._support.struct import Struct, static
@@ -75,6 +76,21 @@ def is_past_walls(domain: Domain, x: Any) -> Any:
             slack = SLACK * (interval.high - interval.low) if not interval.open_side else 0
             is_past = is_past | (x[:, axis] < interval.low - slack) | (x[:, axis] > interval.high + slack)
     return is_past
+
+
+def rings_of(domain: Domain, dimensions: int) -> dict[int, Interval]:
+    axes = enumerate(intervals(domain, dimensions))
+    return {axis: interval for axis, interval in axes if interval is not None and interval.kind == PERIODIC}
+
+
+def wrapped(domain: Domain, x: Any) -> list[Any]:
+    """Coordinates, one array an axis, brought into the first turn of each ring."""
+    x = list(x)
+    for axis, ring in rings_of(domain, len(x)).items():
+        xp = namespace(x[axis], ring.low, ring.high)
+        low, length = (xp.asarray(value, x[axis].dtype) for value in (ring.low, ring.high - ring.low))
+        x[axis] = x[axis] - length * xp.floor((x[axis] - low) / length)
+    return x
 
 
 def open_sides(domain: Domain, dimensions: int) -> list[int]:

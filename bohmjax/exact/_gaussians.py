@@ -10,6 +10,7 @@ from jaxtyping import Complex, Float, Num
 
 from bohmjax._jax.namespace import namespace
 from bohmjax._jax.shapes import Integer, PerAxis, Scalar, ScalarLike
+from bohmjax._model.guide import Coordinates, Guide, Parts
 from bohmjax._numerics.linalg.products import dot
 from bohmjax._support import checks
 from bohmjax._support.checks import Numbers, Reals
@@ -42,13 +43,34 @@ def _log_packet(
     return 1j * phase - log_spread / 2 + log_peak
 
 
-class _Gaussians(Wave):
+class _ByItsLog(Wave, Guide):
+    def _logs(self, x: Coordinates, t: Array) -> Array:
+        points = jnp.stack(x).reshape(*self._point_shape() or (), -1)
+        return jax.vmap(self.log, -1, -1)(points, t).reshape(-1, len(t)).astype(jnp.result_type(t, 1j))
+
+    def _parts(self, x: Coordinates, t: Array) -> Parts:
+        logs = self._logs(x, t)
+        psi = jnp.exp(logs - lax.stop_gradient(logs.real.max(0, keepdims=True)))
+        return psi.real, psi.imag
+
+    def _true_parts(self, x: Coordinates, t: Array) -> Parts:
+        psi = jnp.exp(self._logs(x, t))
+        return psi.real, psi.imag
+
+
+class _Gaussians(_ByItsLog):
     centres: Float[Array, " packets *d"]
     widths: Float[Array, " packets *d"]
     momenta: Float[Array, " packets *d"]
     amplitudes: Num[Array, " packets"]
     omega: Float[Array, " *d"]
     mass: Float[Array, " *d"]
+
+    def _point_shape(self) -> tuple[int, ...]:
+        return self.centres.shape[1:]
+
+    def _mass(self) -> Array:
+        return self.mass
 
     def _packet_logs(self, x: Reals, t: ScalarLike) -> Complex[Array, " packets"]:
         def one(centre: Array, width: Array, momentum: Array) -> Value:
@@ -146,7 +168,7 @@ def _log_determinant(matrix: Matrix) -> Value:
     return jnp.sum(jnp.log(pivots))
 
 
-class _CoupledOscillators(Wave):
+class _CoupledOscillators(_ByItsLog):
     """A Gaussian in the normal modes, which have unit mass. The fields are those of t = 0."""
 
     modes: Float[Array, "d d"]  # x · modes is the position in them.
@@ -155,6 +177,12 @@ class _CoupledOscillators(Wave):
     momentum: PerAxis
     curvature: Matrix  # Of the complex phase.
     log_peak: Scalar
+
+    def _point_shape(self) -> tuple[int, ...]:
+        return self.omega.shape
+
+    def _mass(self) -> PerAxis:
+        return (checks.on_host(self.modes) ** 2).sum(1)
 
     @jax.jit
     def log(self, x: Reals, t: ScalarLike = 0.0) -> Value:
