@@ -11,8 +11,8 @@ from helpers import ROOT
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A module may import only from those before it.
 LAYERS = """
-    _jax _support _numerics _model _trust domains exact potentials units observe boundary methods _stepping _replay
-    _reading grids _run _storage _solve plot study _cli _moved __main__ __init__
+    _jax _support _numerics _model _trust _paths domains exact potentials units observe boundary methods
+    _stepping _replay _reading grids _run _storage _solve _follow plot study _cli _moved __main__ __init__
 """.split()  # noqa: SIM905
 
 

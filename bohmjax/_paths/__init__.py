@@ -1,0 +1,1 @@
+"""Bohmian paths in a wave that is known, each with its own steps and its own error."""
