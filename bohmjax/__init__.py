@@ -1,9 +1,12 @@
 """The Schrödinger equation on points that move with the probability flow, in JAX."""
 
 from bohmjax import _moved, boundary, domains, exact, grids, methods, observe, plot, potentials, study, units
+from bohmjax._follow.tabulated_wave import tabulated_wave
+from bohmjax._follow.trajectories import trajectories
 from bohmjax._model.state import State
 from bohmjax._model.system import System
 from bohmjax._numerics.fits.local import Fit
+from bohmjax._paths.result import Paths
 from bohmjax._run.diagnose import Report, diagnose
 from bohmjax._run.eigenstates import eigenstates
 from bohmjax._run.init import init
@@ -19,6 +22,7 @@ from bohmjax.observe import l2_error
 
 __all__ = [
     "Fit",
+    "Paths",
     "Report",
     "RunWarning",
     "Solution",
@@ -45,6 +49,8 @@ __all__ = [
     "static",
     "study",
     "sweep",
+    "tabulated_wave",
+    "trajectories",
     "units",
 ]
 
