@@ -5,7 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from bohmjax._jax.namespace import namespace
 from bohmjax._model.system import System
+from bohmjax._paths.result import Paths, paths_summary, reasons_of
 from bohmjax._run import words
 from bohmjax._run.solution import Solution, check_single, findings, made_with
 from bohmjax._support import checks
@@ -48,18 +50,45 @@ class Report(Struct):
         return f"{words.summary(self._found(), float(np.asarray(self._solution.t)[0]))}\nDoubts: {values}."
 
 
-def diagnose(solution: Solution, system: System | None = None) -> Report:
+class _PathsReport(Report):
+    _solution: Paths  # type: ignore[assignment]
+
+    @property
+    def reasons(self) -> list[str]:
+        return reasons_of(self._solution)
+
+    def __repr__(self) -> str:
+        is_single = not checks.is_traced(self) and not np.ndim(self.trusted)
+        return paths_summary(self._solution) if is_single else super().__repr__()
+
+
+def _of_paths(paths: Paths) -> Report:
+    t, estimate, ok, accuracy = map(checks.on_host, (paths.t, paths.estimate, paths.ok, paths.accuracy))
+    xp, trusted = namespace(t, estimate, ok, accuracy), ok.all(-1)
+    doubts = {"accuracy": estimate.max(-1) / accuracy, "paths": (~ok).mean(-1)}
+    lost_at = xp.where(trusted, np.nan, t[..., -1])[()]
+    return _PathsReport(bool(trusted) if xp is np and not trusted.ndim else trusted, lost_at, doubts, paths, True)
+
+
+def diagnose(solution: Solution | Paths, system: System | None = None) -> Report:
     """Judge a run from what it measured along the way, with no reference. Works on batches and under `jit`.
 
     Args:
-        solution: from `simulate` or `load`.
-        system: if given, a run that was made with another is not trusted.
+        solution: from `solve`, `simulate`, `trajectories` or `load`. `Paths` are trusted if all are `ok`. Their doubts
+            are "accuracy", the largest estimate over the accuracy, and "paths", the share that are not `ok`.
+        system: if given, a run that was made with another is not trusted. It is not for `Paths`.
 
     >>> state = bj.init(bj.exact.paper_wave(), np.linspace(-8, 8, 52))
     >>> report = bj.diagnose(bj.simulate(state, dt=0.01, steps=100, method=bj.methods.paper()))
     >>> report.trusted, report.reasons
     (True, [])
     """
+    if isinstance(solution, Paths):
+        if system is not None:
+            raise TypeError(
+                "Paths keep no record of a potential, so they cannot be compared with a system: leave it out"
+            )
+        return _of_paths(solution)
     checks.instance("solution", solution, Solution, "the result of simulate")
     status, log = checks.on_host(solution._status), checks.on_host(solution._log)
     numpy = jnp if checks.is_traced(solution) else np

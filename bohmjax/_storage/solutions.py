@@ -10,8 +10,9 @@ import numpy as np
 from bohmjax._model import fingerprint
 from bohmjax._model.state import Fields, as_stored
 from bohmjax._numerics.spectral.lattice import OPEN, PERIODIC, WALLS
+from bohmjax._paths.result import Paths
 from bohmjax._run.solution import Solution
-from bohmjax._storage import fields, notes, records, trains
+from bohmjax._storage import fields, notes, paths, records, trains
 from bohmjax._support import checks, files
 from bohmjax._support.archive import Archive
 from bohmjax._support.files import PathLike
@@ -24,8 +25,8 @@ _FLOATS = (*_STATE, "t", "tracers", "log", "fingerprint")
 _INTEGERS = ("lattice", "status", "steps_taken")
 
 
-def save(path: PathLike, solution: Solution) -> None:
-    """Write a `Solution`, or a batch of them, to exactly `path`. Missing folders are made.
+def save(path: PathLike, solution: Solution | Paths) -> None:
+    """Write a `Solution` or `Paths`, or a batch of them, to exactly `path`. Missing folders are made.
 
     An existing file survives a failed write.
 
@@ -33,9 +34,14 @@ def save(path: PathLike, solution: Solution) -> None:
     >>> bj.diagnose(bj.load("run.npz")).trusted
     True
     """
-    checks.instance("solution", solution, Solution, "save(path, simulate(...))")
+    if not isinstance(solution, Paths):
+        checks.instance("solution", solution, Solution, "save(path, simulate(...))")
     if checks.is_traced(solution):
-        raise TypeError("a traced Solution has no values to save: call save outside jit, vmap and grad")
+        raise TypeError(
+            f"a traced {type(solution).__name__} has no values to save: call save outside jit, vmap and grad"
+        )
+    if isinstance(solution, Paths):
+        return paths.write_paths(path, solution)
     arrays = {
         **dict(zip(_STATE, solution.states, strict=True)),
         "t": solution.t,
@@ -63,8 +69,10 @@ def _oldest_version_for(solution: Solution) -> int:
     return 3 if any(isinstance(part, Fields) for part in parts) else 2
 
 
-def load(path: PathLike) -> Solution:
+def load(path: PathLike) -> Any:
     """Read what `save` wrote. The arrays are NumPy's and keep their precision, whatever JAX is set to."""
+    if files.holds(path, paths.KIND):
+        return paths.read_paths(path)
     with files.reading_archive(path, "solution", VERSION) as arrays:
         _check_headers(arrays)
         lattice = tuple(arrays["lattice"].tolist()) or None
