@@ -1,4 +1,4 @@
-"""Observables of one `State`. All work under `jit` and `grad`; use `jax.vmap` over `solution.states`.
+"""Observables of one `State`, and of paths. All work under `jit` and `grad`; use `jax.vmap` over `solution.states`.
 
 ψ need not be normalised. `norm`, `overlap`, `wave` and `flux` keep its scale, and the rest divide it out.
 All but `populations` and `wave` sum over components.
@@ -20,11 +20,12 @@ from jaxtyping import ArrayLike, Complex, Float, Num, Real
 from bohmjax._jax.autodiff import safe_sqrt
 from bohmjax._jax.shapes import PerPoint, Scalar, ScalarLike
 from bohmjax._jax.sharding import left_to_compiler
-from bohmjax._model import continuum, observables, passage
+from bohmjax._model import continuum, observables
 from bohmjax._model.integrals import as_rows, scaled_wave
 from bohmjax._model.state import State, at_unit_scale, check_shapes
 from bohmjax._model.system import System, as_traced, check_system, is_driven, mass_for
 from bohmjax._numerics.linalg.products import squared
+from bohmjax._paths.measures import arrival_times, dwell_times, relaxation
 from bohmjax._support import checks
 from bohmjax._support.as_written import traced_start
 from bohmjax._support.compiled import compiled
@@ -32,6 +33,7 @@ from bohmjax._support.tracing import Traced, trace_alike
 
 __all__ = [
     "arrival_times",
+    "dwell_times",
     "energy",
     "flux",
     "mean",
@@ -40,6 +42,7 @@ __all__ = [
     "populations",
     "probability_past",
     "quantum_potential",
+    "relaxation",
     "spectrum",
     "wave",
     "width",
@@ -63,7 +66,6 @@ _energy = compiled(_scale_free(observables.energy))
 _quantum_potential = compiled(observables.quantum_potential)
 _probability_past = compiled(_scale_free(observables.probability_past), ["axis"])
 _flux = compiled(observables.flux, ["axis"])
-_first_arrivals = compiled(passage.first_arrivals, ["axis"])
 _overlap = compiled(observables.overlap)
 
 
@@ -135,26 +137,6 @@ def flux(state: State, position: ScalarLike, axis: int = 0) -> Scalar:
     """
     check_shapes(state)
     return _flux(state, _checked_position(position, axis, state), axis)
-
-
-def arrival_times(solution: Any, position: ScalarLike, axis: int = 0) -> Float[Array, " m"]:
-    """When each tracer of a `Solution` first reaches a point or plane, `(m,)`. It is inf if it never does.
-
-    Between saved rows a tracer follows the cubic with its positions and velocities at them.
-
-    >>> packet = bj.exact.free_gaussians(0.0, 1.0, 2.0)
-    >>> solution = bj.solve(packet, until=4.0, tracers=[0.0, -4.0])
-    >>> bj.observe.arrival_times(solution, 5.0).round(4).tolist()
-    [2.5, inf]
-    """
-    if getattr(solution, "tracers", None) is None:
-        raise ValueError("arrival times need a Solution with tracers: give tracers= to solve or simulate")
-    if solution.t.ndim != 1:
-        raise ValueError("this Solution is a batch: take one run with solution.member(i), or use jax.vmap")
-    if len(solution.t) < 3 and (checks.known(solution.steps_taken) or 0) > 1:
-        raise ValueError("this run saved only its start and its end: give simulate save_every=")
-    position = _checked_position(position, axis, solution.final)
-    return _first_arrivals(solution.states, solution.t, solution.tracers, position, axis)
 
 
 def spectrum(

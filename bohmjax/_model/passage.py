@@ -1,8 +1,7 @@
 """The flow through a point or a plane: its current, and when each path first gets there."""
 
-from functools import partial
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,11 +10,11 @@ from jaxtyping import Float
 from bohmjax._jax.shapes import Rows, Scalar
 from bohmjax._model import continuum, flow, frames
 from bohmjax._model.state import State, at_unit_scale, by_kind, log_amplitude
+from bohmjax._numerics.crossings import Passage, passage
 from bohmjax._numerics.linalg.products import squared
 from bohmjax._numerics.spectral.lattice import PERIODIC
 
 MASS_POINTS = 16  # The points with the most current, at which v tells the mass.
-CHECKS_A_ROW = 8  # Between two rows, so that a path that crosses and comes back between them is seen.
 STEEPEST = 4  # Times the nearby secants. Near a node v spikes, and a cubic with that slope would swing.
 Tracks = Float[Array, "rows m"]
 
@@ -49,53 +48,50 @@ def flux_on_lattice(state: State, position: Scalar, axis: int) -> Scalar:
     return jnp.sum(current) * jnp.prod(frame.spacing) / frame.spacing[axis] + continuum.nan_unless_lattice(state)
 
 
-def first_arrivals(states: State, t: Float[Array, " rows"], tracers: Array, position: Scalar, axis: int) -> Array:
-    tracers = tracers.reshape(*tracers.shape[:2], -1)
-    there = ~jnp.isnan(tracers[..., axis])
-    tracers = jnp.where(there[..., None], tracers, 0)
+class Track(NamedTuple):
+    """Tracers at a series of times."""
 
-    def velocities(row: tuple[State, Rows]) -> Float[Array, " m"]:
-        density, current = density_and_current(at_unit_scale(row[0]), row[1], axis)
-        return current / jnp.where(density > 0, density, 1)
+    t: Float[Array, " times"]
+    x: Float[Array, "times m d"]  # NaN once absorbed.
+    v: Float[Array, "times m d"]
 
-    x, v, dt = tracers[..., axis], lax.map(velocities, (states, tracers)), jnp.diff(t)[:, None]
-    # One that is absorbed between two rows may have arrived first, so it flies on straight until the second.
+
+def velocities_at(state: State, x: Rows, axis: int) -> Float[Array, " m"]:
+    density, current = density_and_current(at_unit_scale(state), jnp.nan_to_num(x), axis)
+    return current / jnp.where(density > 0, density, 1)
+
+
+def period_along(state: State, axis: int) -> Scalar | None:
+    if state.ends is None or state.ends[axis] != PERIODIC:
+        return None
+    frame = frames.at_rest(state)
+    return frame.spacing[axis] * frame.shape[axis]
+
+
+def along_cubics(t: Array, x: Tracks, v: Tracks, low: Scalar, high: Scalar | None, period: Scalar | None) -> Passage:
+    """When tracers first meet `low`, and their time between the two, on the cubics through these x and v."""
+    there, dt = ~jnp.isnan(x), jnp.diff(t)[:, None]
+    x, v = jnp.where(there, x, 0), jnp.where(there, v, 0)
+    # One that is absorbed between two times may have arrived first, so it flies on straight until the second.
     later_v = jnp.where(there[1:], v[1:], v[:-1])
     guess = dt * (v[:-1] + later_v) / 2
-    moves = jnp.where(there[1:], jnp.diff(x, axis=0), jnp.where(there[:-1], guess, 0))
-
-    start = x[0] - position
-    below, above = jnp.where(start > 0, 0, -jnp.inf), jnp.where(start > 0, jnp.inf, 0)
-    if states.ends is not None and states.ends[axis] == PERIODIC:
-        frame = frames.at_rest(jax.tree.map(lambda rows: rows[0], states))
-        length = frame.spacing[axis] * frame.shape[axis]
-        moves -= length * jnp.round((moves - jnp.where(there[:-1], guess, 0)) / length)
-        start, below, above = start % length, jnp.zeros_like(start), jnp.zeros_like(start) + length
-    return _first_exit(t, start, moves, (dt * v[:-1], dt * later_v), below, above)
-
-
-def _first_exit(
-    t: Array, start: Array, moves: Tracks, slopes: tuple[Tracks, Tracks], below: Array, above: Array
-) -> Array:
-    """When each piecewise cubic first leaves its interval. Slopes are per row, at each piece's start and end."""
+    moves = jnp.where(there[1:], jnp.diff(x, axis=0), guess)
+    if period is not None:
+        moves -= period * jnp.round((moves - guess) / period)
     sizes = jnp.pad(jnp.abs(moves), ((1, 1), (0, 0)))
     limit = STEEPEST * jnp.maximum(sizes[1:-1], jnp.maximum(sizes[2:], sizes[:-2]))
-    origin = start[None] + jnp.cumsum(moves, 0) - moves
-    pieces = jnp.stack([origin, moves, *(jnp.clip(slope, -limit, limit) for slope in slopes)])
+    slopes = (jnp.clip(dt * each, -limit, limit) for each in (v[:-1], later_v))
 
-    def cubic(piece: Array, u: Array) -> Array:
-        origin, move, first, last = piece
-        return origin + u * (move + (1 - u) * ((1 - u) * (first - move) - u * (last - move)))
+    def include(sofar: Passage, piece: tuple[Array, ...]) -> tuple[Passage, None]:
+        start, time, counts, origin, move, first, last = (each[None] for each in piece)
 
-    path = cubic(pieces[:, :, None], (np.arange(1, CHECKS_A_ROW + 1, dtype=t.dtype) / CHECKS_A_ROW)[None, :, None])
-    path = path.reshape(-1, len(start))
-    left = (path <= below[None]) | (path >= above[None])
-    look, each = jnp.argmax(left, 0), np.arange(len(start))
-    arrives, row = left.any(0), look // CHECKS_A_ROW
-    target = jnp.where(arrives, jnp.where(path[look, each] <= below, below, above), 0)
-    piece, earliest = pieces[:, row, each], (look % CHECKS_A_ROW).astype(t.dtype) / CHECKS_A_ROW
-    u = earliest + 0.5 / CHECKS_A_ROW
-    for _ in range(4):  # Newton's steps, each of which doubles the digits.
-        value, slope = jax.jvp(partial(cubic, piece), (u,), (jnp.ones_like(u),))
-        u = jnp.clip(u - (value - target) / jnp.where(slope == 0, 1, slope), earliest, earliest + 1 / CHECKS_A_ROW)
-    return jnp.where(start == 0, t[0], jnp.where(arrives, t[row] + u * (t[row + 1] - t[row]), jnp.inf))
+        def cubic(u: Array) -> Array:
+            return origin + u * (move + (1 - u) * ((1 - u) * (first - move) - u * (last - move)))
+
+        now = passage(cubic, origin[0], low, high, period)
+        is_first = counts[0] & (sofar.first == jnp.inf) & (now.first < jnp.inf)
+        when = jnp.where(is_first, start + time * jnp.where(is_first, now.first, 0), sofar.first)
+        return Passage(when, sofar.inside + jnp.where(counts[0], abs(time) * now.inside, 0)), None
+
+    never = Passage(0 * x[0] + jnp.inf, 0 * x[0])
+    return lax.scan(include, never, (t[:-1], dt[:, 0], there[:-1], x[:-1], moves, *slopes))[0]

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from bohmjax._model import fingerprint
+from bohmjax._model.passage import Track
 from bohmjax._model.state import State
 from bohmjax._model.system import System, as_traced
 from bohmjax._run import words
@@ -88,6 +89,7 @@ class Solution(Struct):
     _method: str = static()
     records: Any = None
     _note: Note | None = None
+    _track: Track | None = None  # The tracers at the steps that `solve` took for them.
 
     @property
     def status(self) -> Any:
