@@ -12,14 +12,15 @@ from bohmjax._model import domain
 from bohmjax._model.system import System
 from bohmjax._numerics.monte_carlo import hamiltonian_chains
 from bohmjax._numerics.spreading import spread_over_cells
-from bohmjax._paths.flow import Flow
+from bohmjax._paths.flow import Guidance, known_densities
 from bohmjax._solve.lattice.search import find_wave
 from bohmjax._solve.question import Question
-from bohmjax._support.compiled import compiled, in_batches
+from bohmjax._support.compiled import compiled
 
 CELLS = {1: 2**16, 2: 768, 3: 96}  # An axis, by dimension.
 FITTINGS = 2  # Of the cells' sizes to the wave, each on a quarter as many.
 EVEN_SHARE = 0.2  # Of the cells, which stay evenly spread, so that a part that was missed may still be found.
+SKEW = 0.05 * 2**0.5  # Irrational, so that no start lies on a node between equal parts.
 LEFT_OUT = 1e-10  # Of the probability.
 FEWEST_CHAINS, MOVES, LAST_MOVES = 2048, 5, 50  # Beyond three dimensions: at each temperature, and at the end.
 KEPT_SHARE = 0.7  # The effective number of points after a change of temperature.
@@ -28,23 +29,18 @@ SCALES = np.geomspace(1e-12, 1e12, 49)  # Among which the wave's size is sought.
 NO_WAVE = "ψ is zero or not finite wherever it was tried, so no starts can be drawn: give them as an array"
 
 
-@partial(compiled, to_host=True)
-def _density_at(flow: Flow, t: Array, x: Array) -> Array:
-    return flow.density(x.T, jnp.broadcast_to(t, len(x)))
-
-
-def drawn(flow: Flow, t: np.floating, count: int, d: int) -> np.ndarray:
+def drawn_starts(flow: Guidance, t: np.floating, count: int, d: int) -> np.ndarray:
     """`(count, d)`, in the dtype of `t`."""
 
     def density(x: np.ndarray) -> np.ndarray:
-        return np.nan_to_num(in_batches(partial(_density_at, flow, t), x.astype(t.dtype)).astype(float))
+        return known_densities(flow, x.astype(t.dtype), np.full(len(x), t)).sum(1)
 
     if d not in CELLS:
         return _by_tempering(flow, t, density, count, d).astype(t.dtype)
     return _on_cells(density, _windows_of(flow, t, d), count).astype(t.dtype)
 
 
-def _windows_of(flow: Flow, t: np.floating, d: int) -> np.ndarray:
+def _windows_of(flow: Guidance, t: np.floating, d: int) -> np.ndarray:
     bounds, own = domain.bounds(flow.system.domain, d), flow.guide._windows()
     if own is None and not np.isfinite(bounds).all():
         size = jax.tree_util.Partial(_size_at_point, flow, t)
@@ -58,14 +54,14 @@ def _windows_of(flow: Flow, t: np.floating, d: int) -> np.ndarray:
     return bounds if own is None else np.clip(own, bounds[:, :1], bounds[:, 1:])
 
 
-def _size_at_point(flow: Flow, t: Array, x: Array) -> Array:
+def _size_at_point(flow: Guidance, t: Array, x: Array) -> Array:
     return jnp.sqrt(flow.density(x.reshape(-1, 1), jnp.reshape(t, 1))[0])
 
 
 def _on_cells(density: Callable[[np.ndarray], np.ndarray], windows: np.ndarray, count: int) -> np.ndarray:
     """Quasi-random, in cells that are small where the wave is large."""
     d, most = len(windows), CELLS[len(windows)]
-    sides = list(np.linspace(*windows.T, most // 2 + 1).T)
+    sides = list(np.linspace(windows[:, 0], windows[:, 1], most // 2 + 1).T)
     for fitting in range(FITTINGS + 1):
         middles = np.stack(np.meshgrid(*((side[1:] + side[:-1]) / 2 for side in sides), indexing="ij"), -1)
         cells = density(middles.reshape(-1, d)).reshape(middles.shape[:-1])
@@ -76,14 +72,14 @@ def _on_cells(density: Callable[[np.ndarray], np.ndarray], windows: np.ndarray, 
         if fitting < FITTINGS:
             marginals = (np.moveaxis(cells, axis, 0).reshape(len(cells), -1).sum(1) for axis in range(d))
             number = most if fitting == FITTINGS - 1 else most // 2
-            sides = [_fitted_sides(side, marginal, number) for side, marginal in zip(sides, marginals, strict=True)]
-    places = spread_over_cells(cells, count)[0] + 0.5
+            sides = [_fitted_cells(side, marginal, number) for side, marginal in zip(sides, marginals, strict=True)]
+    places = spread_over_cells(cells, count, SKEW)[0] + 0.5
     return np.stack(
         [np.interp(place, np.arange(len(side)), side) for place, side in zip(places.T, sides, strict=True)], 1
     )
 
 
-def _fitted_sides(sides: np.ndarray, probability: np.ndarray, count: int) -> np.ndarray:
+def _fitted_cells(sides: np.ndarray, probability: np.ndarray, count: int) -> np.ndarray:
     """A cell's error goes as its probability times its length squared, which is least for this cube root."""
     gaps = np.diff(sides)
     need = np.convolve(np.cbrt(probability * gaps**2), np.ones(3), "same")
@@ -92,7 +88,7 @@ def _fitted_sides(sides: np.ndarray, probability: np.ndarray, count: int) -> np.
 
 
 @partial(compiled, to_host=True)
-def _moved(flow: Flow, t: Array, x: Array, scale: Array, power: Array, key: Array) -> Array:
+def _moved(flow: Guidance, t: Array, x: Array, scale: Array, power: Array, key: Array) -> Array:
     """In the density that lies this far from a Gaussian toward |ψ|²."""
 
     def log_density(x: Array) -> Array:
@@ -104,7 +100,7 @@ def _moved(flow: Flow, t: Array, x: Array, scale: Array, power: Array, key: Arra
 
 
 @np.errstate(all="ignore")
-def _by_tempering(flow: Flow, t: np.floating, density: Callable[..., np.ndarray], count: int, d: int) -> np.ndarray:
+def _by_tempering(flow: Guidance, t: np.floating, density: Callable[..., np.ndarray], count: int, d: int) -> np.ndarray:
     """Sequential Monte Carlo, from a wide Gaussian. Unlike chains alone, it gives separate parts their shares."""
     generator, bounds, own = np.random.default_rng(0), domain.bounds(flow.system.domain, d), flow.guide._windows()
     normal = generator.normal(size=(max(count, FEWEST_CHAINS), d))

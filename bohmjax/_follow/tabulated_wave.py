@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -38,10 +37,7 @@ def tabulated_wave(t: Reals, x: Reals | Sequence[Reals], values: Numbers, domain
         raise TypeError(
             "the times, points and domain shape the splines and cannot be traced: give them as NumPy arrays"
         )
-    is_several = isinstance(x, tuple | list) and len(x) > 0 and np.ndim(x[0]) > 0
-    t, *axes = (
-        _checked_axis(name, each) for name, each in [("t", t), *(("x", each) for each in (x if is_several else [x]))]
-    )  # type: ignore[union-attr]
+    t, axes = _checked_axis("t", t), [_checked_axis("x", each) for each in _as_several(x)]
     values = jnp.asarray(values) if checks.is_traced(values) else np.asarray(values)
     shape, xp = (len(t), *map(len, axes)), namespace(values)
     if values.dtype.kind not in "fciu" or values.shape[: len(shape)] != shape or values.ndim > len(shape) + 1:
@@ -62,7 +58,11 @@ def tabulated_wave(t: Reals, x: Reals | Sequence[Reals], values: Numbers, domain
     energy = constant(-xp.angle(xp.sum(values[:-1].conj() * values[1:])) / np.diff(t).mean())
     values = values * xp.exp(1j * energy * (t - t[0])).astype(values.dtype).reshape(-1, *[1] * len(shape))
     fields = table_fields(t, axes, values, checked_domain(domain))
-    return TabulatedWave(*jax.device_put(fields[:2]), *fields[2:], t[[0, -1]], energy)
+    return TabulatedWave(*fields, t[[0, -1]], energy)
+
+
+def _as_several(x: Any) -> Any:
+    return x if isinstance(x, tuple | list) and len(x) > 0 and np.ndim(x[0]) > 0 else [x]
 
 
 def _checked_axis(name: str, values: Any) -> np.ndarray:

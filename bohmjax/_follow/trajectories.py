@@ -12,23 +12,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bohmjax._follow.starts import drawn
+from bohmjax._follow.starts import drawn_starts
 from bohmjax._jax.namespace import constant, namespace
 from bohmjax._jax.shapes import PointsLike, ScalarLike
 from bohmjax._model import domain
 from bohmjax._model.system import FREE, System
 from bohmjax._numerics.sequences import evenly_mixed
 from bohmjax._paths import retrace
-from bohmjax._paths.flow import Flow
+from bohmjax._paths.flow import Guidance
 from bohmjax._paths.given import checked_flow, point_shape_of
 from bohmjax._paths.ladder import Aim, Followed, lanes_for
-from bohmjax._paths.result import Cause, Paths, paths_summary
-from bohmjax._paths.steps import Course
+from bohmjax._paths.result import Paths, Reason, paths_summary
+from bohmjax._paths.steps import Motion
 from bohmjax._run.sweep import in_chunks, workers
 from bohmjax._stepping.loop import spread_over
 from bohmjax._support import checks, memory
 from bohmjax._support.compiled import compiled
-from bohmjax._support.progress import checked_progress
+from bohmjax._support.progress import checked_progress, progress_bar
 from bohmjax._trust.status import RunWarning
 
 USUAL_SHARE, LEAST_ROUNDINGS = 1e-6, 1e4  # The accuracy that None asks for: of the wave's length, and at least.
@@ -38,9 +38,9 @@ CHUNKS = {"cpu": 2**11}  # Paths in one call to a device, and otherwise `WIDE_CH
 WIDE_CHUNK, CHUNK_BYTES = 2**16, 2**26
 COPIES = 4  # Of the rows, while they are put together.
 
-_length = compiled(Flow.length, to_host=True)
-_leaves_its_density = compiled(Flow.leaves_its_density, to_host=True)
-_followed = compiled(lambda course, starts, aim, widths: retrace.followed(course, starts, aim, widths), ["widths"])
+_length = compiled(Guidance.length, to_host=True)
+_leaves_its_density = compiled(Guidance.leaves_its_density, to_host=True)
+_followed = compiled(lambda motion, starts, aim, widths: retrace.followed(motion, starts, aim, widths), ["widths"])
 
 
 def trajectories(
@@ -107,8 +107,8 @@ def trajectories(
         accuracy = max(USUAL_SHARE, LEAST_ROUNDINGS * float(np.finfo(dtype).eps)) * length
     else:
         accuracy = constant(checks.on_host(checks.scalar("accuracy", checks.positive("accuracy", accuracy))))
-    course = Course(flow, t0, (until - t0) / dtype.type(steps), steps, bool(lyapunov))
-    paths = _paths_of(course, x, Aim(accuracy.astype(dtype), length), until, is_mismatched, progress)  # type: ignore[union-attr]
+    motion = Motion(flow, t0, (until - t0) / dtype.type(steps), steps, bool(lyapunov))
+    paths = _paths_of(motion, x, Aim(accuracy.astype(dtype), length), until, is_mismatched, progress)  # type: ignore[union-attr]
     paths = dataclasses.replace(paths, x=paths.x.reshape(steps + 1, count, *shape))
     if checks.is_traced(paths):
         return paths
@@ -136,69 +136,69 @@ def _checked_times(t0: Any, until: Any, dtype: np.dtype) -> tuple[Any, Any]:
     return t0, until
 
 
-def _drawn_now(flow: Flow, t0: Any, count: int, d: int) -> np.ndarray:
+def _drawn_now(flow: Guidance, t0: Any, count: int, d: int) -> np.ndarray:
     if checks.is_traced((flow.guide, flow.system.domain, t0)):
         raise TypeError(
             "starts are drawn from the wave's values, which jit, vmap, grad and sweep hide: draw them outside, as in "
             "trajectories(wave, count, until=..., steps=1).x[0], and give that array"
         )
     with jax.core.eval_context():
-        return drawn(Flow(flow.guide, System(domain=flow.system.domain)), t0[()], count, d)
+        return drawn_starts(Guidance(flow.guide, System(domain=flow.system.domain)), t0[()], count, d)
 
 
-def _follow_all(course: Course, x: Any, aim: Aim, progress: bool | None) -> Followed:
+def _follow_all(motion: Motion, x: Any, aim: Aim, progress: bool | None) -> Followed:
     """In chunks on all cores or devices, or as one program under a transform."""
     (count, d), platform = x.shape, memory.default_devices()[0].platform
-    if not checks.is_eager(course, x, aim):
-        return _followed(course, x.T, aim, lanes_for(count, platform))
-    fitting = max(CHUNK_BYTES // (x.dtype.itemsize * course.steps * (2 * d + 1)), 1)
+    if not checks.is_eager(motion, x, aim):
+        return _followed(motion, x.T, aim, lanes_for(count, platform))
+    fitting = max(CHUNK_BYTES // (x.dtype.itemsize * motion.steps * (2 * d + 1)), 1)
     share = math.ceil(count / len(workers()))
     size = min(CHUNKS.get(platform, WIDE_CHUNK), fitting, 2 ** (share - 1).bit_length())
     # The paths are dealt out in turn, since neighbours may all be slow. A NaN fills a chunk and takes no time.
     chunks = np.pad(x, ((0, -count % size), (0, 0)), constant_values=np.nan).reshape(size, -1, d).transpose(1, 2, 0)
-    follow = partial(_followed, course, aim=aim, widths=lanes_for(size, platform))
-    found = in_chunks(lambda starts: follow(starts), chunks, 1, progress, "paths", count / len(chunks))
+    follow = partial(_followed, motion, aim=aim, widths=lanes_for(size, platform))
+    found = in_chunks(follow, chunks, 1, partial(progress_bar, title=f"{count:,} paths, in chunks", shown=progress))
     return jax.tree.map(lambda each: np.asarray(each).swapaxes(0, 1).reshape(-1, *each.shape[2:])[:count], found)
 
 
-def _paths_of(course: Course, x: Any, aim: Aim, until: Any, is_mismatched: Any, progress: bool | None) -> Paths:
-    flow, d, found = course.flow, x.shape[1], _follow_all(course, x, aim, progress)
+def _paths_of(motion: Motion, x: Any, aim: Aim, until: Any, is_mismatched: Any, progress: bool | None) -> Paths:
+    flow, d, found = motion.flow, x.shape[1], _follow_all(motion, x, aim, progress)
     xp = namespace(*found)
-    shares = np.linspace(0, 1, course.steps + 1, dtype=x.dtype)
-    t = course.t0 * (1 - shares) + until * shares
+    shares = np.linspace(0, 1, motion.steps + 1, dtype=x.dtype)
+    t = motion.t0 * (1 - shares) + until * shares
     rows = xp.concatenate([x[None], found.y[..., :d].swapaxes(0, 1)])
     estimate, coarseness = constant(found.estimate), 0
     if (rougher := flow.guide._rougher()) is not None:
-        rough_course = constant(dataclasses.replace(course, flow=Flow(rougher, flow.system)))
-        apart = constant(found.y - _follow_all(rough_course, constant(x), aim, progress).y)[..., :d]
+        rough_motion = constant(dataclasses.replace(motion, flow=Guidance(rougher, flow.system)))
+        apart = constant(found.y - _follow_all(rough_motion, constant(x), aim, progress).y)[..., :d]
         coarseness = xp.nan_to_num(xp.sqrt(xp.sum(apart**2, 2)).max(1), nan=np.inf, posinf=np.inf)
         is_mismatched = is_mismatched | _is_unbalanced(*constant((flow, rows, t)))
     has_stalled, estimate = estimate == np.inf, xp.where(is_mismatched, np.inf, estimate + coarseness)
     ok = estimate <= aim.accuracy
     causes = {
-        Cause.NONE: ok,
-        Cause.MISMATCH: is_mismatched,
-        Cause.STALLED: has_stalled,
-        Cause.COARSE: 2 * coarseness >= estimate,
+        Reason.NONE: ok,
+        Reason.MISMATCH: is_mismatched,
+        Reason.STALLED: has_stalled,
+        Reason.COARSE: 2 * coarseness >= estimate,
     }
     cause = xp.select(
-        [xp.broadcast_to(each, ok.shape) for each in causes.values()], list(map(int, causes)), int(Cause.SENSITIVE)
+        [xp.broadcast_to(each, ok.shape) for each in causes.values()], list(map(int, causes)), int(Reason.SENSITIVE)
     )
     rings = domain.rings_of(flow.system.domain, d)
     return Paths(
         t=t,
-        x=xp.stack(domain.wrapped(flow.system.domain, xp.moveaxis(rows, 2, 0)), 2) if rings else rows,
+        x=xp.stack(domain.in_first_turn(flow.system.domain, xp.moveaxis(rows, 2, 0)), 2) if rings else rows,
         estimate=estimate,
         ok=ok,
         accuracy=aim.accuracy,
-        lyapunov=found.y[:, -1, -1] / abs(until - course.t0) if course.lyapunov else None,
+        lyapunov=found.y[:, -1, -1] / abs(until - motion.t0) if motion.lyapunov else None,
         _cause=cause.astype(np.int32),
         _periods=xp.asarray([rings[axis].high - rings[axis].low if axis in rings else 0 for axis in range(d)], x.dtype),
-        _origin=(course, retrace.known_from(found)),
+        _origin=(motion, retrace.known_from(found)),
     )
 
 
-def _is_unbalanced(flow: Flow, rows: Array, t: Array) -> Any:
+def _is_unbalanced(flow: Guidance, rows: Array, t: Array) -> Any:
     """Whether the flow fails to carry the density, near places along the paths."""
     row, path, shift = evenly_mixed(SAMPLED, 3).T
     row, path = (row * rows.shape[0]).astype(int), (path * rows.shape[1]).astype(int)

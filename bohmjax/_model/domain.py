@@ -83,7 +83,7 @@ def rings_of(domain: Domain, dimensions: int) -> dict[int, Interval]:
     return {axis: interval for axis, interval in axes if interval is not None and interval.kind == PERIODIC}
 
 
-def wrapped(domain: Domain, x: Any) -> list[Any]:
+def in_first_turn(domain: Domain, x: Any) -> list[Any]:
     """Coordinates, one array an axis, brought into the first turn of each ring."""
     x = list(x)
     for axis, ring in rings_of(domain, len(x)).items():

@@ -81,6 +81,6 @@ def value_of(guide: Guide, x: Reals, t: ScalarLike) -> Complex[Array, " *c"]:
 _compiled_parts = jax.jit(lambda guide, x, t: guide._true_parts(x, t))
 
 
-def times(a: Any, b: Any) -> tuple[Any, Any]:
+def pair_product(a: Any, b: Any) -> tuple[Any, Any]:
     """The product of two complex numbers that are pairs."""
     return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]

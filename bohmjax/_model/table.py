@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,10 +14,10 @@ from bohmjax._jax.namespace import namespace
 from bohmjax._jax.shapes import ScalarLike
 from bohmjax._model import domain
 from bohmjax._model.domain import SLACK, Domain, Interval
-from bohmjax._model.guide import Coordinates, Guide, Parts, times, value_of
+from bohmjax._model.guide import Coordinates, Guide, Parts, pair_product, value_of
 from bohmjax._numerics.spectral.lattice import PERIODIC
 from bohmjax._numerics.spectral.phasor import cos_and_sin
-from bohmjax._numerics.splines import Spline, spline_through
+from bohmjax._numerics.splines import Splines, spline_through
 from bohmjax._support.checks import Reals
 
 DEGREES = {1: 11, 2: 9, 3: 7}  # In space, by dimension. A stencil has one more point than that on each axis.
@@ -26,8 +27,8 @@ GHOSTS = 32  # Points past a wall or round a ring. A spline's end is forgotten o
 
 
 class Table(Guide):
-    spline: Spline  # Its fields are real parts, and then imaginary ones.
-    rough: Spline
+    spline: Splines  # Its fields are real parts, and then imaginary ones.
+    rough: Splines
     box: Any  # `(d, 2)`, where it is known.
     domain: Domain
 
@@ -35,7 +36,7 @@ class Table(Guide):
         raise NotImplementedError
 
     def _within(self, x: Coordinates, t: Array, outside: float) -> Parts:
-        x, sides = domain.wrapped(self.domain, x), jnp.asarray(self.box, t.dtype)
+        x, sides = domain.in_first_turn(self.domain, x), jnp.asarray(self.box, t.dtype)
         sides += SLACK * (sides - sides[:, ::-1])
         is_out = reduce(
             jnp.logical_or, ((line < low) | (line > high) for line, (low, high) in zip(x, sides, strict=True))
@@ -74,13 +75,13 @@ class TabulatedWave(Table):
         fields = jnp.where(
             abs(2 * t - first - last)[None] > (1 + SLACK) * (last - first), np.nan, self.spline.at([t, *x])
         )
-        return times(jnp.split(fields, 2), cos_and_sin(jnp.asarray(self.energy, t.dtype) * (first - t[None])))
+        return pair_product(jnp.split(fields, 2), cos_and_sin(jnp.asarray(self.energy, t.dtype) * (first - t[None])))
 
     def _span(self) -> Any:
         return self.span
 
 
-def _with_ghosts(x: np.ndarray, values: Any, axis: int, interval: Interval) -> tuple[np.ndarray, Any]:
+def _continued_axis(x: np.ndarray, values: Any, axis: int, interval: Interval) -> tuple[np.ndarray, Any]:
     """Past a wall ψ goes on as its own negative mirror image, and round a ring as itself."""
     low, high = float(interval.low), float(interval.high)
     slack = SLACK * np.ptp(x)
@@ -104,14 +105,17 @@ def _with_ghosts(x: np.ndarray, values: Any, axis: int, interval: Interval) -> t
     return places, namespace(values).take(values, index, axis) * signs.reshape(*[1] * axis, *signs.shape)
 
 
-def table_fields(t: np.ndarray | None, axes: Sequence[np.ndarray], values: Any, bounded: Domain) -> tuple[Any, ...]:
+def table_fields(
+    t: np.ndarray | None, axes: Sequence[np.ndarray], values: Any, bounded: Domain
+) -> tuple[Splines, Splines, Any, Domain]:
     """Those of a `Table`, from complex values on the times if there are any, the axes, and one more axis."""
     values, before = namespace(values).concatenate([values.real, values.imag], -1), [] if t is None else [t]
     box, places = np.array([x[[0, -1]] for x in axes]), list(axes)
     for axis, interval in enumerate(domain.intervals(bounded, len(axes))):
         if interval is not None:
-            places[axis], values = _with_ghosts(axes[axis], values, len(before) + axis, interval)
+            places[axis], values = _continued_axis(axes[axis], values, len(before) + axis, interval)
             sides = np.array([interval.low, interval.high], float)
             box[axis] = np.where(np.isfinite(sides), sides, box[axis])
     degrees = [IN_TIME] * len(before) + [DEGREES.get(len(axes), LEAST_DEGREE)] * len(axes)
-    return *(spline_through(before + places, values, degrees, lower) for lower in (0, LOWER_BY)), box, bounded
+    fine, rough = (spline_through(before + places, values, degrees, lower) for lower in (0, LOWER_BY))
+    return jax.device_put(fine), jax.device_put(rough), box, bounded

@@ -38,7 +38,7 @@ def passage(curve: Callable[[Array], Array], like: Array, low: Any, high: Any = 
 
     With a `period` the levels repeat, and a curve must move by less than three periods in the step.
     """
-    knots = np.linspace(0, 1, PARTS + 1, dtype=like.dtype).reshape(-1, *[1] * like.ndim) + jnp.zeros_like(like)[None]
+    knots = jnp.zeros_like(like)[None] + np.linspace(0, 1, PARTS + 1, dtype=like.dtype).reshape(-1, *[1] * like.ndim)
     falls = with_slope(curve, knots)[1] < 0
     turns = _root(lambda share: with_slope(curve, share)[1], knots[:-1], knots[1:], falls[:-1])
     # Between these each curve only rises or only falls, so one that grazes a level is seen.

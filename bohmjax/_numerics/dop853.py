@@ -38,7 +38,7 @@ def _tableau() -> Tableau:
     return Tableau(np.array(rows), np.r_[DOP853.C, 1, DOP853.C_EXTRA], DOP853.E5, DOP853.E3, DOP853.D)
 
 
-def _mixed(weights: Any, rates: Stages) -> Columns:
+def _combined(weights: Any, rates: Stages) -> Columns:
     return reduce(jnp.add, [float(weight) * rates[i] for i, weight in enumerate(weights) if weight])
 
 
@@ -56,12 +56,12 @@ def stage_rates(rate: Callable[[Columns, PerLane], Columns], y: Columns, s: PerL
 
 
 def change_over(rates: Stages, h: PerLane) -> Columns:
-    return h[None] * _mixed(_tableau().mixes[STAGES], rates)
+    return h[None] * _combined(_tableau().mixes[STAGES], rates)
 
 
 def error_over(rates: Stages, h: PerLane, allowed: Columns) -> PerLane:
     """In units of what is allowed. It is infinite if a rate is not finite."""
-    fifth, third = (reduce(jnp.add, (h[None] * _mixed(table, rates) / allowed) ** 2) for table in _tableau()[2:4])
+    fifth, third = (reduce(jnp.add, (h[None] * _combined(table, rates) / allowed) ** 2) for table in _tableau()[2:4])
     error = fifth / jnp.sqrt(fifth + 0.01 * third + jnp.finfo(h.dtype).tiny)
     return jnp.where(error < jnp.inf, error, jnp.inf)
 
@@ -74,7 +74,12 @@ def next_size(h: PerLane, error: PerLane) -> PerLane:
 def curve_within(rates: Stages, h: PerLane) -> Callable[[Array], Array]:
     """The change in y as a function of the share of the step, to seventh order. It takes all the dense stages."""
     whole, first, last = change_over(rates, h), h[None] * rates[0], h[None] * rates[STAGES]
-    terms = whole, first - whole, 2 * whole - first - last, *(h[None] * _mixed(row, rates) for row in _tableau().dense)
+    terms = (
+        whole,
+        first - whole,
+        2 * whole - first - last,
+        *(h[None] * _combined(row, rates) for row in _tableau().dense),
+    )
 
     def change(share: Array) -> Array:
         total = jnp.zeros_like(share)

@@ -25,13 +25,14 @@ class Basis(NamedTuple):
         breaks, sides, first, pieces = map(jnp.asarray, self)
         piece = jnp.searchsorted(breaks.astype(x.dtype), x).astype(np.int32)
         start, end = sides[piece].astype(x.dtype).T
-        share, weights = ((x - start) / (end - start))[:, None], 0
+        share = ((x - start) / (end - start))[:, None]
+        weights = jnp.zeros_like(share)
         for coefficients in pieces[piece].astype(x.dtype).swapaxes(0, 1):
             weights = weights * share + coefficients
-        return first[piece], jnp.asarray(weights)
+        return first[piece], weights
 
 
-def _basis(knots: np.ndarray, degree: int, width: int) -> Basis:
+def _piecewise(knots: np.ndarray, degree: int, width: int) -> Basis:
     """By the recurrence of Cox and de Boor, on polynomials. Padded to the shapes of a spline of degree `width − 1`."""
     count = len(knots) - degree - 1
     span = np.arange(degree, count)
@@ -53,7 +54,7 @@ def _basis(knots: np.ndarray, degree: int, width: int) -> Basis:
     return Basis(inner, sides, first[kept].astype(np.int32), pieces[kept, ::-1])  # type: ignore[arg-type]
 
 
-class Spline(NamedTuple):
+class Splines(NamedTuple):
     bases: tuple[Basis, ...]
     coefficients: Float[Array, "*points fields"]
 
@@ -68,7 +69,7 @@ class Spline(NamedTuple):
         return block.T
 
 
-def spline_through(axes: Sequence[np.ndarray], values: Any, degrees: Sequence[int], lower_by: int = 0) -> Spline:
+def spline_through(axes: Sequence[np.ndarray], values: Any, degrees: Sequence[int], lower_by: int = 0) -> Splines:
     """`values` has one more axis, of fields, and may be traced. A spline of lower degrees keeps the same shapes."""
     from scipy.interpolate import make_interp_spline  # Slow to import.
 
@@ -82,5 +83,5 @@ def spline_through(axes: Sequence[np.ndarray], values: Any, degrees: Sequence[in
             fitted = make_interp_spline(x, np.eye(len(x)), highest - lower_by)
             coefficients = jnp.tensordot(fitted.c.astype(values.dtype), values, (1, axis), precision="highest")
         values = namespace(coefficients).moveaxis(coefficients, 0, axis).astype(values.dtype)
-        bases.append(_basis(fitted.t, fitted.k, highest + 1))
-    return Spline(tuple(bases), values)
+        bases.append(_piecewise(fitted.t, fitted.k, highest + 1))
+    return Splines(tuple(bases), values)

@@ -8,13 +8,15 @@ from bohmjax._jax.shapes import Rows
 from bohmjax._numerics.sequences import evenly_mixed
 
 
-def spread_over_cells(cells: Array, count: int) -> tuple[Rows, Rows]:
+def spread_over_cells(cells: Array, count: int, skew: float = 0.0) -> tuple[Rows, Rows]:
     """Even quantiles of the first axis, and on each further one evenly mixed quantiles given those before.
 
-    They are fractional indices, in which the middle of a cell is whole. Also the cells that they lie in.
+    They are fractional indices, in which the middle of a cell is whole. Also the cells that they lie in. A `skew`
+    keeps every one off the median, where a symmetric wave may have a node.
     """
     xp, d = namespace(cells), cells.ndim
-    shares = np.column_stack([(np.arange(count) + 0.5) / count, evenly_mixed(count, d)[:, : d - 1]]).astype(cells.dtype)
+    mixed = (evenly_mixed(count, d)[:, : d - 1] + skew) % 1
+    shares = np.column_stack([(np.arange(count) + 0.5 + skew) / count, mixed]).astype(cells.dtype)
     places: list[Array] = []
     chosen: list[Array] = []
     for axis, points in enumerate(cells.shape):

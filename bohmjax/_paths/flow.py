@@ -1,6 +1,8 @@
 """The velocity field of a known wave."""
 
 import math
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +17,7 @@ from bohmjax._model.guide import Coordinates, Guide, Parts, at_unit_size
 from bohmjax._model.system import System, as_points, vector_potential_at
 from bohmjax._numerics.dop853 import Columns, PerLane
 from bohmjax._numerics.sequences import evenly_mixed
+from bohmjax._support.compiled import compiled, in_batches
 from bohmjax._support.struct import Struct
 from bohmjax._support.tracing import Traced
 
@@ -39,12 +42,12 @@ def oblique(dimensions: int, dtype: np.dtype) -> np.ndarray:
     return (direction / np.linalg.norm(direction)).astype(dtype)
 
 
-class Flow(Struct):
+class Guidance(Struct):
     guide: Guide
     system: System  # Its potential plays no part.
 
     def wrapped(self, x: Columns) -> list[Array]:
-        return domain.wrapped(self.system.domain, x)
+        return domain.in_first_turn(self.system.domain, x)
 
     def density(self, x: Columns, t: PerLane) -> PerLane:
         """|ψ|², with its true scale."""
@@ -91,7 +94,18 @@ class Flow(Struct):
 
             return jax.jvp(flux, (x,), (axis[:, None] + 0 * x,))[1]
 
-        outflow = abs(jax.vmap(flux_along)(np.eye(len(x), dtype=x.dtype)).sum(0))
+        outflow = abs(jax.vmap(flux_along)(jnp.eye(len(x), dtype=x.dtype)).sum(0))
         density, change = jax.jvp(lambda t: self.density(x, t), (t,), (1 + 0 * t,))
         is_off = outflow > IMBALANCE * abs(change) + NOTICEABLE * density / abs(duration)
         return 2 * is_off.sum() > jnp.sum(outflow < math.inf)
+
+
+@partial(compiled, to_host=True)
+def _densities_at(flow: Guidance, x: Any, t: Any) -> Any:
+    real, imag = flow.guide._true_parts(flow.wrapped(x.T), t)
+    return (real**2 + imag**2).T
+
+
+def known_densities(flow: Guidance, x: np.ndarray, t: np.ndarray) -> np.ndarray:
+    """Of each component, `(m, c)`, at any number of known places `(m, d)` and times `(m,)`. NaN counts as zero."""
+    return np.nan_to_num(in_batches(partial(_densities_at, flow), x, t).astype(float))

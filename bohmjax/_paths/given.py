@@ -14,7 +14,7 @@ from bohmjax._model.domain import SLACK
 from bohmjax._model.guide import Guide
 from bohmjax._model.system import FREE, System, as_traced, check_system
 from bohmjax._numerics.sequences import evenly_mixed
-from bohmjax._paths.flow import Flow, WrittenWave
+from bohmjax._paths.flow import Guidance, WrittenWave
 from bohmjax._support import checks
 from bohmjax._support.as_written import trace_as_written
 
@@ -39,23 +39,21 @@ def point_shape_of(wave: Callable[..., Any], system: System) -> tuple[int, ...]:
         return (axes,)
     point = 0.1 * evenly_mixed(2, MOST_GUESSED + 1)[1]
 
-    def value_at(x: np.ndarray) -> np.ndarray | None:
+    def value_at(x: np.ndarray) -> Any:
         try:
             with jax.core.eval_context():
-                return checks.known(jnp.asarray(wave(jnp.asarray(x), 0.0)))
+                return wave(x, 0.0)  # NumPy refuses an index past the end, where JAX would take the last entry.
         except Exception:  # A wrong shape fails in any way.
             return None
 
-    if value_at(point[0]) is not None:
-        return ()
-    values = {d: value for d in range(1, MOST_GUESSED + 2) if (value := value_at(point[:d])) is not None}
-    # JAX gives the last entry for an index past the end, so the values change until all that it reads are there.
-    enough = [d for d, value in values.items() if np.array_equal(value, values[max(values)])]
-    if not values:
-        return ()  # Tracing it will name the fault.
-    if len(values) > 1 and (len(enough) == 1 or not values[enough[0]].any()):
+    values = {
+        d: value for d in range(MOST_GUESSED + 1) if (value := value_at(point[:d] if d else point[0])) is not None
+    }
+    if not (d := min(values, default=0)):
+        return ()  # If it took no point at all, tracing it will name the fault.
+    if d + 1 in values and (d == 1 or checks.is_traced(values) or not np.array_equal(values[d], values[d + 1])):
         raise ValueError("the wave does not tell its dimension: give starts (m, d), or System(mass=np.ones(d))")
-    return (enough[0],)
+    return (d,)
 
 
 def guide_of(wave: Callable[..., Any], point: np.ndarray, *inputs: Any) -> Guide:
@@ -78,7 +76,7 @@ def guide_of(wave: Callable[..., Any], point: np.ndarray, *inputs: Any) -> Guide
 
 def checked_flow(
     wave: Callable[..., Any], system: System, point: np.ndarray, times: tuple[Any, Any], starts: Any
-) -> tuple[Flow, Any]:
+) -> tuple[Guidance, Any]:
     """Also whether the wave is for another mass than the system's, if that is not known until the program runs."""
     guide = guide_of(wave, point, times, starts, system.mass)
     own_mass, is_mismatched = guide._mass(), np.False_
@@ -106,4 +104,4 @@ def checked_flow(
                 "spin=(0, 0, 1) is for one"
             )
     system = as_traced(system, point[None], times, starts)
-    return Flow(guide, dataclasses.replace(system, potential=None)), is_mismatched
+    return Guidance(guide, dataclasses.replace(system, potential=None)), is_mismatched

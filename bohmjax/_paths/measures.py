@@ -40,7 +40,7 @@ def _positions_of(paths: Any, need: str) -> Array:
     return rows_in_space(checks.on_host(x))
 
 
-def _passages(paths: Any, need: str, levels: dict[str, Any], axis: int) -> Passage:
+def _passages_of(paths: Any, need: str, levels: dict[str, Any], axis: int) -> Passage:
     x = _positions_of(paths, need)
     if checks.count("axis", axis, minimum=0) >= x.shape[2]:
         raise ValueError(f"axis {axis} is out of range for paths in {x.shape[2]}D")
@@ -52,8 +52,8 @@ def _passages(paths: Any, need: str, levels: dict[str, Any], axis: int) -> Passa
         raise ValueError(f"low must be below high, but they are {low:g} and {high:g}")
     if isinstance(paths, Paths):
         width = 2 * NARROW if memory.default_devices()[0].platform == "cpu" else x.shape[1]
-        course, known = origin_of(paths, need)
-        return _retraced(course, x[0].T, known, low, high, axis, width)  # type: ignore[arg-type]
+        motion, known = origin_of(paths, need)
+        return _retraced(motion, x[0].T, known, low, high, axis, width)  # type: ignore[arg-type]
     if paths._track is None and len(paths.t) < 3 and (checks.known(paths.steps_taken) or 0) > 1:
         raise ValueError("this run saved only its start and its end: give simulate save_every=")
     states = paths.states if paths._track is None else None
@@ -64,7 +64,11 @@ def _passages(paths: Any, need: str, levels: dict[str, Any], axis: int) -> Passa
 def _of_tracers(track: passage.Track, states: Any, final: Any, low: Scalar, high: Scalar | None, axis: int) -> Passage:
     """Without velocities in the track, those of the `states` at its times."""
     t, x, v = track
-    v = v[..., axis] if states is None else lax.map(lambda row: passage.velocities_at(*row, axis), (states, x))
+    v = (
+        v[..., axis]
+        if states is None
+        else lax.map(lambda row: passage.velocities_at(row[0], row[1], axis), (states, x))
+    )
     return passage.along_cubics(t, x[..., axis], v, low, high, passage.period_along(final, axis))
 
 
@@ -79,7 +83,7 @@ def arrival_times(solution: Any, position: ScalarLike, axis: int = 0) -> Float[A
     >>> bj.observe.arrival_times(solution, 5.0).round(4).tolist()
     [2.5, inf]
     """
-    return _passages(solution, "arrival times", {"position": position, "": None}, axis).first
+    return _passages_of(solution, "arrival times", {"position": position, "": None}, axis).first
 
 
 def dwell_times(paths: Any, low: ScalarLike, high: ScalarLike, axis: int = 0) -> Float[Array, " m"]:
@@ -91,7 +95,7 @@ def dwell_times(paths: Any, low: ScalarLike, high: ScalarLike, axis: int = 0) ->
     >>> bj.observe.dwell_times(paths, 1.0, 4.0).round(6).tolist()
     [1.5]
     """
-    return _passages(paths, "dwell times", {"low": low, "high": high}, axis).inside
+    return _passages_of(paths, "dwell times", {"low": low, "high": high}, axis).inside
 
 
 def relaxation(paths: Any, wave: Callable[..., Any], windows: Reals, cells: int = 32) -> Float[Array, " rows"]:

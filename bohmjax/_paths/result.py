@@ -8,12 +8,12 @@ from jax import Array
 
 from bohmjax._paths.flow import WrittenWave
 from bohmjax._paths.retrace import Known
-from bohmjax._paths.steps import Course
+from bohmjax._paths.steps import Motion
 from bohmjax._support import checks
 from bohmjax._support.struct import Struct
 
 
-class Cause(enum.IntEnum):
+class Reason(enum.IntEnum):
     """Of a path that is not ok. Files hold these numbers."""
 
     NONE = 0
@@ -24,13 +24,13 @@ class Cause(enum.IntEnum):
 
 
 _WORDS = {
-    Cause.STALLED: "met a node, or left the region where the wave is known, and are NaN from there on: start them "
+    Reason.STALLED: "met a node, or left the region where the wave is known, and are NaN from there on: start them "
     "further from nodes, or give a wider table",
-    Cause.SENSITIVE: "are too sensitive to rounding for this accuracy, as a chaotic path is: ask for less accuracy or "
+    Reason.SENSITIVE: "are too sensitive to rounding for this accuracy, as a chaotic path is: ask for less accuracy or "
     "a shorter time{precision}. Averages over many such paths may still be right",
-    Cause.COARSE: "feel that the wave's arrays are too coarse for this accuracy: give more points and more times, or "
+    Reason.COARSE: "feel that the wave's arrays are too coarse for this accuracy: give more points and more times, or "
     "ask for less accuracy",
-    Cause.MISMATCH: "follow a flow that does not carry the wave's density: give the system the wave's mass and vector "
+    Reason.MISMATCH: "follow a flow that does not carry the wave's density: give the system the wave's mass and vector "
     "potential, and give a table more times",
 }
 
@@ -55,7 +55,7 @@ class Paths(Struct):
     lyapunov: Array | None
     _cause: Array
     _periods: Array  # `(d,)`: the length of each ring, and zero for another axis.
-    _origin: tuple[Course, Known] | None = None  # To run the paths again. A file does not hold the wave.
+    _origin: tuple[Motion, Known] | None = None  # To run the paths again. A file does not hold the wave.
 
     def __getstate__(self) -> dict[str, Any]:
         """A traced function cannot be pickled."""
@@ -74,8 +74,8 @@ class Paths(Struct):
         )
 
 
-def _parts_of(course: Course) -> tuple[Any, ...]:
-    return course.flow.guide, course.flow.system.vector_potential
+def _parts_of(motion: Motion) -> tuple[Any, ...]:
+    return motion.flow.guide, motion.flow.system.vector_potential
 
 
 def _is_traced_function(part: Any) -> bool:
@@ -110,7 +110,7 @@ def check_one_run(paths: Paths) -> None:
         )
 
 
-def origin_of(paths: Paths, need: str) -> tuple[Course, Known]:
+def origin_of(paths: Paths, need: str) -> tuple[Motion, Known]:
     check_one_run(paths)
     if paths._origin is None:
         raise ValueError(

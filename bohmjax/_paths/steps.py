@@ -9,7 +9,7 @@ from jax import Array, lax
 from bohmjax._jax.shapes import Scalar
 from bohmjax._numerics import dop853
 from bohmjax._numerics.dop853 import Columns, PerLane
-from bohmjax._paths.flow import Flow, oblique
+from bohmjax._paths.flow import Guidance, oblique
 from bohmjax._support.struct import Struct, static
 
 FEWEST_STEPS = 32  # In a run. In a longer step a path could pass through another packet unseen.
@@ -29,10 +29,10 @@ class Lane(NamedTuple):
         return (self.share < 1) & (self.credit >= 0)
 
 
-class Course(Struct):
+class Motion(Struct):
     """The equations of the paths, and the times of their rows."""
 
-    flow: Flow
+    flow: Guidance
     t0: Scalar
     dt: Scalar
     steps: int = static()

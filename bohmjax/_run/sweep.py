@@ -26,6 +26,7 @@ ACCELERATOR_CHUNK = 1024  # Members: enough small runs to fill a GPU.
 CHUNKS_PER_CORE = 8  # They even out the load and keep the bar moving.
 MOST_KEPT = 16  # Compiled programs.
 QUEUED_PER_THREAD = 4  # Chunks placed ahead, so that one slow chunk does not leave the other threads idle.
+_NO_BAR = partial(progress_bar, title="", shown=False)
 
 
 class _Chunk(NamedTuple):
@@ -76,20 +77,19 @@ def sweep(
     if not callable(function):
         raise TypeError(f"function must be callable, not {function!r:.80}: the call is sweep(function, parameters)")
     chunk_size = None if chunk_size is None else checks.count("chunk_size", chunk_size)
-    return in_chunks(function, parameters, chunk_size, progress, "sweep")
+    return in_chunks(function, parameters, chunk_size, partial(progress_bar, title="sweep", shown=progress), True)
 
 
 def in_chunks(
     function: Callable[[Any], Any],
     parameters: Any,
-    chunk_size: int | None,
-    progress: bool | None,
-    title: str,
-    worth: float = 1,
+    chunk_size: int | None = None,
+    bar_for: Callable[[int], Any] = _NO_BAR,
+    keep_scalars: bool = False,
 ) -> Any:
-    """The work of `sweep`. On the bar, a member counts for `worth`."""
+    """The work of `sweep`. `bar_for` takes the number of members. Scalars that are kept shape the program."""
     parameters, size = _members(parameters)
-    traced = trace_alike(function, (jax.tree.map(_one_row, parameters),), parameters, keep_scalars=True)
+    traced = trace_alike(function, (jax.tree.map(_one_row, parameters),), parameters, keep_scalars=keep_scalars)
     member_bytes = size_in_bytes(traced.shapes)
     # The chunks and the whole are held together for a moment.
     checks.fits_in_memory(f"the results of {size:,} members", 2 * size * member_bytes, "return less from the function")
@@ -125,11 +125,11 @@ def in_chunks(
     others = map(placed, range(1, math.ceil(share / chunk_size)))
     with (
         closing(_chunk_results(first, others, many, len(threads))) as results,
-        progress_bar(round(worth * share), title, progress) as bar,
+        bar_for(share) as bar,
     ):
         for result in results:
             parts.append(jax.device_get(jax.tree.map(_without_keys, result)))
-            bar.update(round(worth * min(chunk_size * len(parts), share)) - bar.n)
+            bar.update(min(chunk_size, share - bar.n))
     mine = jax.tree.map(lambda *pieces: np.concatenate(pieces)[:share], *parts)
     everyone = mine if jax.process_count() == 1 else multihost_utils.process_allgather(mine, tiled=True)
     return jax.tree.map(lambda model, values: _like(model, values[:size]), first, everyone)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bohmjax._paths.result import Cause, Paths
+from bohmjax._paths.result import Paths, Reason
 from bohmjax._support import files
 from bohmjax._support.archive import Archive
 from bohmjax._support.files import PathLike
@@ -20,7 +20,7 @@ def read_paths(path: PathLike) -> Paths:
     with files.reading_archive(path, KIND, VERSION) as arrays:
         _check_paths_headers(arrays)
         arrays.check_room(arrays)
-        if not np.isin(arrays["cause"], list(Cause)).all():
+        if not np.isin(arrays["cause"], list(Reason)).all():
             raise ValueError("a cause in it is unknown")
         t, x, estimate, ok, accuracy = (arrays[name] for name in ("t", "x", "estimate", "ok", "accuracy"))
         return Paths(t, x, estimate, ok, accuracy, arrays.get("lyapunov"), arrays["cause"], arrays["periods"])

@@ -88,7 +88,7 @@ def write_archive(path: PathLike, kind: str, version: int, arrays: Mapping[str, 
         np.savez(file, format=f"bohmjax {kind}", version=version, allow_pickle=False, **arrays)
 
 
-def holds(path: PathLike, kind: str) -> bool:
+def is_of_kind(path: PathLike, kind: str) -> bool:
     """Whether a file says that it is of this kind. If it cannot be read, `reading_archive` will tell why."""
     with suppress(Exception), Path(path).expanduser().open("rb") as file:
         return str(Archive(file, str(path)).single("format")) == f"bohmjax {kind}"

@@ -58,7 +58,7 @@ class Cells(NamedTuple):
     unresolved: Scalar  # The probability, weighted by the square of the share of ψ that the points miss.
 
 
-def _differences(x: Array, z: Array, order: int) -> list[Array]:
+def _divided(x: Array, z: Array, order: int) -> list[Array]:
     """The divided differences of each row of z, from the values to this order."""
     table = [z]
     for k in range(1, order + 1):
@@ -71,7 +71,7 @@ def _by_cubics(x: Array, z: Array) -> tuple[PerNode, PerNode, PerNode, Array]:
 
     Also gives the highest divided differences of z. Arrays are stacked because compile time follows their number.
     """
-    table, gap = _differences(x, z, min(5, len(x) - 1)), x[1:] - x[:-1]
+    table, gap = _divided(x, z, min(5, len(x) - 1)), x[1:] - x[:-1]
     # The cubic of a gap uses one more point on each side; the outer gaps get a quadratic.
     first, second, third = (
         table[1],
@@ -104,9 +104,7 @@ def _past_ends(state: State, peak: Scalar) -> tuple[Scalar, ...]:
     """
     wave = jnp.stack([state.x, state.logR - peak, state.S])
     ends = jnp.stack([wave[:, :4], wave[:, :-5:-1]])
-    value, slope, bend, cubic = (
-        row[..., 0].T for row in jax.vmap(_differences, (0, 0, None))(ends[:, 0], ends[:, 1:], 3)
-    )
+    value, slope, bend, cubic = (row[..., 0].T for row in jax.vmap(_divided, (0, 0, None))(ends[:, 0], ends[:, 1:], 3))
     length = lax.rsqrt(slope[0] ** 2 + jnp.abs(bend[0]) + (state.x[-1] - state.x[0]) ** -2)
     beyond = jnp.exp(2 * value[0]) * length
     return sums(beyond, beyond * length**6 * (cubic[0] ** 2 + cubic[1] ** 2))

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import ArrayLike, Int
 
-from bohmjax._model.guide import Coordinates, times
+from bohmjax._model.guide import Coordinates, pair_product
 from bohmjax._support.checks import Numbers
-from bohmjax.exact._modes import Modes, checked_modes
+from bohmjax.exact._modes import Eigenstates, checked_modes
 from bohmjax.exact._wave import Wave
 
 UNROLLED = 4  # Steps of a recurrence. More are a loop, which compiles faster.
@@ -28,7 +28,7 @@ def _polynomials(degrees: np.ndarray, rule: Callable[[int, int], tuple[float, ..
 
     rows = [[rule(k, j) if j < degree else (1, 0, 0) for k, degree in enumerate(degrees)] for j in range(max(degrees))]
     table = np.array(rows, u.dtype).transpose(0, 2, 1)[..., None]
-    return lax.scan(climb, (first, 0 * first), table, unroll=len(rows) <= UNROLLED)[0][0]
+    return lax.scan(climb, (first, 0 * first), jnp.asarray(table), unroll=len(rows) <= UNROLLED)[0][0]
 
 
 def _powers(base: tuple[Array, Array], exponents: np.ndarray) -> tuple[Any, Any]:
@@ -36,12 +36,12 @@ def _powers(base: tuple[Array, Array], exponents: np.ndarray) -> tuple[Any, Any]
     power: tuple[Any, Any] = 1, 0
     for bit in range(int(exponents.max()).bit_length()):
         is_set = (exponents >> bit & 1).astype(bool)[:, None]
-        power = times(power, (jnp.where(is_set, base[0], 1), jnp.where(is_set, base[1], 0)))
-        base = times(base, base)
+        power = pair_product(power, (jnp.where(is_set, base[0], 1), jnp.where(is_set, base[1], 0)))
+        base = pair_product(base, base)
     return power
 
 
-class _Hydrogen(Modes):
+class _Hydrogen(Eigenstates):
     def _mass(self) -> np.ndarray:
         return np.ones(())
 

@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import Num
 
 from bohmjax._jax.shapes import ScalarLike
-from bohmjax._model.guide import Coordinates, Guide, Parts, times, value_of
+from bohmjax._model.guide import Coordinates, Guide, Parts, pair_product, value_of
 from bohmjax._numerics.spectral.phasor import cos_and_sin
 from bohmjax._support import checks
 from bohmjax._support.checks import Reals
@@ -27,7 +27,7 @@ class Superposed(Wave, Guide):
         return jnp.log(self(x, t))
 
 
-class Modes(Superposed):
+class Eigenstates(Superposed):
     modes: QuantumNumbers = static()
     amplitudes: Num[Array, " k"]
 
@@ -42,14 +42,14 @@ class Modes(Superposed):
         return np.shape(self.modes)[1:] * (len(self.modes[0]) > 1)
 
     def _parts(self, x: Coordinates, t: Array) -> Parts:
-        real, imag = times(turned(self.amplitudes, self._energies(t.dtype), t), self._states(x))
+        real, imag = pair_product(turned(self.amplitudes, self._energies(t.dtype), t), self._states(x))
         return real.sum(0, keepdims=True), imag.sum(0, keepdims=True)
 
 
 def turned(amplitudes: Num[Array, " k"], energies: Array, t: Array) -> tuple[Array, Array]:
     """c exp(−iEt) as a pair, `(k, lanes)`."""
     at_start = [part(amplitudes).astype(t.dtype)[:, None] for part in (jnp.real, jnp.imag)]
-    return times(at_start, cos_and_sin(-jnp.asarray(energies, t.dtype)[:, None] * t[None]))
+    return pair_product(at_start, cos_and_sin(-jnp.asarray(energies, t.dtype)[:, None] * t[None]))
 
 
 def checked_amplitudes(amplitudes: Any, count: int) -> Any:

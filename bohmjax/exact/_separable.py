@@ -13,12 +13,12 @@ from jaxtyping import ArrayLike, Int
 from bohmjax._jax.barrier import barrier
 from bohmjax._jax.shapes import PerAxis
 from bohmjax._model.domain import Domain, Interval
-from bohmjax._model.guide import Coordinates, Parts, times
+from bohmjax._model.guide import Coordinates, Parts, pair_product
 from bohmjax._numerics.spectral.lattice import WALLS
 from bohmjax._numerics.spectral.phasor import cos_and_sin
 from bohmjax._support import checks
 from bohmjax._support.checks import Numbers, Reals
-from bohmjax.exact._modes import Modes, checked_modes
+from bohmjax.exact._modes import Eigenstates, checked_modes
 from bohmjax.exact._wave import Wave
 
 # Up to so many modes times axes, and so high a mode, the flow is written out with recurrences. That is ten times as
@@ -37,7 +37,7 @@ class _Factor(NamedTuple):
     turn: Pair  # exp(−iEt).
 
 
-class _Separable(Modes):
+class _Separable(Eigenstates):
     mass: PerAxis
 
     def _factors(self, axis: int, x: Array) -> Array:
@@ -72,11 +72,13 @@ class _Separable(Modes):
             if not axes:
                 return _pair_sum(amplitudes[k] for k in members)
             parts = ((factor, summed(group, axes[1:])) for factor, group in groups(members, axes[0]))
-            return _pair_sum(times(_stretched(factor.turn, factor.value), rest) for factor, rest in parts)
+            return _pair_sum(pair_product(_stretched(factor.turn, factor.value), rest) for factor, rest in parts)
 
         def along(axis: int) -> Array:
             others, everyone = [other for other in range(len(x)) if other != axis], range(len(self.modes))
-            terms = [(factor, times(factor.turn, summed(group, others))) for factor, group in groups(everyone, axis)]
+            terms = [
+                (factor, pair_product(factor.turn, summed(group, others))) for factor, group in groups(everyone, axis)
+            ]
             real, imag = _pair_sum(_stretched(term, factor.value) for factor, term in terms)
             slope = _pair_sum(_stretched(term, factor.slope) for factor, term in terms)
             return (real * slope[1] - imag * slope[0]) / (real**2 + imag**2)
@@ -120,13 +122,18 @@ class _Box(_Separable):
 
     def _sequences(self, x: Coordinates, t: Array) -> list[Iterator[_Factor]]:
         def sequence(wave_number: Array, first: Pair, odd: Pair) -> Iterator[_Factor]:
-            below, here, turn, twice = (1, 0), first, odd, times(odd, odd)
+            below, here, turn, twice = (
+                (jnp.ones_like(odd[0]), jnp.zeros_like(odd[0])),
+                first,
+                odd,
+                pair_product(odd, odd),
+            )
             yield _Factor(*first, turn)  # There is no mode zero, and nothing reads this.
             for n in count(1):
                 yield _Factor(here[1], n * wave_number * here[0], turn)
-                odd = times(odd, twice)  # n² is the sum of the first n odd numbers.
+                odd = pair_product(odd, twice)  # n² is the sum of the first n odd numbers.
                 above = 2 * first[0] * here[0] - below[0], 2 * first[0] * here[1] - below[1]
-                below, here, turn = here, above, times(turn, odd)
+                below, here, turn = here, above, pair_product(turn, odd)
 
         axes = range(len(x))
         both = _phasors([*(self._angle(i, x[i]) for i in axes), *(-self._lowest(t.dtype)[i] * t for i in axes)])
@@ -165,14 +172,14 @@ class _Oscillator(_Separable):
         def climb(pair: Pair, n: Array) -> tuple[Pair, Array]:
             return (_hermite_above(n, xi, *pair), pair[0]), pair[0]
 
-        return lax.scan(climb, (ground, 0 * ground), np.arange(numbers.max() + 1, dtype=x.dtype))[1][numbers]
+        return lax.scan(climb, (ground, 0 * ground), jnp.arange(numbers.max() + 1, dtype=x.dtype))[1][numbers]
 
     def _sequences(self, x: Coordinates, t: Array) -> list[Iterator[_Factor]]:
         def sequence(x: Array, per_length: Array, step: Pair) -> Iterator[_Factor]:
             below, here, turn = jnp.zeros_like(x), jnp.ones_like(x), (jnp.ones_like(x), jnp.zeros_like(x))
             for n in count():  # The Gaussian is real, so it has no part in the flow.
                 yield _Factor(here, (2 * n) ** 0.5 * per_length * below, turn)
-                below, here, turn = here, _hermite_above(n, per_length * x, here, below), times(turn, step)
+                below, here, turn = here, _hermite_above(n, per_length * x, here, below), pair_product(turn, step)
 
         steps = _phasors([-jnp.asarray(self.omega, t.dtype)[i] * t for i in range(len(x))])
         return [sequence(x[i], self._per_length(t.dtype)[i], steps[i]) for i in range(len(x))]

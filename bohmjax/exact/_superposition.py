@@ -1,6 +1,7 @@
 """A sum of eigenstates that are known on a lattice."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,8 +10,9 @@ from jaxtyping import Num
 
 from bohmjax._jax.namespace import namespace
 from bohmjax._model import frames
-from bohmjax._model.domain import Interval
-from bohmjax._model.guide import Coordinates, Parts, times
+from bohmjax._model.domain import Domain, Interval, checked_domain
+from bohmjax._model.frames import Frame
+from bohmjax._model.guide import Coordinates, Parts, pair_product
 from bohmjax._model.state import State, check_shapes
 from bohmjax._model.table import Table, table_fields
 from bohmjax._numerics.spectral import fourier
@@ -29,7 +31,7 @@ class _Superposition(Superposed, Table):
 
     def _from_fields(self, x: Coordinates, t: Array) -> Parts:
         states = self.spline.at(x).reshape(2, len(self.energies), -1, len(t))
-        real, imag = times(states, [part[:, None] for part in turned(self.amplitudes, self.energies, t)])
+        real, imag = pair_product(states, [part[:, None] for part in turned(self.amplitudes, self.energies, t)])
         return real.sum(0), imag.sum(0)
 
 
@@ -62,20 +64,26 @@ def superposition(energies: Reals, states: Sequence[State], amplitudes: Numbers)
     if len(shape) != x[0].size or not frames.is_even(x, shape):
         raise ValueError("the states must lie on an even lattice, as those of eigenstates do")
 
-    logs = [checks.on_host(state.logR) + 1j * checks.on_host(state.S) for state in states]
-    xp, frame = namespace(*logs), frames.spanning(x.astype(float), shape, states[0].ends)
-    values = xp.concatenate([xp.exp(each.real) * xp.exp(1j * each.imag) for each in logs]).reshape(
-        len(logs), len(x), -1
+    frame = frames.spanning(x.astype(float), shape, states[0].ends)
+    fields = table_fields(None, *_on_finer_axes(frame, states), _domain_of(frame))
+    return _Superposition(*fields, energies, checked_amplitudes(amplitudes, len(states)))
+
+
+def _on_finer_axes(frame: Frame, states: Sequence[State]) -> tuple[list[np.ndarray], Any]:
+    """The axes, and the values on them, with the states and their components on one more axis."""
+    parts = [(checks.on_host(state.logR), checks.on_host(state.S)) for state in states]
+    xp, factor = namespace(*jax.tree.leaves(parts)), FINER.get(len(frame.shape), 2)
+    values = xp.concatenate([(xp.exp(logR) * xp.exp(1j * S)).T.reshape(-1, *frame.shape) for logR, S in parts])
+    finer = tuple(
+        factor * (n - (end == WALLS)) + (end == WALLS) for n, end in zip(frame.shape, frame.ends, strict=True)
     )
-    factor, low = FINER.get(len(shape), 2), frame.centre - frame.half_width
-    finer = tuple(factor * (n - (end == WALLS)) + (end == WALLS) for n, end in zip(shape, frame.ends, strict=True))
-    values = fourier.refined(values.swapaxes(1, 2).reshape(-1, *shape), frame.ends, finer)
-    axes = [start + gap / factor * np.arange(n) for start, gap, n in zip(low, frame.spacing, finer, strict=True)]
-    high = frame.centre + frame.half_width + frame.spacing * (np.array(frame.ends) == PERIODIC)
-    domain = tuple(
-        None if end == OPEN else Interval(end, *sides) for end, *sides in zip(frame.ends, low, high, strict=True)
-    )
-    fields = table_fields(None, axes, xp.moveaxis(values, 0, -1), domain if any(domain) else None)
-    return _Superposition(
-        *jax.device_put(fields[:2]), *fields[2:], energies, checked_amplitudes(amplitudes, len(states))
-    )
+    lows, gaps = frame.centre - frame.half_width, frame.spacing / factor
+    axes = [low + gap * np.arange(n) for low, gap, n in zip(lows, gaps, finer, strict=True)]
+    return axes, xp.moveaxis(fourier.refined(values, frame.ends, finer), 0, -1)
+
+
+def _domain_of(frame: Frame) -> Domain:
+    lows = frame.centre - frame.half_width
+    highs = frame.centre + frame.half_width + frame.spacing * (np.array(frame.ends) == PERIODIC)
+    axes = zip(frame.ends, lows, highs, strict=True)
+    return checked_domain([None if end == OPEN else Interval(end, low, high) for end, low, high in axes])

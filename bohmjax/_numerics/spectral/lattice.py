@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cache, reduce
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -84,7 +85,7 @@ def interpolate(
     values: Inexact[Array, "..."], index: Float[Array, " d"] | Sequence[Scalar], reach: int
 ) -> Inexact[Array, "..."]:
     """The polynomial through 2·reach points an axis, at one fractional index into the leading axes."""
-    stencils = [_lagrange_weights(position, n, reach) for position, n in zip(index, values.shape, strict=False)]
+    stencils = [_rows_and_weights(position, n, reach) for position, n in zip(index, values.shape, strict=False)]
     return _contracted(values[jnp.ix_(*(rows for rows, _ in stencils))], [weights for _, weights in stencils])
 
 
@@ -99,7 +100,7 @@ def cell_of(index: Array) -> Array:
     return namespace(index).floor(constant(index) + BEFORE_POINT)
 
 
-def _lagrange_weights(position: Scalar, n: int, reach: int) -> tuple[Int[Array, " nodes"], Float[Array, " nodes"]]:
+def _rows_and_weights(position: Scalar, n: int, reach: int) -> tuple[Int[Array, " nodes"], Float[Array, " nodes"]]:
     """The rows around a fractional index into n points, and their weights."""
     # Far outside, all weights end as zero. The clips keep the indices and the products finite on the way.
     cell = jnp.clip(cell_of(position), -reach - 1, n + reach)
@@ -114,6 +115,21 @@ def _lagrange_weights(position: Scalar, n: int, reach: int) -> tuple[Int[Array, 
     rows = cell.astype(jnp.int32) + nodes.astype(np.int32)
     exists = (rows >= 0) & (rows < n)
     return jnp.clip(rows, 0, n - 1), jnp.where(exists, jnp.prod(factors, axis=1), 0)
+
+
+@cache
+def lagrange_series(reach: int) -> Float[np.ndarray, "powers nodes"]:
+    """The weight of each node from 1 − reach to reach, as a polynomial in the offset. Highest power first."""
+    nodes = np.arange(1 - reach, reach + 1)
+    return np.array([np.poly(nodes[nodes != j]) / np.prod(j - nodes[nodes != j]) for j in nodes]).T
+
+
+def lagrange_weights(offset: Float[Array, " *shape"], reach: int) -> Float[Array, "2 nodes *shape"]:
+    """Those of the value and of the slope, at offsets between −1 and 1."""
+    series = lagrange_series(reach)
+    slopes = np.roll(series * np.arange(len(series))[::-1, None], 1, 0)
+    both = np.stack([series, slopes], 1).astype(offset.dtype).reshape(len(series), 2, -1, *[1] * offset.ndim)
+    return reduce(lambda total, coefficient: total * offset[None, None] + coefficient, both)
 
 
 def resample(values: Field, index: Float[Array, " m"], axis: int, reach: int) -> Inexact[Array, "..."]:
