@@ -27,8 +27,10 @@ from bohmjax._trust.status import Status
 from bohmjax.methods._faults import all_finite, first_fault
 from bohmjax.methods._lattice import health, tracers
 from bohmjax.methods._lattice.base import keeps_quantiles
+from bohmjax.methods._lattice.quantiles import Quantiles, follow_quantiles, quantile_doubt
 
 QUANTILE_POINTS = 1024  # The fewest on which tracers are placed by their quantiles, on a line.
+USUAL_ERROR = 0.15  # Of the accuracy.
 
 
 class Replayed(NamedTuple):
@@ -91,6 +93,8 @@ def replay(problem: PosedProblem, plan: LatticePlan) -> Replayed:
     starts, absorbing, ensemble = _starts(problem, plan, first), may_absorb(system, first.frame.x), None
     if starts is not None and not keeps_quantiles(first.frame, absorbing):
         ensemble = tracers.released(starts, first.frame, zero, absorbing)
+        # Its error is not known until the end, so the twins feel a usual one from the start.
+        ensemble = tracers.nudged(ensemble, first, health.widths(*first[:2]), USUAL_ERROR * problem.accuracy)
 
     record = problem.record and (lambda wave, t: problem.record(state_at(wave, t), t))
     last, rows, records = runner.run(Underway(first, ensemble, None), record=record)
@@ -100,7 +104,7 @@ def replay(problem: PosedProblem, plan: LatticePlan) -> Replayed:
     def tracers_in(row: Underway) -> Tracers:
         assert starts is not None
         if row.ensemble is None:
-            return tracers.follow_quantiles(_fine(plan, row.wave), _fine(plan, first), starts)
+            return follow_quantiles(_fine(plan, row.wave), _fine(plan, first), starts)
         return tracers.positions(row.ensemble, row.wave.frame).reshape(starts.shape)
 
     fields = {
@@ -120,11 +124,17 @@ def replay(problem: PosedProblem, plan: LatticePlan) -> Replayed:
         "_status": _status_of(_is_valid(problem, windows, first), found, last),
         "_fingerprint": fingerprint(system, fields["states"].x[0], fields["final"].x, t),
     }
-    if last.ensemble is None:
+    if starts is None:
         return Replayed(fields, found, zero)
-    return Replayed(
-        fields, found, lax.stop_gradient(tracers.twin_distance(last.ensemble, health.widths(*last.wave[:2])))
-    )
+
+    def doubt_in(row: Underway) -> Scalar:
+        if row.ensemble is not None:
+            return tracers.twin_distance(row.ensemble, health.widths(*row.wave[:2]))
+        return quantile_doubt(
+            _fine(plan, row.wave), Quantiles(_fine(plan, first)).shares_at(starts), sum(found.parts.values())
+        )
+
+    return Replayed(fields, found, lax.stop_gradient(lax.map(doubt_in, lax.stop_gradient(rows)).max()))
 
 
 def _with_first(first: Any, later: Any) -> Any:

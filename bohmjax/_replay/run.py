@@ -215,7 +215,7 @@ class CourseRunner(NamedTuple):
 
         last, later = lax.scan(half, carry.wave, jnp.stack([t, t + h / 2]))
         way = jax.tree.map(lambda one, rest: jnp.concatenate([one[None], rest]), carry.wave, later)
-        way = jax.vmap(partial(frames.on_more_points, shape=plan.row_shape))(way)
+        way = tracers.way_through(jax.vmap(partial(frames.on_more_points, shape=plan.row_shape))(way))
         absorbs = partial(absorption, system.potential_at) if may_absorb(system, last.frame.x) else None
         vector = None if system.vector_potential is None else lambda x, t: vector_at_rows(system, x, read(t))
         moved = tracers.advanced(carry.ensemble, way, tracers.Medium(mass, absorbs, vector, system.spin), t, h)[0]

@@ -33,6 +33,7 @@ from bohmjax.methods._base import Method
 from bohmjax.methods._faults import all_finite, first_fault
 from bohmjax.methods._lattice import health, kicks, tracers
 from bohmjax.methods._lattice.carry import Carry, LastCheck, check_lattice, density_matrices, is_zero_at_walls
+from bohmjax.methods._lattice.quantiles import follow_quantiles
 from bohmjax.methods._lattice.splitting import SCHEMES, Scheme
 from bohmjax.methods._lattice.steering import LOOK_AHEAD, impulses
 from bohmjax.methods._lattice.step import Step
@@ -180,9 +181,8 @@ class OnLattice(Method):
         if carry.ensemble is not None:
             absorbs = None if carry.absorbed is None else partial(absorption, system.potential_at)
             vector = None if system.vector_potential is None else partial(vector_at_rows, system)
-            ensemble, tracer_error = tracers.advanced(
-                carry.ensemble, way, tracers.Medium(mass, absorbs, vector, system.spin), t, dt
-            )
+            medium = tracers.Medium(mass, absorbs, vector, system.spin)
+            ensemble, tracer_error, _ = tracers.advanced(carry.ensemble, tracers.way_through(way), medium, t, dt)
             moved = moved._replace(ensemble=ensemble)
             error = jnp.maximum(error, TRACER_WEIGHT * jnp.max(tracer_error / moved.frame.half_width[None]))
         if carry.absorbed is not None:
@@ -231,7 +231,7 @@ class OnLattice(Method):
 
     def tracers(self, carry: Carry, first: Carry, system: System, starts: Tracers) -> Tracers:
         if carry.ensemble is None:
-            return tracers.follow_quantiles(carry.wave, first.wave, starts)
+            return follow_quantiles(carry.wave, first.wave, starts)
         return tracers.positions(carry.ensemble, carry.frame).reshape(starts.shape)
 
     def health(self, carry: Carry, first: Carry, system: System, t: Array) -> Health:

@@ -1,6 +1,7 @@
 """Bohmian trajectories in the flow of a wave on a lattice."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -9,26 +10,24 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from bohmjax._jax.barrier import barrier
 from bohmjax._jax.namespace import constant, namespace
-from bohmjax._jax.shapes import Envelope, PerAxis, Rows, Scalar, Tracers
+from bohmjax._jax.shapes import PerAxis, Rows, Scalar, Tracers
 from bohmjax._jax.sharding import alike
 from bohmjax._model import frames
 from bohmjax._model.flow import spin_current
 from bohmjax._model.frames import Frame, Wave
-from bohmjax._numerics.linalg.products import squared
 from bohmjax._numerics.rk4 import rk4_step
+from bohmjax._numerics.sequences import evenly_mixed
 from bohmjax._numerics.spectral import fourier
-from bohmjax._numerics.spectral.lattice import OPEN, WALLS, cell_of
+from bohmjax._numerics.spectral.lattice import OPEN, WALLS, cell_of, lagrange_weights
 from bohmjax._numerics.spreading import spread_over_cells
 
 REACH = 5  # The flow is interpolated from twice as many points an axis.
-FINER = 8  # Places in each gap at which quantiles are tabulated.
 LOOKS = 17  # Along a step, for a wall in the way.
-_NODES = np.arange(1 - REACH, REACH + 1)
-_INVERSE_GAPS = 1 / (_NODES[:, None] - _NODES[None] + np.diag(np.full(2 * REACH, np.inf)))
-_BARYCENTRIC = np.prod(_INVERSE_GAPS + np.eye(2 * REACH), 1)
-_SLOPES = _INVERSE_GAPS * _BARYCENTRIC[None] / _BARYCENTRIC[:, None]  # At the nodes, from the values there.
-_SLOPES -= np.diag(_SLOPES.sum(1))
+# The share of a wave's estimated error that a tracer is taken to feel. The estimate is cautious, and much of the
+# error is ripples, which move a tracer to and fro.
+FELT = 0.2
 
 
 class Ensemble(NamedTuple):
@@ -58,40 +57,115 @@ def twin_distance(ensemble: Ensemble, width: PerAxis) -> Scalar:
     return ((ensemble.life[:, None] > 0) * abs(ensemble.x[1] - ensemble.x[0]) / width[None]).max()
 
 
-def _stencil_weights(index: Float[Array, "2 m"], points: int, end: str) -> tuple[Array, Array]:
-    """The rows round each fractional index, and their weights for the value and the slope. A twin's lie one further."""
-    xp, dtype = namespace(index), index.dtype
-    cell = cell_of(index.clip(-2 * points, 2 * points)) + np.array([[0], [1]], dtype)
-    offsets = (index - cell).clip(-2, 2)[..., None] - _NODES.astype(dtype)[None, None]
-    weights = (1 + offsets[..., None] * _INVERSE_GAPS.astype(dtype)[None, None]).prod(-1)
-    weights = xp.stack([weights, (weights[..., None] * _SLOPES.astype(dtype)[None, None]).sum(-2)])
-    rows = cell.astype(np.int32)[..., None] + _NODES.astype(np.int32)[None, None]
+def nudged(ensemble: Ensemble, wave: Wave, width: PerAxis, error: Scalar) -> Ensemble:
+    """With each twin moved as far as this L² error of the wave may move a tracer, which is far where ψ is faint."""
+    frame, density, (_, twins) = wave.frame, frames.density(wave.envelope), ensemble.x
+    xp, last = namespace(density, twins), np.array(frame.shape, np.int32) - 1
+    index = frame.indices(frame.coordinates(frame.wrapped(twins)))
+    corner = xp.clip(xp.nan_to_num(index), 0, (last - 1).astype(index.dtype)[None]).astype(np.int32)
+    # The largest at the corners of its cell: a node that passes by is only shifted, and a tracer with it.
+    near = reduce(
+        xp.maximum, (density[*(corner + np.array(side, np.int32)[None]).T] for side in np.ndindex((2,) * len(last)))
+    )
+    faintness = xp.sqrt((density**2).sum() / density.sum() / (near + xp.finfo(near.dtype).tiny ** 0.5))
+    ways = np.sign(evenly_mixed(len(twins), len(last)) - 0.5).astype(twins.dtype)
+    shift = constant(xp.minimum(FELT * error * faintness, 1)[:, None] * ways * width[None])
+    return ensemble._replace(x=xp.stack([ensemble.x[0], twins + shift]))
+
+
+class Way(NamedTuple):
+    """Waves at the start, the middle and the end of a step, stacked, as tracers read them."""
+
+    frame: Frame
+    table: Array  # `(3, *points, 2c)`: the envelope's real and imaginary parts.
+    floor: Scalar  # Below this density the velocity is the frame's.
+
+
+def way_through(waves: Wave, reach: int = REACH, for_jax: bool = False) -> Way:
+    """For JAX the table goes on past the ends, so that a stencil is one slice of it."""
+    frame, envelope, _ = waves
+    xp = namespace(envelope)
+    # The derivative of a maximum is NaN if XLA computes its argument twice, with different roundings.
+    floor = xp.finfo(envelope.dtype).eps * frames.density(constant(envelope[0])).max() + xp.finfo(envelope.dtype).tiny
+    table = xp.moveaxis(envelope, 1, -1)
+    table = np.ascontiguousarray(table).view(table.real.dtype) if xp is np else _as_pairs(table)
+    if xp is jnp or for_jax:
+        for axis, (points, end) in enumerate(zip(frame.shape, frame.ends, strict=True), 1):
+            table = table.take(_repeats(points, end, reach)[0], axis)
+    return Way(frame, table, floor)
+
+
+def _as_pairs(values: Array) -> Array:
+    return jnp.stack([values.real, values.imag], -1).reshape(*values.shape[:-1], -1)
+
+
+def _repeats(points: int, end: str, reach: int) -> tuple[np.ndarray, np.ndarray]:
+    """From `reach + 1` places before an axis to as many after: which point each repeats, and with what sign."""
+    rows = np.arange(-reach - 1, points + reach + 2, dtype=np.int32)
     if end == OPEN:
-        return rows.clip(0, points - 1), weights * ((rows >= 0) & (rows < points))[None]
+        return rows.clip(0, points - 1), 1 * ((rows >= 0) & (rows < points))
     period = len(fourier.turns(points, end))
     mirrored = rows % period >= points
-    return xp.where(mirrored, -rows, rows) % period, xp.where(mirrored[None], -weights, weights)
+    return np.where(mirrored, -rows, rows) % period, np.where(mirrored, -1, 1)
 
 
-def _velocities(
-    frame: Frame, envelope: Envelope, mass: PerAxis, x: Float[Array, "2 m d"], floor: Scalar, spin: Any
+def _stencil_fields(
+    table: Array, frame: Frame, index: Float[Array, "d k"], aside: np.ndarray, reach: int
+) -> list[Array]:
+    """ψ and then its slope along each axis, each `(2c, k)`. A stencil that is `aside` lies one point further."""
+    xp, dtype, width = namespace(table, index), index.dtype, 2 * reach
+    last = np.array(frame.shape, dtype)[:, None]
+    is_near = ((index > -1) & (index < last)).all(0)
+    index = xp.where(is_near[None], index, 0)
+    cell = cell_of(index) + aside.astype(dtype)[None]
+    corners, weights = cell.astype(np.int32) + 2, lagrange_weights(index - cell, reach)
+    repeats = [_repeats(*axis, reach) for axis in zip(frame.shape, frame.ends, strict=True)]
+    rows = [corner[None] + np.arange(width, dtype=np.int32)[:, None] for corner in corners]
+    if xp is np:
+        spread = (
+            own[row].reshape(width, *[1] * (len(rows) - 1 - i), -1)
+            for i, ((own, _), row) in enumerate(zip(repeats, rows, strict=True))
+        )
+        block = table[*spread].swapaxes(-1, -2)
+    else:
+        sizes = (width,) * len(rows) + table.shape[-1:]
+        block = jax.vmap(lambda corner: lax.dynamic_slice(table, [*corner, np.int32(0)], sizes), 1, -1)(corners)
+    fields = [block]
+    for axis, ((_, signs), row) in enumerate(zip(repeats, rows, strict=True)):
+        value, slope = weights[:, :, axis] * (xp.asarray(signs, dtype)[row] * is_near[None])[None]
+        fields = [_weighted_sum(field, value) for field in fields] + [_weighted_sum(fields[0], slope)]
+    return fields
+
+
+def _weighted_sum(field: Array, weights: Array) -> Array:
+    """Summed over its first axis. XLA vectorises the sum only if it is written out."""
+    if namespace(field) is np:
+        return np.einsum("i...k,ik->...k", field, weights)  # type: ignore[no-any-return]
+    terms = (
+        part * lax.expand_dims(weight, range(part.ndim - 1))
+        for part, weight in zip(barrier(field), barrier(weights), strict=True)
+    )
+    return reduce(jnp.add, terms)
+
+
+def velocities_on(
+    way: Way, when: Any, medium: "Medium", x: Float[Array, "copies m d"], t: Scalar, reach: int = REACH
 ) -> tuple[Array, Array]:
-    """The velocities, and each component's share of the density. Below a `floor` the velocity is the frame's."""
-    xp, d = namespace(x), x.shape[-1]
-    xi = frame.coordinates(frame.wrapped(x.reshape(-1, d)))
-    indices = frame.indices(xi).reshape(x.shape)
-    stencils = [_stencil_weights(indices[..., axis], frame.shape[axis], frame.ends[axis]) for axis in range(d)]
-    rows = [row.reshape(-1, *[1] * axis, 2 * REACH, *[1] * (d - 1 - axis)) for axis, (row, _) in enumerate(stencils)]
-    fields = envelope[:, *rows][None]  # ψ, and then its slope along each axis that is summed.
-    for _, weights in reversed(stencils):
-        value, slope = weights.reshape(2, 1, 1, len(xi), *[1] * (fields.ndim - 4), -1)
-        fields = xp.concatenate([(fields * value).sum(-1), (fields[:1] * slope).sum(-1)])
-    density = squared(fields[0])
-    total = density.sum(0)[:, None] + floor
-    current = (fields[:1].conj() * fields[:0:-1]).imag.sum(1).T / frame.spacing[None]
+    """The velocities, and each component's share of the density. `when` is an index into the way."""
+    (frame, table), (mass, _, vector_potential, spin) = jax.tree.map(lambda stack: stack[when], way[:2]), medium
+    xp, places = namespace(x, table), frame.wrapped(x.reshape(-1, x.shape[-1]))
+    xi, aside = frame.coordinates(places), np.arange(len(x)).repeat(x.shape[1])
+    fields = xp.stack(_stencil_fields(table, frame, frame.indices(xi).T, aside, reach))
+    real, imag = fields[:, ::2], fields[:, 1::2]
+    density = real[0] ** 2 + imag[0] ** 2
+    total = density.sum(0)[:, None] + way.floor
+    current = (real[:1] * imag[1:] - imag[:1] * real[1:]).sum(1).T / frame.spacing[None]
     velocity = (frame.momentum(xi) + current / total) / mass[None]
     if spin is not None:
-        velocity += spin_current(spin, fields[0].T, fields[:0:-1].T / frame.spacing[None, None], mass) / total
+        psi = real + 1j * imag
+        velocity += spin_current(spin, psi[0].T, psi[1:].T / frame.spacing[None, None], mass) / total
+    if vector_potential is not None:
+        velocity -= vector_potential(places, t) / mass[None]
     return velocity.reshape(x.shape), density.T / total
 
 
@@ -104,24 +178,19 @@ class Medium(NamedTuple):
     spin: Any
 
 
-def advanced(ensemble: Ensemble, way: Wave, medium: Medium, t: Scalar, h: Scalar) -> tuple[Ensemble, Rows]:
-    """The ensemble at t + h and the step's error in each position.
+class Moved(NamedTuple):
+    ensemble: Ensemble
+    error: Rows  # Of the step, in each position.
+    velocity: Rows  # At its end.
 
-    Args:
-        way: the waves at t, midway and at t + h, stacked.
-    """
-    mass, absorption, vector_potential, spin = medium
-    xp, alive = namespace(ensemble.x), ensemble.life[:, None] > 0
-    # The derivative of a maximum is NaN if XLA computes its argument twice, with different roundings.
-    floor = xp.finfo(mass.dtype).eps * frames.density(constant(way.envelope[0])).max() + xp.finfo(mass.dtype).tiny
+
+def advanced(ensemble: Ensemble, way: Way, medium: Medium, t: Scalar, h: Scalar, reach: int = REACH) -> Moved:
+    """From t to t + h."""
+    xp, alive, absorption = namespace(ensemble.x), ensemble.life[:, None] > 0, medium.absorption
 
     def rate(variables: tuple[Array, Array | None], share: Scalar) -> tuple[tuple[Array, Array | None], None]:
         x, time = variables[0], t + share * h
-        frame, envelope, _ = jax.tree.map(lambda stack: stack[(2 * share).astype(np.int32)], way)
-        velocity, shares = _velocities(frame, envelope, mass, x, floor, spin)
-        if vector_potential is not None:
-            A = vector_potential(frame.wrapped(x.reshape(-1, len(mass))), time)
-            velocity -= (A / mass[None]).reshape(x.shape)
+        velocity, shares = velocities_on(way, (2 * share).astype(np.int32), medium, x, time, reach)
         aging = None if absorption is None else -2 * (absorption(x[0], time) * shares[: len(alive)]).sum(1)
         return (velocity, constant(aging)), None
 
@@ -131,27 +200,8 @@ def advanced(ensemble: Ensemble, way: Wave, medium: Medium, t: Scalar, h: Scalar
     if WALLS in way.frame.ends:
         low, high = ((way.frame.centre + side * way.frame.half_width)[None, :1] for side in (-1, 1))
         x = xp.where((np.array(way.frame.ends) == WALLS)[None, None], xp.clip(x, low, high), x)
-    return Ensemble(xp.where(alive[None], x, ensemble.x), alive[:, 0] * life), alive * abs(error[0])
-
-
-def follow_quantiles(now: Wave, then: Wave, starts: Tracers) -> Tracers:
-    """On a line a trajectory keeps its quantile of |ψ|², so it needs no time steps and cannot cross another."""
-    xp, eps, points = namespace(now.envelope), float(np.finfo(starts.dtype).eps), now.frame.shape[0]
-    fine = np.linspace(-1, 1, FINER * (points - 1) + 1, dtype=starts.dtype)
-    middles = (fine[1:] + fine[:-1]) / 2
-
-    def log_odds(wave: Wave) -> Array:
-        """log(P left / P right) in the middle of each fine gap: it keeps both tails apart."""
-        shape = (len(fine) if WALLS in wave.frame.ends else FINER * points,)
-        density = frames.density(fourier.refined(wave.envelope, wave.frame.ends, shape))[: len(fine)]
-        density = density + eps**2 * constant(density).max()
-        left, right = xp.cumsum(xp.stack([density, density[::-1]]), 1)[:, :-1]
-        return xp.log(left / right[::-1]) + 4096 * eps * middles  # A slight slope keeps order across an empty stretch.
-
-    xi = then.frame.coordinates(starts[:, None])[:, 0]
-    inside = xp.clip(xi, middles[0], middles[-1])
-    moved = xp.interp(xp.interp(inside, middles, log_odds(then)), log_odds(now), middles)
-    return now.frame.points((moved + xi - inside)[:, None])[:, 0]
+    moved = Ensemble(xp.where(alive[None], x, ensemble.x), alive[:, 0] * life)
+    return Moved(moved, alive * abs(error[0]), end.rate[0][0])
 
 
 def spread_on(frame: Frame, density: Array, count: int) -> tuple[Rows, Rows]:
