@@ -215,7 +215,9 @@ def findings(solution: Solution) -> list[words.Finding]:
     """Why a single run with known values is not to be trusted, if it is not."""
     cures, note = dict(kind_of(solution).cures), note_on(solution)
     if note is not None:  # `solve` takes no dt or tolerance.
-        cures["tracers"] = "ask for a tighter accuracy, or start them further from nodes"
+        cures["tracers"] = (
+            "ask for a tighter accuracy, start them further from nodes, or in a known wave use trajectories"
+        )
     if note is not None and note.obstacle is not None:
         if note.obstacle.startswith(words.WIDEN):  # All that a replay could change is in its plan.
             cures |= dict.fromkeys(verdict.LIMITS.keys() - {"precision", "absorber"}, words.WIDEN)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from bohmjax._model import fingerprint
+from bohmjax._model.passage import Track
 from bohmjax._model.state import Fields, as_stored
 from bohmjax._numerics.spectral.lattice import OPEN, PERIODIC, WALLS
 from bohmjax._paths.result import Paths
@@ -21,7 +22,9 @@ from bohmjax._trust.status import Status
 
 VERSION = 4
 _STATE = ("x", "v", "logR", "S")
-_FLOATS = (*_STATE, "t", "tracers", "log", "fingerprint")
+_TRACK = ("track_t", "track_x", "track_v")
+_OPTIONAL = ("tracers", *_TRACK)
+_FLOATS = (*_STATE, "t", *_OPTIONAL, "log", "fingerprint")
 _INTEGERS = ("lattice", "status", "steps_taken")
 
 
@@ -54,6 +57,7 @@ def save(path: PathLike, solution: Solution | Paths) -> None:
         "fingerprint": solution._fingerprint,
     }
     tracers = {} if solution.tracers is None else {"tracers": solution.tracers}
+    tracers |= {} if solution._track is None else dict(zip(_TRACK, solution._track, strict=True))
     texts = {"ends": solution.final.ends}
     described = {name: json.dumps(value) for name, value in texts.items() if value is not None}
     arrays |= trains.train_arrays(solution.states) | fields.field_arrays(solution.states)
@@ -71,7 +75,7 @@ def _oldest_version_for(solution: Solution) -> int:
 
 def load(path: PathLike) -> Any:
     """Read what `save` wrote. The arrays are NumPy's and keep their precision, whatever JAX is set to."""
-    if files.holds(path, paths.KIND):
+    if files.is_of_kind(path, paths.KIND):
         return paths.read_paths(path)
     with files.reading_archive(path, "solution", VERSION) as arrays:
         _check_headers(arrays)
@@ -98,6 +102,7 @@ def load(path: PathLike) -> Any:
             _method=str(arrays.single("method")),
             records=records.read_records(arrays),
             _note=notes.read_note(arrays),
+            _track=Track(*(arrays[name] for name in _TRACK)) if any(name in arrays for name in _TRACK) else None,
         )
 
 
@@ -118,7 +123,7 @@ def _stored_ends(arrays: Archive, lattice: tuple[int, ...] | None) -> tuple[str,
 
 def _check_headers(arrays: Archive) -> None:
     """Refuse arrays that do not make a solution, before any is read."""
-    headers = {name: arrays.header(name) for name in _FLOATS + _INTEGERS if name != "tracers" or name in arrays}
+    headers = {name: arrays.header(name) for name in _FLOATS + _INTEGERS if name not in _OPTIONAL or name in arrays}
     times = headers["t"].shape
     if not times or not times[-1]:
         raise ValueError("it has no rows")
@@ -133,7 +138,10 @@ def _check_headers(arrays: Archive) -> None:
     points = (*times, _points(arrays))
     components = free_axis("logR", len(points))
     dimensions = free_axis("x", len(points))
+    track = (*batch, *free_axis("track_t", len(batch)))
     expected = {
+        "track_t": track,
+        **dict.fromkeys(_TRACK[1:], track + free_axis("tracers", len(times)) + (dimensions or (1,))),
         "t": times,
         "x": points + dimensions,
         "v": points + dimensions,

@@ -86,7 +86,8 @@ def log_of_parts(until: Scalar, parts: Mapping[str, Scalar], others: Mapping[str
     loosest = jnp.maximum(accuracy, sum(parts.values()))
     doubts = {name: loosened(name, value, loosest) for name, value in parts.items()}
     doubts |= {
-        name: jnp.where(accuracy > LOOSEST, loosened(name, value, accuracy), value) for name, value in others.items()
+        name: jnp.where((accuracy > LOOSEST) | (name == "tracers"), loosened(name, value, accuracy), value)
+        for name, value in others.items()
     }
     rows = [row_of({"stable_dt": np.inf}), row_of(doubts | {"t": until, "stable_dt": np.inf})]
     return lax.stop_gradient(jnp.stack(rows).astype(until.dtype))

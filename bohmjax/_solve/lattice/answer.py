@@ -1,12 +1,15 @@
 """From a question to its answer: find the wave, march it to the end, and report."""
 
 import math
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from bohmjax._model import domain
 from bohmjax._model.system import as_points
+from bohmjax._reading.search import log_size
 from bohmjax._replay.plan import Side
 from bohmjax._run.simulate import checked_tracers, refuse_tracers_in_walls
 from bohmjax._run.solution import Solution, known_fingerprint
@@ -17,11 +20,14 @@ from bohmjax._solve.lattice.march import March
 from bohmjax._solve.lattice.passes import START_SHARE, Pass, Task, best_pass
 from bohmjax._solve.lattice.sharp_march import SharpMarch
 from bohmjax._solve.question import Answer, Question
+from bohmjax._support.checks import TooLargeError
 from bohmjax._trust import verdict
 from bohmjax._trust.status import Status
 from bohmjax._trust.verdict import LOOSEST
 
 TIGHTEST = 300  # In roundings: the least accuracy that is tried.
+ROOM = 10  # A second run for the tracers' sake aims so far below their limit, and may be so many times the work.
+LEAST_FACTOR = 1e-2  # On its accuracy, since tracers that are lost do not tell by how much.
 
 _CAUSES = {
     "start": "smooth the start: the error falls slowly where ψ has a jump or a long tail",
@@ -32,16 +38,52 @@ _CAUSES = {
 }
 
 
-@np.errstate(all="ignore")
-def solve_on_lattice(question: Question) -> Answer:
-    dtype = question.near.dtype
-    accuracy = max(question.accuracy, TIGHTEST * float(np.finfo(dtype).eps))
+class _Solved(NamedTuple):
+    question: Question  # With its starts checked.
+    solved: Question  # This may have gained walls.
+    found: search.Found
+    accuracy: float  # That was tried.
+    best: Pass
+    fields: dict[str, Any]
+    tracer_doubt: float
+
+
+def _attempted(question: Question, accuracy: float) -> _Solved:
+    accuracy = max(accuracy, TIGHTEST * float(np.finfo(question.near.dtype).eps))
     found = search.find_wave(question, (START_SHARE * min(accuracy, LOOSEST)) ** 2)
     question = question._replace(tracers=_checked_starts(question, found))
     best, solved = best_pass(Task(question, found, accuracy))
-    march, rows = best.march, best.rows
+    following, rows = best.march.following, best.rows
     assert rows is not None
-    fields = rows.fields(max(march.lattice.accuracy, min(best.estimate, 1)))
+    fields, doubt = rows.fields(max(best.march.lattice.accuracy, min(best.estimate, 1))), 0.0
+    if following is not None:
+        doubt = rows.doubt_of_quantiles(min(best.estimate, 1)) if following.keeps_quantiles else following.doubt
+        fields["_track"] = following.track(len(fields["t"]), question.near.dtype)
+    return _Solved(question, solved, found, accuracy, best, fields, doubt)
+
+
+def _accuracy_for_tracers(last: _Solved) -> float | None:
+    """A tighter one, if the tracers need it and a smooth wave can afford it. A faint start needs far more."""
+    march, allowed = last.best.march, max(verdict.LIMITS["tracers"], last.question.accuracy)
+    if last.tracer_doubt <= allowed or isinstance(march, SharpMarch) or last.best.estimate > last.accuracy:
+        return None
+    if ROOM * march.propagators.work > march.budget.whole or march.following.is_exhausted:
+        return None
+    starts = last.fields["tracers"][0].reshape(-1, len(march.mass)).astype(float)
+    faintest = math.exp(log_size(last.found.log_psi, starts).min() - last.found.log_peak)
+    return min(last.accuracy * max(allowed / last.tracer_doubt, LEAST_FACTOR), allowed * faintest) / ROOM
+
+
+@np.errstate(all="ignore")
+def solve_on_lattice(question: Question) -> Answer:
+    attempt, dtype = _attempted(question, question.accuracy), question.near.dtype
+    if (tighter := _accuracy_for_tracers(attempt)) is not None:
+        with suppress(TooLargeError):
+            later = _attempted(question, tighter)
+            is_better = later.tracer_doubt < attempt.tracer_doubt and later.best.estimate <= question.accuracy
+            attempt = later if is_better else attempt
+    question, solved, found, accuracy, best, fields, tracer_doubt = attempt
+    march, best = best.march, best._replace(log=[*best.log[:-1], best.log[-1] | {"tracers": tracer_doubt}])
     is_steered = march.lattice.wave.frame.is_open.any() and not isinstance(march, SharpMarch)
     solution = Solution(
         **fields,
@@ -84,6 +126,7 @@ def _footprint_of_march(
         detail = np.maximum(trail.detail, band * (~frame.is_open | march.propagators.is_magnetic))
     hull = np.where(sides == Side.OPEN, hull, bounds)
     kinetic = np.sum(np.maximum(fastest, detail) ** 2 / (2 * march.mass))
+    tracer_steps = 0 if march.following is None or march.following.keeps_quantiles else march.following.steps
     return Footprint(
         until=question.until,
         ends=frame.ends,
@@ -101,7 +144,7 @@ def _footprint_of_march(
         damping=trail.damping,
         order=0 if trail.took_series else march.order,
         step=trail.even_step(march.order, accuracy),
-        tracer_step=abs(march.t) / trail.tracer_steps if trail.tracer_steps else math.inf,
+        tracer_step=abs(march.t) / tracer_steps if tracer_steps else math.inf,
         shortest_pulse=march.potential.shortest_pulse(question.near, question.until),
         is_magnetic=march.propagators.is_magnetic,
     )
@@ -111,8 +154,9 @@ def _log_of_pass(best: Pass, accuracy: float) -> np.ndarray:
     """The parts of the estimate are judged by their sum, so their own limits loosen to that."""
     table = np.array([verdict.row_of(row) for row in (*best.log[:-1], best.log[-1] | best.errors)])
     loosest = max(accuracy, sum(best.errors.values()))
-    for name in (*best.errors, *["tracers", "absorber"] * (accuracy > LOOSEST)):
-        verdict.column(table, name)[:] = verdict.loosened(name, verdict.column(table, name), loosest)
+    limits = dict.fromkeys([*best.errors, *["absorber"] * (accuracy > LOOSEST)], loosest) | {"tracers": accuracy}
+    for name, limit in limits.items():
+        verdict.column(table, name)[:] = verdict.loosened(name, verdict.column(table, name), limit)
     table[:, verdict.DOUBTS] = np.maximum.accumulate(table[:, verdict.DOUBTS])
     return table
 

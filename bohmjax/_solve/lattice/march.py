@@ -1,25 +1,22 @@
 """A run in stretches of time. Before each the lattice is steered, and one that errs too much is taken again."""
 
 import math
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from bohmjax._jax.namespace import tree_stack
 from bohmjax._model import frames, magnetic
 from bohmjax._model.frames import Wave
 from bohmjax._model.system import diagonal, is_driven
-from bohmjax._solve.lattice import sizes
 from bohmjax._solve.lattice.budget import Budget
+from bohmjax._solve.lattice.following import Advance, Following, next_step
 from bohmjax._solve.lattice.lattice import LEAST_ROOM, MAX_RIM_GROWTH, Lattice
 from bohmjax._solve.lattice.potential import LONGEST_STRETCH
-from bohmjax._solve.lattice.propagators import Propagators, Split
+from bohmjax._solve.lattice.propagators import Propagators, Split, without_copy
 from bohmjax._solve.lattice.trail import Trail
 from bohmjax._trust.status import Status
-from bohmjax.methods._lattice import health, splitting, steering, tracers
-from bohmjax.methods._lattice.base import absorption
+from bohmjax.methods._lattice import health, splitting, steering
 from bohmjax.methods._lattice.kicks import with_walls
 
 RESERVE = 2.5  # New points must leave so many times their work, since a smaller gap needs more terms.
@@ -29,19 +26,9 @@ SERIES_SHARE = 1e-6  # Of the accuracy, for the terms that a series leaves out.
 PULSE_SHARE = 3e-3  # For a step that follows V in time.
 MOST_STEPS = 32  # In a stretch, before they are doubled.
 MOST_STRANG_STEPS = 4  # If a stretch needs more, one step of fourth order is the better buy.
-LARGEST_TRACER_ERROR = 2e-5  # Of a tracer in one step, in widths of the wave.
-STENCIL_SHARE, LARGEST_STENCIL_ERROR = 0.1, 3e-4  # Of the flow, by the tracers' stencils: in accuracies, and at most.
 PASSING = 3  # In its widths: how far a wave may move along a bounded axis between two looks at V.
 SHORTEST = 1e-14  # Of the run. With shorter steps it has stalled.
 NEAR_THE_LAST = 1e-3  # Of the run: how closely it finds the time from which V is NaN.
-
-Advance = Callable[[Wave, float, float], Wave]  # From a time, for a time.
-
-
-def _next_step(step: float, error: float, allowed: float, order: int = 4) -> float:
-    """The usual rule, for an error that goes as this power of the step."""
-    factor = min(0.9 * (allowed / (error + 1e-300)) ** (1 / order), 2)
-    return abs(step) * (factor if error < 100 * allowed else 1 / 4)
 
 
 class ShortPulseError(Exception):
@@ -52,21 +39,17 @@ class ShortPulseError(Exception):
 
 
 class March:
-    def __init__(
-        self, lattice: Lattice, ensemble: tracers.Ensemble | None, propagators: Propagators, until: float
-    ) -> None:
-        self.lattice, self.ensemble, self.propagators, self.until = lattice, ensemble, propagators, until
+    def __init__(self, lattice: Lattice, following: Following | None, propagators: Propagators, until: float) -> None:
+        self.lattice, self.following, self.propagators, self.until = lattice, following, propagators, until
         self.potential, self.mass = propagators.potential, propagators.mass
         self.driven = is_driven(self.potential.system)
         self.free = self.potential.system.potential is None and not propagators.is_magnetic
         self.t, self.status = 0.0, Status.OK
-        self.stretch = self.step = self.tracer_step = abs(until)  # The next of each.
+        self.stretch = self.step = abs(until)  # The next of each.
         self.order = 4 if self.driven else 2  # Of the split steps.
         self.longest_stretch = abs(until) * (LONGEST_STRETCH if self.driven else 1)
         self.step_error = self.detail_error = self.at_seams = 0.0
         self.last_switch, self.longest_taken = math.inf, 0.0
-        self.tracer_limit = float(np.clip(lattice.accuracy, LARGEST_TRACER_ERROR / 10, LARGEST_TRACER_ERROR))
-        self.stencil_limit = min(STENCIL_SHARE * lattice.accuracy, LARGEST_STENCIL_ERROR)
         self.trail = Trail(self.mass)
         self.budget, self._last_step = Budget(len(self.mass)), 0.0
         self._steer(force=True)
@@ -83,11 +66,7 @@ class March:
 
     @property
     def wave(self) -> Wave:
-        return self.without_copy(self.lattice.wave)
-
-    def without_copy(self, wave: Wave) -> Wave:
-        """With an absorber, a copy under a second one follows the components of the wave."""
-        return wave._replace(envelope=wave.envelope[: len(wave.envelope) // (1 + self.propagators.absorbing)])
+        return without_copy(self.lattice.wave, self.propagators.absorbing)
 
     def errors(self) -> dict[str, float]:
         """The parts of the estimate, by the names of their doubts."""
@@ -109,8 +88,8 @@ class March:
         frame, envelope, _ = self.wave
         gain = frames.density(envelope).sum() + self.lattice.cut - 1
         row = {"t": self.t, "stable_dt": math.inf, "norm": abs(gain), **self.errors()}
-        if self.ensemble is not None:
-            row["tracers"] = tracers.twin_distance(self.ensemble, health.widths(frame, envelope))
+        if self.following is not None:
+            row["tracers"] = self.following.doubt
         if self.propagators.absorbing:
             absorber = self.propagators.absorber(self.potential.at(frame.x, self.t), frame)
             row |= {"norm": max(gain, 0), "absorber": health.reflected(self.lattice.wave, absorber)}
@@ -197,8 +176,7 @@ class March:
         self._note_steps(propagate == self._series, error)
         self.stretch = min(1.2 * self.stretch, abs(self.until))
         self.step_error, self.detail_error = self.step_error + error, self.detail_error + detail
-        if self.ensemble is not None:
-            self.ensemble = self._followed(self.ensemble, first, last, advance, time)
+        self._follow(first, last, advance, time)
         return time
 
     def _note_steps(self, by_series: bool, error: float) -> None:
@@ -251,9 +229,6 @@ class March:
     def _stepper(self, first: Wave, values: np.ndarray, step: float) -> Split:
         return self.propagators.splitter(first, values, step, self.order)
 
-    def _kept_out(self, ensemble: tracers.Ensemble, moved: tracers.Ensemble, t: float) -> tracers.Ensemble:
-        return moved
-
     def _series(self, wave: Wave, values: np.ndarray, time: float) -> tuple[float, Advance, Wave, float | None]:
         hamiltonian, error = self._hamiltonian_of(wave, values), self.series_error
         time = time / math.ceil(abs(time) / self.propagators.longest_series(hamiltonian))
@@ -283,7 +258,7 @@ class March:
         gain = 2**self.order / 2  # Half of what halving the steps gains at best.
         error = np.sqrt(frames.density(fine.envelope - coarse.envelope).sum()) / gain
         allowed = max(self._allowed(STEP_SHARE, self.step_error, time), self.lattice.eps * steps)
-        self.step = max(_next_step(time / (2 * steps), error, allowed, self.order), self.step * (error < allowed / 16))
+        self.step = max(next_step(time / (2 * steps), error, allowed, self.order), self.step * (error < allowed / 16))
         return time, advance, fine, error if error < 1.5 * allowed else None
 
     def _steps(self, wave: Wave, time: float) -> tuple[float, int]:
@@ -323,27 +298,10 @@ class March:
         lattice.least_band *= np.where((errors < allowed / 1e3) & (not self.propagators.is_magnetic), 0.8, 1)
         return errors.sum()
 
-    def _followed(
-        self, ensemble: tracers.Ensemble, wave: Wave, last: Wave, advance: Advance, time: float
-    ) -> tracers.Ensemble:
-        """The tracers after a stretch from one wave to the other, by steps of their own."""
-        frame, done, allowed = wave.frame, 0.0, self.tracer_limit
-        shape = sizes.for_stencils(last, frame.shape, tracers.REACH, self.stencil_limit)
-        absorbs = partial(absorption, self.potential.at) if self.propagators.absorbing else None
-        vector = self.potential.vector_at if self.propagators.is_magnetic else None
-        medium = tracers.Medium(self.mass, absorbs, vector, self.potential.system.spin)
-        widths = health.widths(frame, wave.envelope)
-        while abs(done) < abs(time) * (1 - 1e-9):
-            t, h = self.t + done, (time - done) / math.ceil(abs(time - done) / self.tracer_step)
-            middle = advance(wave, t, h / 2)
-            end = last if h == time - done else advance(middle, t + h / 2, h / 2)
-            way = tree_stack([frames.on_more_points(self.without_copy(each), shape) for each in (wave, middle, end)])
-            moved, errors = tracers.advanced(ensemble, way, medium, t, h)
-            tracer_error = (errors / widths).max()
-            self.tracer_step = max(
-                _next_step(h, tracer_error, allowed), self.tracer_step * (tracer_error < allowed / 16)
-            )
-            if tracer_error < 2 * allowed or abs(h) < 1e-9 * abs(self.until):
-                ensemble, wave, done = self._kept_out(ensemble, moved, t + h), end, done + h
-                self.trail.tracer_steps += 1
-        return ensemble
+    def _follow(self, first: Wave, last: Wave, advance: Advance, time: float) -> None:
+        if self.following is not None:
+            self.following.through(first, last, advance, self.t, time, self._error_felt(time))
+
+    def _error_felt(self, time: float) -> float:
+        """By the tracers, at the end of this stretch."""
+        return sum(self.errors().values())

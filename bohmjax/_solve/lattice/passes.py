@@ -15,6 +15,7 @@ from bohmjax._numerics.spectral.lattice import OPEN
 from bohmjax._reading.search import widened
 from bohmjax._solve.lattice import sizes, start, walls
 from bohmjax._solve.lattice.fixed import FixedLattice, Tiles, fast_count
+from bohmjax._solve.lattice.following import Following
 from bohmjax._solve.lattice.lattice import Lattice
 from bohmjax._solve.lattice.march import March, ShortPulseError
 from bohmjax._solve.lattice.potential import HostPotential, SharpError
@@ -29,8 +30,6 @@ from bohmjax._support.checks import TooLargeError
 from bohmjax._support.progress import time_bar
 from bohmjax._trust.status import Status
 from bohmjax._trust.verdict import LOOSEST
-from bohmjax.methods._lattice import tracers
-from bohmjax.methods._lattice.base import keeps_quantiles
 
 START_SHARE = 0.02  # Of the accuracy: for what the first window leaves out, and again for its points.
 SLOW_SHARE = 0.45  # The same for a start with a jump or a slow tail,
@@ -86,15 +85,14 @@ class Task(NamedTuple):
         """`march_of` takes the wave, the tracers and the propagators."""
         question, wave = self.question, first.wave
         point = as_points(question.near[None])
-        absorbing, starts, ensemble = may_absorb(question.system, point), None if is_trial else question.tracers, None
+        absorbing, starts, following = may_absorb(question.system, point), None if is_trial else question.tracers, None
+        propagators = Propagators(self.potential, self.mass, absorbing)
         if starts is not None:
             starts = start.spread_as_density(self.found, wave.frame, starts) if isinstance(starts, int) else starts
-            if not keeps_quantiles(wave.frame, absorbing):
-                lives = np.random.default_rng(0).exponential(size=len(starts))
-                ensemble = tracers.Ensemble(np.stack([starts.reshape(len(starts), -1)] * 2), lives)
+            following = Following(starts, first, propagators, question.until, self.accuracy)
         rows = None if is_trial else History(question, wave, self.mass, first.log_norm, starts)
         with_copy = wave._replace(envelope=np.concatenate([wave.envelope] * (1 + absorbing)))
-        march = march_of(with_copy, ensemble, Propagators(self.potential, self.mass, absorbing))
+        march = march_of(with_copy, following, propagators)
         march.longest_stretch = min(march.longest_stretch, longest_stretch)
         try:
             log = _marched(question, march, rows)
@@ -115,7 +113,7 @@ def _marched(question: Question, march: March, rows: History | None) -> list[dic
                 if rows is not None and t / question.until * (MOST_PROBES - 2) >= len(log):
                     log.append(march.doubts())
             if rows is not None:
-                followed = march.ensemble and tracers.positions(march.ensemble, march.lattice.wave.frame)
+                followed = march.following and march.following.positions(march.wave)
                 rows.add(step, Snapshot(march.t, march.wave, followed))
     return [*log, march.doubts()]
 
@@ -156,8 +154,8 @@ def _steered_passes(problem: Task) -> Iterator[Pass]:
     most = min(sizes.MOST_POINTS[d], 32 * found.samples)
 
     def run(first: Start, accuracy: float, is_trial: bool) -> Pass:
-        def march_of(wave: Wave, ensemble: Any, propagators: Propagators) -> March:
-            return March(Lattice(wave, problem.mass, accuracy, problem.eps), ensemble, propagators, question.until)
+        def march_of(wave: Wave, following: Any, propagators: Propagators) -> March:
+            return March(Lattice(wave, problem.mass, accuracy, problem.eps), following, propagators, question.until)
 
         return problem.run(first, march_of, is_trial)
 
@@ -240,10 +238,10 @@ def _fixed_passes(problem: Task, kind: type[SharpMarch], place: np.ndarray | Non
         start.check(first, question)
 
         def march_of(
-            wave: Wave, ensemble: Any, propagators: Propagators, tiles: Tiles = tiles, accuracy: float = lenient
+            wave: Wave, following: Any, propagators: Propagators, tiles: Tiles = tiles, accuracy: float = lenient
         ) -> March:
             lattice = FixedLattice(tiles, wave, problem.mass, accuracy, problem.accuracy, problem.eps)
-            march = kind(lattice, ensemble, propagators, question.until, place, found.hard)
+            march = kind(lattice, following, propagators, question.until, place, found.hard)
             if accuracy > problem.accuracy:  # The errors of a coarse pass may go anywhere.
                 march.undefined_limit = 10 * accuracy**2
             return march

@@ -13,8 +13,8 @@ from bohmjax._numerics.spectral.lattice import OPEN, WALLS, stencil_error
 from bohmjax._replay.plan import Course, LatticePlan, PosedProblem, Propagator, Side
 from bohmjax._replay.run import in_whole_blocks
 from bohmjax._solve.lattice.fixed import fast_count
+from bohmjax._solve.lattice.following import LARGEST_STENCIL_ERROR
 from bohmjax._solve.lattice.footprint import LOW_AND_HIGH, Footprint, Path
-from bohmjax._solve.lattice.march import LARGEST_STENCIL_ERROR
 from bohmjax._solve.lattice.propagators import SPLIT_COST
 from bohmjax.methods._lattice import series, tracers
 from bohmjax.methods._lattice.splitting import SCHEMES

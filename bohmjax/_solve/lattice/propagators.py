@@ -159,3 +159,8 @@ class Propagators:
             return moved._replace(phase=moved.phase - walls.level * time)
 
         return split
+
+
+def without_copy(wave: Wave, absorbing: bool) -> Wave:
+    """With an absorber, a copy under a second one follows the components of the wave."""
+    return wave._replace(envelope=wave.envelope[: len(wave.envelope) // (1 + absorbing)])

@@ -1,7 +1,7 @@
 """The waves that a run keeps, and the rows of a `Solution` from them, all on one shape of lattice."""
 
 import math
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,9 +15,10 @@ from bohmjax._model.system import System, has_fields
 from bohmjax._run.simulate import traced_record
 from bohmjax._solve.lattice import sizes
 from bohmjax._solve.question import Question
+from bohmjax._stepping.loop import spread_over
 from bohmjax._support import checks
 from bohmjax._support.compiled import compiled
-from bohmjax.methods._lattice.tracers import follow_quantiles
+from bohmjax.methods._lattice.quantiles import Quantiles, Shares, quantile_doubt
 
 PLOT_POINTS = {1: 1024, 2: 128, 3: 48}  # An axis, by dimension: the fewest in a row.
 ROWS, HISTORY_BYTES = 200, 2**28  # The most that are saved unasked.
@@ -90,8 +91,17 @@ class History:
     def _tracers(self, stop: Snapshot) -> np.ndarray:
         if stop.tracers is not None:
             return stop.tracers.reshape(self.starts.shape)
-        now, then = (frames.on_more_points(each.wave, self.shape) for each in (stop, self.stops[0]))
-        return follow_quantiles(now, then, self.starts)
+        return Quantiles(stop.wave).places_of(self._shares)
+
+    @cached_property
+    def _shares(self) -> Shares:
+        return Quantiles(self.stops[0].wave).shares_at(self.starts)
+
+    def doubt_of_quantiles(self, error: float) -> float:
+        """For tracers that keep them, in a wave with this error."""
+        saved = self.steps(self.save_every)
+        waves = (self.stops[saved[i]].wave for i in spread_over(len(saved)))
+        return max(float(quantile_doubt(wave, self._shares, error)) for wave in waves)
 
     def fields(self, accuracy: float) -> dict[str, Any]:
         """Of a `Solution`, once every stop is added."""

@@ -10,14 +10,16 @@ from bohmjax._model.sharp import DRIVEN_CELLS, FELT, STATIC_CELLS, Projection, p
 from bohmjax._model.system import is_in_python, lowest_surface
 from bohmjax._numerics.spectral.cells import Refinement
 from bohmjax._solve.lattice.fixed import FixedLattice
-from bohmjax._solve.lattice.march import DETAIL_SHARE, Advance, March
+from bohmjax._solve.lattice.following import Advance, Following
+from bohmjax._solve.lattice.march import DETAIL_SHARE, March
 from bohmjax._solve.lattice.propagators import Propagators, Split
 from bohmjax._trust.status import Status
-from bohmjax.methods._lattice import series, splitting, tracers
+from bohmjax.methods._lattice import series, splitting
 from bohmjax.methods._lattice.kicks import with_walls
 
 DEPTHS = 24, 14  # How often a cell of the quadrature may be halved, for a static V and for a driven one.
 TRACER_SHARE, STENCIL_SHARE = 3e-2, 0.3  # Of the accuracy: for a tracer's step, and for its stencils.
+USUAL_SHARE = 0.15  # Of the accuracy: a usual error, for the tracers to feel before the true one is known.
 
 
 class SharpMarch(March):
@@ -26,16 +28,18 @@ class SharpMarch(March):
     def __init__(
         self,
         lattice: Any,
-        ensemble: tracers.Ensemble | None,
+        following: Following | None,
         propagators: Propagators,
         until: float,
         place: Any,
         hard: float,
     ) -> None:
-        super().__init__(lattice, ensemble, propagators, until)
+        super().__init__(lattice, following, propagators, until)
         self.place, self.hard, self.order = place, hard, 4
-        self.tracer_limit = max(self.tracer_limit, TRACER_SHARE * lattice.accuracy)
-        self.stencil_limit = max(self.stencil_limit, STENCIL_SHARE * lattice.accuracy)
+        if following is not None:
+            following.step_limit = max(following.step_limit, TRACER_SHARE * lattice.accuracy)
+            following.stencil_limit = max(following.stencil_limit, STENCIL_SHARE * lattice.accuracy)
+            following.is_wall = lambda t, x: lowest_surface(self.potential.at(x, t)) >= hard
         self.undefined_limit = lattice.level  # The probability that may be where V has no value.
         self.in_walls = 0.0  # About the most amplitude that soft walls have held.
         self._frame: Frame | None = None  # For which a static V is projected.
@@ -74,8 +78,7 @@ class SharpMarch(March):
         shift = FELT * max(float(density @ self._shift), 0.0)
         self.detail_error += shift * abs(time)
         self.in_walls = max(self.in_walls, float(density @ self._wall) ** 0.5)
-        if self.ensemble is not None:
-            self.ensemble = self._followed(self.ensemble, first, last, advance, time)
+        self._follow(first, last, advance, time)
         self.lattice.takes(last)
         return time
 
@@ -93,8 +96,9 @@ class SharpMarch(March):
         """Split steps lose their order at a jump."""
         return self.propagators.magnus(lambda t: self._projected(first, t)[0], self._absorber, self.series_error)
 
-    def _kept_out(self, ensemble: tracers.Ensemble, moved: tracers.Ensemble, t: float) -> tracers.Ensemble:
-        return tracers.kept_out(ensemble, moved, lambda x: lowest_surface(self.potential.at(x, t)) >= self.hard)
+    def _error_felt(self, time: float) -> float:
+        """Most of it shows only when passes are compared, and is about what the lattice was chosen for."""
+        return super()._error_felt(time) + USUAL_SHARE * self.lattice.accuracy * abs((self.t + time) / self.until)
 
 
 class SampledMarch(SharpMarch):

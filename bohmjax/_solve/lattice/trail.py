@@ -21,7 +21,7 @@ class Trail:
         self.mass, self.detail = mass, np.zeros(len(mass))
         self.heights, self.damping = np.array([np.inf, -np.inf]), 0.0
         self.took_series, self.longest_step = False, 0.0
-        self.tracer_steps, self._first_height = 0, math.inf
+        self._first_height = math.inf
         self._error_scales = {2: 0.0, 4: 0.0}  # By order: the sum of each stretch's error over its step to that power.
         self._places: list[tuple[float, Frame, dict[int, Support]]] = []
 
