@@ -1,5 +1,7 @@
 """Pictures of a `Solution`. Each draws on `ax`, or on new axes, and returns the axes.
 
+`trajectories`, `density`, `arrivals` and `movie` also take the `Paths` of `bohmjax.trajectories`.
+
 `exact`, where it appears, is a function `psi(x, t)` such as those of `bohmjax.exact`. `t` picks the
 nearest saved row, and None the last.
 

@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike, Float, Int, Num
 from bohmjax._jax.shapes import Scalar
 from bohmjax._model.state import State
 from bohmjax._numerics.spectral.lattice import OPEN, PERIODIC
+from bohmjax._paths.result import Paths, check_one_run, rows_in_space
 from bohmjax._run.solution import Solution, check_single
 from bohmjax._support.compiled import compiled
 from bohmjax._support.struct import Struct
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 Exact: TypeAlias = Callable[[Float[jax.Array, " *d"], Scalar], Num[ArrayLike, ""]]  # ψ(x, t)
 BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#b8b8b8"  # Distinct with any colour vision.
 SHADES, DARKEST = "magma", "#000004"
+DIMMED = 0.65  # Of the range of shades. Light lines would be lost on the rest.
 MOMENTS = "mean (solid) and width (dashed)"
 VISIBLE = 3.5  # logR below its peak, where the density is a thousandth: under a pixel.
 
@@ -32,8 +34,8 @@ class Traceable(Struct):
     psi: Exact
 
 
-def axes(solution: Solution, ax: "Axes | None") -> "Axes":
-    check_single(solution)
+def axes(solution: Solution | Paths, ax: "Axes | None") -> "Axes":
+    check_drawable(solution)
     return ax or new_axes()
 
 
@@ -43,13 +45,15 @@ def new_axes() -> "Axes":
     return plt.subplots(layout="constrained")[1]
 
 
-def shade_density(ax: "Axes", x: Any, y: Any, density: Any) -> None:
+def shade_density(ax: "Axes", x: Any, y: Any, density: Any, under_lines: bool = True) -> None:
     """It draws |ψ|^1.2 in place of |ψ|², so that faint fringes show."""
-    ax.pcolormesh(x, y, density**0.6, cmap=SHADES, shading="gouraud", vmin=0, rasterized=True)
+    heights = density**0.6
+    highest = np.nanmax(heights) / (DIMMED if under_lines else 1)
+    ax.pcolormesh(x, y, heights, cmap=SHADES, shading="gouraud", vmin=0, vmax=highest, rasterized=True)
     ax.set_facecolor(DARKEST)
 
 
-def good_rows(solution: Solution) -> Int[np.ndarray, " rows"]:
+def good_rows(solution: Solution | Paths) -> Int[np.ndarray, " rows"]:
     """The rows of a frozen run repeat."""
     return np.sort(np.unique(np.asarray(solution.t), return_index=True)[1])
 
@@ -68,8 +72,8 @@ def _mapped_over_rows(measure: Traced, rows: Any) -> Any:
     return jax.lax.map(measure, rows)
 
 
-def nearest_row(solution: Solution, t: float | None) -> int:
-    check_single(solution)
+def nearest_row(solution: Solution | Paths, t: float | None) -> int:
+    check_drawable(solution)
     times = np.asarray(solution.t)
     row = len(times) - 1 if t is None else int(np.argmin(np.abs(times - t)))
     if t is not None and abs(times[row] - t) > np.ptp(times) / 10:
@@ -80,10 +84,15 @@ def nearest_row(solution: Solution, t: float | None) -> int:
     return row
 
 
-def need_history(solution: Solution) -> None:
-    check_single(solution)
+def need_history(solution: Solution | Paths) -> None:
+    check_drawable(solution)
     if len(solution.t) < 3:
-        raise ValueError("this run saved only its start and its end: give simulate save_every=, and enough steps")
+        cure = (
+            "give trajectories more steps"
+            if isinstance(solution, Paths)
+            else "give simulate save_every=, and enough steps"
+        )
+        raise ValueError(f"this run saved only its start and its end: {cure}")
 
 
 def log_heights(states: State) -> Float[np.ndarray, "*rows n"]:
@@ -95,19 +104,19 @@ def log_heights(states: State) -> Float[np.ndarray, "*rows n"]:
 
 
 def tracer_paths(solution: Solution, rows: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Times and positions `(k, m, d)`, with gaps at the seam of a ring; and where each absorbed one was last seen."""
-    assert solution.tracers is not None
-    t, x = np.asarray(solution.t)[rows], np.asarray(solution.tracers)[rows]
-    x = x.reshape(*x.shape[:2], -1)
-    last_seen = np.pad(np.isnan(x[1:, :, 0]), ((0, 1), (0, 0))) & ~np.isnan(x[..., 0])
-    on_ring = np.array(solution.final.ends or [OPEN]) == PERIODIC
-    if on_ring.any():
-        length = np.ptp(np.asarray(solution.final.x), axis=0)
-        leaps = ((np.abs(np.diff(x, axis=0)) > length / 2) & on_ring).any(-1, keepdims=True)
-        between = np.arange(1, len(t))
-        x = np.insert(x, between, np.where(leaps, np.nan, x[:-1]), 0)
-        t, last_seen = np.insert(t, between, t[:-1]), np.insert(last_seen, between, False, 0)
-    return t, x, last_seen
+    """Times, positions `(rows, m, d)`, and the length of each axis that is a ring."""
+    x, on_ring = np.asarray(solution.tracers)[rows], np.array(solution.final.ends or [OPEN]) == PERIODIC
+    return np.asarray(solution.t)[rows], rows_in_space(x), on_ring * np.ptp(np.asarray(solution.final.x), axis=0)
+
+
+def draw_components(ax: "Axes", x: np.ndarray, densities: np.ndarray) -> None:
+    """Each column, if there are several."""
+    for index, density in enumerate(densities.T if densities.shape[1] > 1 else []):
+        ax.fill_between(x, density, color=f"C{2 * index + 2}", alpha=0.35, linewidth=0, label=f"component {index + 1}")
+
+
+def check_drawable(solution: Solution | Paths) -> None:
+    check_one_run(solution) if isinstance(solution, Paths) else check_single(solution)
 
 
 def occupied(x: Float[np.ndarray, "*rows n"], logR: Float[np.ndarray, "*rows n"]) -> tuple[float, float]:

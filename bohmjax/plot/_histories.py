@@ -9,6 +9,7 @@ from jaxtyping import Float
 from bohmjax import observe
 from bohmjax._model.state import State
 from bohmjax._model.system import System
+from bohmjax._paths.result import Paths
 from bohmjax._run.solution import Solution, kind_of
 from bohmjax._support.compiled import compiled
 from bohmjax.plot import _potential
@@ -27,6 +28,8 @@ from bohmjax.plot._common import (
     shade_density,
     tracer_paths,
 )
+from bohmjax.plot._lines import ON_DARK, draw_in_space, draw_lines, in_space
+from bohmjax.plot._paths import draw_history, refuse_a_system
 from bohmjax.plot._snapshots import density
 
 if TYPE_CHECKING:
@@ -36,18 +39,28 @@ SHADED_POINTS = 1024  # More than a figure has pixels.
 
 
 def trajectories(
-    solution: Solution, ax: "Axes | None" = None, *, shade: bool = True, system: System | None = None
+    solution: Solution | Paths, ax: "Axes | None" = None, *, shade: bool = True, system: System | None = None
 ) -> "Axes":
-    """The tracers, or else the points if they are trajectories: against time in 1D, in the plane otherwise.
+    """`Paths`, tracers, or else the points if they are trajectories: against time in 1D, and in the plane in 2D.
 
-    In 1D `shade` puts |ψ|² behind them, scaled to its peak at each time. A cross marks where a tracer was absorbed.
+    `shade` puts |ψ|² behind them, in 1D scaled to its peak at each time. Of more than 100, only some are drawn as
+    lines. A cross marks where one was absorbed or met a node. In 3D, `Paths` are drawn in space unless `ax` is flat,
+    and tracers are if `ax` has `projection="3d"`.
 
     >>> solution = bj.solve(bj.exact.paper_wave(), until=10.0, tracers=20)
     >>> len(bj.plot.trajectories(solution).lines)
     20
     """
     need_history(solution)
+    if isinstance(solution, Paths):
+        refuse_a_system(system)
+        ax = in_space(ax) if len(solution._periods) > 2 else axes(solution, ax)
+        draw_history(solution, ax, shade)
+        return ax
     ax = axes(solution, ax)
+    if ax.name == "3d" and solution.tracers is not None and solution.tracers[0, 0].size > 2:
+        draw_in_space(ax, *tracer_paths(solution, good_rows(solution)))
+        return ax
     if solution.final.x.ndim > 1:
         return density(solution, ax, system=system)
     rows = good_rows(solution)
@@ -60,15 +73,13 @@ def trajectories(
         if not kind_of(solution).points_are_trajectories:  # A lattice jumps when it is steered, which would streak.
             x = np.broadcast_to(np.linspace(*limits, SHADED_POINTS), (len(t), SHADED_POINTS))
             height = np.array([np.interp(*row, left=0, right=0) for row in zip(x, states.x, height, strict=True)])
-        shade_density(ax, np.broadcast_to(t[:, None], height.shape), x, height)
+        has_lines = solution.tracers is not None or kind_of(solution).points_are_trajectories
+        shade_density(ax, np.broadcast_to(t[:, None], height.shape), x, height, has_lines)
         ax.set_ylim(*limits)
-    colour = "#4cc3f0" if shade else BLUE
     if solution.tracers is not None:
-        times, paths, last_seen = tracer_paths(solution, rows)
-        ax.plot(times, paths[..., 0], color=colour, linewidth=0.7)
-        ax.scatter(times[last_seen.nonzero()[0]], paths[last_seen, 0], s=12, c=colour, marker="x", linewidths=0.7)
+        draw_lines(ax, *tracer_paths(solution, rows), shade)
     elif kind_of(solution).points_are_trajectories:
-        ax.plot(t, states.x, color=colour, linewidth=0.7)
+        ax.plot(t, states.x, color=ON_DARK[0] if shade else BLUE, linewidth=0.7)
     ax.margins(x=0)
     ax.set(xlabel="$t$", ylabel="$x$")
     if (system := _potential.chosen(solution, system)) is not None:

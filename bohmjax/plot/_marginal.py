@@ -18,6 +18,7 @@ from bohmjax.plot._common import (
     rows_of,
     shade_density,
 )
+from bohmjax.plot._lines import draw_lines
 from bohmjax.plot._snapshots import draw_plane
 
 if TYPE_CHECKING:
@@ -76,7 +77,7 @@ def _marginal_in_time(solution: Solution, ax: "Axes", axis: int) -> "Axes":
     density = np.abs(each_row(lambda train: measures.density_at(train, axis, x), trains))
     density /= density.max(1, keepdims=True)
     shade_density(ax, t, x, density.T)
-    ax.plot(t, _paths(solution)[rows, :, axis], color="#4cc3f0", linewidth=0.7)
+    draw_lines(ax, t, _paths(solution)[rows][..., [axis]], np.zeros(1), True)
     ax.margins(x=0)
     ax.set(xlabel="$t$", ylabel=f"$x_{{{axis + 1}}}$", ylim=_visible_span(x, density.max(0)))
     return ax
@@ -88,8 +89,7 @@ def _marginal_in_a_plane(solution: Solution, row: int, ax: "Axes", across: int, 
     x, y, density = (first, second, np.abs(density).T) if across < up else (second, first, np.abs(density))
     shade_density(ax, x, y, density)
     paths = _paths(solution)[: row + 1]
-    ax.plot(paths[..., across], paths[..., up], color="#9fe8ff", linewidth=0.5, alpha=0.8)
-    ax.plot(paths[-1, :, across], paths[-1, :, up], "o", color="#9fe8ff", markersize=2)
+    draw_lines(ax, np.asarray(solution.t), _paths(solution)[..., [across, up]], np.zeros(2), True, row)
     ax.set(xlabel=f"$x_{{{across + 1}}}$", ylabel=f"$x_{{{up + 1}}}$", title=f"$t = {np.asarray(solution.t)[row]:.4g}$")
     for limit, line, marginal, axis in ((ax.set_xlim, x, density.sum(0), across), (ax.set_ylim, y, density.sum(1), up)):
         low, high = _visible_span(line, marginal)

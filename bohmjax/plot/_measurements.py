@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Real
 
 from bohmjax import observe
+from bohmjax._paths.result import Paths
 from bohmjax._run.solution import Solution
 from bohmjax.plot._common import BLUE, ORANGE, axes, each_row, good_rows, need_history, new_axes, rows_of
 
@@ -15,23 +16,23 @@ if TYPE_CHECKING:
 FAINTEST_PEAK = 3e-3  # Of the highest: about a pixel. The view ends where the spectrum is below this.
 
 
-def arrivals(solution: Solution, position: float, ax: "Axes | None" = None, *, axis: int = 0) -> "Axes":
-    """The histogram of the tracers' arrival times at a point or plane, against the flux through it.
+def arrivals(solution: Solution | Paths, position: float, ax: "Axes | None" = None, *, axis: int = 0) -> "Axes":
+    """The histogram of the arrival times at a point or plane. For a `Solution`, also the flux through it.
 
     The two agree if the tracers are spread as |ψ|² and the flow never turns back there.
     """
-    need_history(solution)
+    if not isinstance(solution, Paths):
+        need_history(solution)
     times = np.asarray(observe.arrival_times(solution, position, axis))
     ax, rows = axes(solution, ax), good_rows(solution)
-    t, states = np.asarray(solution.t)[rows], rows_of(solution, rows)
-    flux = each_row(lambda state: observe.flux(state, position, axis), states)
-    flux = flux * np.sign(flux.sum()) / float(observe.norm(solution.row(0)))
-    arrived = times[np.isfinite(times)]
+    t, arrived = np.asarray(solution.t)[rows], times[np.isfinite(times)]
     edges = np.histogram_bin_edges(arrived, "auto", (t.min(), t.max()))
     weights = np.full(len(arrived), 1 / (len(times) * (edges[1] - edges[0])))
-    label = f"{len(arrived)} of {len(times)} tracers"
+    label = f"{len(arrived)} of {len(times)} {'paths' if isinstance(solution, Paths) else 'tracers'}"
     ax.hist(arrived, edges.tolist(), weights=weights, color=BLUE, alpha=0.45, label=label)
-    ax.plot(t, flux, color=ORANGE, label="flux")
+    if not isinstance(solution, Paths):
+        flux = each_row(lambda state: observe.flux(state, position, axis), rows_of(solution, rows))
+        ax.plot(t, flux * np.sign(flux.sum()) / float(observe.norm(solution.row(0))), color=ORANGE, label="flux")
     ax.margins(x=0)
     ax.set(xlabel="$t$", ylabel="arrivals per unit of time")
     ax.legend(frameon=False)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from bohmjax._paths.result import Paths
 from bohmjax._run.solution import Solution, kind_of
 from bohmjax._stepping.loop import spread_over
 from bohmjax._support import checks, files
@@ -39,7 +40,7 @@ class Movie:
 
 
 def movie(
-    solution: Solution,
+    solution: Solution | Paths,
     path: files.PathLike | None = None,
     draw: Callable[..., object] = density,
     *,
@@ -72,7 +73,11 @@ def movie(
 
 
 def _drawn(
-    solution: Solution, rows: np.ndarray, draw: Callable[..., object], options: dict[str, Any], done: Callable[[], Any]
+    solution: Solution | Paths,
+    rows: np.ndarray,
+    draw: Callable[..., object],
+    options: dict[str, Any],
+    done: Callable[[], Any],
 ) -> Iterator[np.ndarray]:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
@@ -80,7 +85,7 @@ def _drawn(
     figure = Figure(figsize=INCHES, dpi=DPI)
     canvas = FigureCanvasAgg(figure)
     ax = figure.add_axes((0.14, 0.13, 0.83, 0.78))  # Fixed, so that the frame does not jump as the ticks change.
-    view = _view(solution, rows, draw is density)
+    view = {} if isinstance(solution, Paths) else _view(solution, rows, draw is density)
     for row in rows:
         ax.clear()
         ax.set(**view)

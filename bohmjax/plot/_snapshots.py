@@ -10,6 +10,7 @@ import numpy as np
 from bohmjax import observe
 from bohmjax._model.state import State
 from bohmjax._model.system import System
+from bohmjax._paths.result import Paths
 from bohmjax._run.solution import Solution, kind_of
 from bohmjax._support.compiled import compiled
 from bohmjax.methods._trajectories.log_form import Trajectories
@@ -21,6 +22,7 @@ from bohmjax.plot._common import (
     Exact,
     Traceable,
     axes,
+    draw_components,
     log_heights,
     nearest_row,
     occupied,
@@ -28,6 +30,8 @@ from bohmjax.plot._common import (
     shade_density,
     tracer_paths,
 )
+from bohmjax.plot._lines import draw_lines
+from bohmjax.plot._paths import draw_moment, refuse_a_system
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -73,7 +77,7 @@ def _fitted(method: Any) -> Trajectories:
 
 
 def density(
-    solution: Solution,
+    solution: Solution | Paths,
     ax: "Axes | None" = None,
     *,
     t: float | None = None,
@@ -84,8 +88,15 @@ def density(
     """|ψ|² at one time. In 2D, with the tracers' paths so far; in more dimensions, its first two axes.
 
     Given the run's `method`, a 1D picture shows what that sees: each point's own fitted curve.
-    Limits that were set on `ax` are kept.
+    Limits that were set on `ax` are kept. For `Paths` it frames those, and in 1D compares their histogram with |ψ|².
     """
+    if isinstance(solution, Paths):
+        refuse_a_system(system)
+        if exact is not None or method is not None:
+            raise TypeError("Paths are drawn over their own wave: leave out exact= and method=")
+        row, ax = nearest_row(solution, t), axes(solution, ax)
+        draw_moment(solution, ax, row)
+        return ax
     row, ax, system = nearest_row(solution, t), axes(solution, ax), _potential.chosen(solution, system)
     state, time = rows_of(solution, row), float(np.asarray(solution.t)[row])
     view = {} if ax.get_autoscalex_on() else {"xlim": ax.get_xlim()}
@@ -106,12 +117,17 @@ def density(
 def _line(ax: "Axes", state: Any, time: float, exact: Exact | None, method: Any) -> None:
     fine = np.linspace(state.x[0], state.x[-1], 2000)
     if method is None:
-        curve = fine, (np.abs(observe.wave(state)(fine)) ** 2).reshape(len(fine), -1).sum(1)
+        each = (np.abs(observe.wave(state)(fine)) ** 2).reshape(len(fine), -1)
+        curve = fine, each.sum(1)
     else:
         at, logR, _ = _pieces(_fitted(method), state.x, state.logR, state.S)
         curve = at, np.exp(2 * np.minimum(logR, state.logR.max() + 5))
     truth = None if exact is None else (fine, _exact_fields(Traceable(exact), fine, time)[0])
     _profile(ax, state.x, np.exp(2 * log_heights(state)), curve, truth, r"$|\psi|^2$", time)
+    if method is None and each.shape[1] > 1:
+        draw_components(ax, fine, each)
+        ax.legend(handles=ax.collections[-each.shape[1] :], frameon=False, loc="upper right")
+        ax.set_xlim(occupied(state.x, log_heights(state)))
 
 
 def velocity(
@@ -154,14 +170,10 @@ def draw_plane(state: State, ax: "Axes", solution: Solution, row: int) -> bool:
         x = state.x.reshape(*shape, -1)[(slice(None),) * 2 + (0,) * len(hidden)]
         logR = log_heights(state)
         values = np.exp(2 * logR).reshape(shape).sum(hidden)
-        shade_density(ax, x[..., 0], x[..., 1], values)
+        shade_density(ax, x[..., 0], x[..., 1], values, solution.tracers is not None)
         ax.set(xlim=occupied(state.x[:, 0], logR), ylim=occupied(state.x[:, 1], logR))
     if solution.tracers is not None:
-        _, paths, last_seen = tracer_paths(solution, slice(row + 1))
-        colour = "#9fe8ff" if state.lattice else ORANGE
-        ax.scatter(paths[last_seen, 0], paths[last_seen, 1], s=12, c=colour, marker="x", linewidths=0.7)
-        ax.plot(paths[..., 0], paths[..., 1], color=colour, linewidth=0.5, alpha=0.8)
-        ax.plot(paths[-1, :, 0], paths[-1, :, 1], "o", color=colour, markersize=1.5)
+        draw_lines(ax, *tracer_paths(solution, ...), state.lattice is not None, row)
         if state.lattice is not None:  # Frame the whole paths.
             low, high = (extreme(np.asarray(solution.tracers), (0, 1)) for extreme in (np.nanmin, np.nanmax))
             margin = np.maximum(high - low, np.ptp(state.x, axis=0) / 10) / 6
