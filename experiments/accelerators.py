@@ -72,6 +72,11 @@ def programs():
         solution = ask(width, like)
         return bj.observe.probability_past(solution.final, 0.0), solution.estimate
 
+    def ends(amplitudes):
+        wave = bj.exact.oscillator([(0, 0), (1, 0), (1, 1)], amplitudes)
+        paths = bj.trajectories(wave, bj.grids.gaussian([0, 0], 1.0, 256), until=1.0, steps=1)
+        return paths.x[-1], paths.estimate
+
     return {
         "paper": (partial(final, method=methods.paper()), state),
         "bohmian": (partial(final, method=methods.bohmian()), state),
@@ -82,6 +87,7 @@ def programs():
         "tensor": (train, 0.5),
         "edge_gradient": (jax.grad(edge_error), np.ones((3, 4))),
         "replay_gradient": (jax.value_and_grad(partial(passed, like=ask(1.0)), has_aux=True), 1.0),
+        "paths": (ends, np.ones(3)),
         "sweep": (partial(bj.sweep, width), np.linspace(0.005, 0.01, 1024)),
     }
 

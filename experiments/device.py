@@ -14,6 +14,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))  # The package need not be in
 import jax
 import jax.numpy as jnp
 import numpy as np
+from paths import as_the_ground_state, relaxing_wave
 from replaying import square_barrier, transmission
 from timing import seconds
 
@@ -68,6 +69,17 @@ def agrees(name):
     return difference < AGREEMENT
 
 
+def paths_agree():
+    def ends(device):
+        with jax.default_device(device):
+            return jax.device_get(bj.trajectories(relaxing_wave(), as_the_ground_state(64), until=0.3, steps=1))
+
+    ours, theirs = ends(DEVICE), ends(CPU)
+    difference = np.linalg.norm(ours.x[-1] - theirs.x[-1], axis=1)
+    print(f"| trajectories | {np.median(difference):.0e} |", flush=True)
+    return ours.ok.mean() > 0.9 and (difference <= 2 * ours.accuracy)[ours.ok & theirs.ok].all()
+
+
 def uses():
     start = bj.init(WAVE, np.linspace(-8, 8, 52))
 
@@ -89,6 +101,9 @@ def uses():
         ),
         "A gradient in the edge": partial(jax.jit(jax.grad(edge_error)), bj.boundary.learned()),
         "Gradients of 8 replays of a square barrier": partial(slopes, np.linspace(0.5, 2.0, 8)),
+        "16,384 paths in a box": partial(
+            bj.trajectories, relaxing_wave(), as_the_ground_state(2**14), until=4 * np.pi, steps=1, accuracy=1e-2
+        ),
         "`solve` in 2D": partial(solved, 2, 6.0),
         "`solve` in 3D": partial(solved, 3, 2.0),
     }
@@ -97,7 +112,7 @@ def uses():
 if __name__ == "__main__":
     print(f"{DEVICE.device_kind}, JAX {jax.__version__}, {jnp.zeros(1).dtype}")
     print("| Method | Difference from the CPU |")
-    failed = [name for name in RUNS if not agrees(name)]
+    failed = [name for name in RUNS if not agrees(name)] + ["trajectories"] * (not paths_agree())
     print("| Work | First call, s | Warm, s |")
     for name, use in uses().items():
         print(f"| {name} | {seconds(use):.2f} | {seconds(use):.3f} |", flush=True)
