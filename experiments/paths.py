@@ -188,13 +188,18 @@ def tracer_run(draw, index):
     return float(np.max(abs(solution.tracers - truth.x) / widths[:, None])), solution
 
 
+def tracer_doubt(solution):
+    """In widths. The report scales it down where a loose accuracy has raised its limit."""
+    return bj.diagnose(solution).doubts["tracers"] * max(float(solution._note.accuracy) / 3e-3, 1)
+
+
 def tracers(seed=1, count=60):
     """The doubt "tracers" of `solve` against their true error."""
     draw, rows = np.random.default_rng(seed), []
     for index in range(count):
         error, solution = tracer_run(draw, index)
         report = bj.diagnose(solution)
-        rows.append((solution.tracers[0, 0].size, report.trusted, error, error / report.doubts["tracers"]))
+        rows.append((solution.tracers[0, 0].size, report.trusted, error, error / tracer_doubt(solution)))
     print("| Dimensions | Runs | Trusted | Largest error of those, in widths | Error ÷ doubt: median | largest |")
     for d in (1, 2, 3):
         _, trusted, error, ratio = np.array([row for row in rows if row[0] == d]).T

@@ -38,8 +38,8 @@ CHUNKS = {"cpu": 2**11}  # Paths in one call to a device, and otherwise `WIDE_CH
 WIDE_CHUNK, CHUNK_BYTES = 2**16, 2**26
 COPIES = 4  # Of the rows, while they are put together.
 
-_length = compiled(Guidance.length, to_host=True)
-_leaves_its_density = compiled(Guidance.leaves_its_density, to_host=True)
+_length = compiled(Guidance.length)
+_leaves_its_density = compiled(Guidance.leaves_its_density)
 _followed = compiled(lambda motion, starts, aim, widths: retrace.followed(motion, starts, aim, widths), ["widths"])
 
 
@@ -102,7 +102,7 @@ def trajectories(
     if not checks.is_traced(is_walled) and is_walled.any():
         raise ValueError(f"start {np.argmax(is_walled)} lies behind a wall: move it into the domain")
     x = namespace(is_walled, x).where(is_walled[:, None], np.nan, x)
-    length = _length(constant(flow), constant(x[spread_over(count, SAMPLED)].T), constant(t0))
+    length = checks.on_host(_length(*constant((flow, x[spread_over(count, SAMPLED)].T, t0))))
     if accuracy is None:
         accuracy = max(USUAL_SHARE, LEAST_ROUNDINGS * float(np.finfo(dtype).eps)) * length
     else:
@@ -203,4 +203,4 @@ def _is_unbalanced(flow: Guidance, rows: Array, t: Array) -> Any:
     row, path, shift = evenly_mixed(SAMPLED, 3).T
     row, path = (row * rows.shape[0]).astype(int), (path * rows.shape[1]).astype(int)
     times = t[row] + (SHIFT * shift * np.where(2 * row < len(t) - 1, 1, -1)).astype(t.dtype) * (t[-1] - t[0])
-    return _leaves_its_density(flow, rows[row, path].T, times, t[-1] - t[0])
+    return checks.on_host(_leaves_its_density(flow, rows[row, path].T, times, t[-1] - t[0]))

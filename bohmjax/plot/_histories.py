@@ -10,7 +10,7 @@ from bohmjax import observe
 from bohmjax._model.state import State
 from bohmjax._model.system import System
 from bohmjax._paths.result import Paths
-from bohmjax._run.solution import Solution, kind_of
+from bohmjax._run.solution import Solution, check_single, kind_of
 from bohmjax._support.compiled import compiled
 from bohmjax.plot import _potential
 from bohmjax.plot._common import (
@@ -98,6 +98,7 @@ def row_errors(solution: Solution, exact: Exact) -> Float[np.ndarray, " rows"]:
 
 def error(solution: Solution, ax: "Axes | None" = None, *, exact: Exact, **style: Any) -> "Axes":
     """The L² error against time, on a log scale. `style` goes to matplotlib's `plot`."""
+    check_single(solution)
     ax = axes(solution, ax)
     rows = good_rows(solution)[1:]  # The start has no error to show on a log scale.
     ax.semilogy(np.asarray(solution.t)[rows], row_errors(solution, exact)[rows], **{"color": BLUE, **style})
@@ -107,6 +108,7 @@ def error(solution: Solution, ax: "Axes | None" = None, *, exact: Exact, **style
 
 def moments(solution: Solution, ax: "Axes | None" = None) -> "Axes":
     """The mean of each axis against time as a solid line, and its width as a dashed one."""
+    check_single(solution)
     need_history(solution)
     ax = axes(solution, ax)
     rows = good_rows(solution)

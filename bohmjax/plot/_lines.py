@@ -68,7 +68,7 @@ def draw_lines(
     notes = [f"lines: {len(picks)} of {count:,} paths"] * (len(picks) < count)
     if notes := notes + [f"{is_doubted.sum():,} not ok{' (red)' if is_red else ''}"] * bool(is_doubted.any()):
         style = {"fontsize": "small", "color": "0.85" if is_dark else "0.4"}
-        ax.annotate("; ".join(notes), (0.02, 0.02), xycoords="axes fraction", **style)
+        ax.annotate("; ".join(notes), (0.02, 0.95 if ax.name == "3d" else 0.02), xycoords="axes fraction", **style)
 
 
 def in_space(ax: "Axes | None") -> "Axes":

@@ -7,7 +7,7 @@ from jaxtyping import ArrayLike, Real
 
 from bohmjax import observe
 from bohmjax._paths.result import Paths
-from bohmjax._run.solution import Solution
+from bohmjax._run.solution import Solution, check_single
 from bohmjax.plot._common import BLUE, ORANGE, axes, each_row, good_rows, need_history, new_axes, rows_of
 
 if TYPE_CHECKING:
@@ -51,6 +51,7 @@ def spectrum(energies: Real[ArrayLike, " k"], intensity: Real[ArrayLike, " k"], 
 
 def populations(solution: Solution, ax: "Axes | None" = None) -> "Axes":
     """The probability in each component against time, as a share of the start's. What is absorbed is missing."""
+    check_single(solution)
     need_history(solution)
     ax, rows = axes(solution, ax), good_rows(solution)
     each = each_row(lambda s: observe.populations(s) * observe.norm(s), rows_of(solution, rows))

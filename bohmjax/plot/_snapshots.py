@@ -11,7 +11,7 @@ from bohmjax import observe
 from bohmjax._model.state import State
 from bohmjax._model.system import System
 from bohmjax._paths.result import Paths
-from bohmjax._run.solution import Solution, kind_of
+from bohmjax._run.solution import Solution, check_single, kind_of
 from bohmjax._support.compiled import compiled
 from bohmjax.methods._trajectories.log_form import Trajectories
 from bohmjax.plot import _potential
@@ -139,6 +139,7 @@ def velocity(
     method: Any = None,
 ) -> "Axes":
     """The Bohmian velocity of a 1D run at one time. `exact` and `method` are as in `density`."""
+    check_single(solution)
     row = nearest_row(solution, t)
     if solution.final.x.ndim != 1:
         raise ValueError("the velocity is drawn for 1D runs: for more dimensions use plot.density or plot.moments")

@@ -153,6 +153,11 @@ def test_new_numbers_compile_nothing(spreading, compilations):
     assert not compilations
 
 
+def test_under_jit_a_count_is_drawn_from_a_wave_that_is_known():
+    wave = exact.box([1], [1.0], 0.0, 2.0)
+    assert jax.jit(lambda: trajectories(wave, 9, until=1.0, steps=1).x)()[-1].mean() == approx(1, abs=0.02)
+
+
 def test_float32_stays_float32():
     paths = trajectories(NODE, np.float32([[1.2, 1.4]]), until=3.0, steps=1)
     assert paths.x.dtype == np.float32 and paths.ok.all() and paths.estimate < 1e-3
@@ -284,6 +289,7 @@ def test_a_crowd_is_drawn_as_a_few_lines_and_animated(spreading):
         "spin=True is for two": lambda: trajectories(NODE, [[0.0, 1.0]], bj.System(spin=True), until=1.0),
         "does not tell its dimension": lambda: trajectories(lambda x, t: jnp.exp(-x @ x), 9, until=1.0),
         "draw them outside": lambda: jax.jit(lambda c: trajectories(MOVING_NODE(c), 9, until=1.0))(np.ones(3)),
+        "must be a Solution": lambda: bj.plot.moments(bj.load(DATA / "paths_v1.npz")),
         "GB": lambda: trajectories(PACKET, 10**9, until=1.0, steps=10**4),
     }.items(),
 )

@@ -51,7 +51,7 @@ def test_the_doubt_is_not_far_below_the_error():
     draw = np.random.default_rng(5)
     for index in (1, 2, 3):
         error, solution = experiments.tracer_run(draw, index)
-        assert error < 3 * bj.diagnose(solution).doubts["tracers"] * max(solution._note.accuracy / 3e-3, 1)
+        assert error < 2 * experiments.tracer_doubt(solution)
 
 
 @pytest.mark.slow
