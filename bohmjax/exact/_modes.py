@@ -53,7 +53,7 @@ def turned(amplitudes: Num[Array, " k"], energies: Array, t: Array) -> tuple[Arr
 
 
 def checked_amplitudes(amplitudes: Any, count: int) -> Any:
-    values = jnp.asarray(amplitudes) if checks.is_traced(amplitudes) else np.asarray(amplitudes)
+    values: Any = jnp.asarray(amplitudes) if checks.is_traced(amplitudes) else np.asarray(amplitudes)
     if values.dtype.kind not in "fciu" or values.shape not in ((), (count,)):
         raise ValueError(f"amplitudes must be {count} numbers, one for each mode, not {amplitudes!r:.80}")
     if not checks.is_traced(values) and not (np.isfinite(values).all() and values.any()):

@@ -15,6 +15,7 @@ from bohmjax._run.simulate import checked_tracers, refuse_tracers_in_walls
 from bohmjax._run.solution import Solution, known_fingerprint
 from bohmjax._run.words import CLOSE_SEAM, OPEN_SEAM
 from bohmjax._solve.lattice import search
+from bohmjax._solve.lattice.following import ByQuantiles, Integrated
 from bohmjax._solve.lattice.footprint import Footprint, thinned
 from bohmjax._solve.lattice.march import March
 from bohmjax._solve.lattice.passes import START_SHARE, Pass, Task, best_pass
@@ -57,18 +58,23 @@ def _attempted(question: Question, accuracy: float) -> _Solved:
     assert rows is not None
     fields, doubt = rows.fields(max(best.march.lattice.accuracy, min(best.estimate, 1))), 0.0
     if following is not None:
-        doubt = rows.doubt_of_quantiles(min(best.estimate, 1)) if following.keeps_quantiles else following.doubt
+        doubt = (
+            rows.doubt_of_quantiles(min(best.estimate, 1)) if isinstance(following, ByQuantiles) else following.doubt
+        )
         fields["_track"] = following.track(len(fields["t"]), question.near.dtype)
     return _Solved(question, solved, found, accuracy, best, fields, doubt)
 
 
 def _accuracy_for_tracers(last: _Solved) -> float | None:
-    """A tighter one, if the tracers need it and a smooth wave can afford it. A faint start needs far more."""
+    """A tighter one, if the tracers need it and the wave can afford it. A faint start needs far more."""
     march, allowed = last.best.march, max(verdict.LIMITS["tracers"], last.question.accuracy)
-    if last.tracer_doubt <= allowed or isinstance(march, SharpMarch) or last.best.estimate > last.accuracy:
+    if last.tracer_doubt <= allowed or last.best.estimate > last.accuracy:
         return None
-    if ROOM * march.propagators.work > march.budget.whole or march.following.is_exhausted:
+    is_exhausted = isinstance(march.following, Integrated) and march.following.is_exhausted
+    if ROOM * march.propagators.work > march.budget.whole or is_exhausted:
         return None
+    if isinstance(march, SharpMarch):  # Each digit is dear, and beyond a line too dear.
+        return last.accuracy / ROOM if len(march.mass) == 1 else None
     starts = last.fields["tracers"][0].reshape(-1, len(march.mass)).astype(float)
     faintest = math.exp(log_size(last.found.log_psi, starts).min() - last.found.log_peak)
     return min(last.accuracy * max(allowed / last.tracer_doubt, LEAST_FACTOR), allowed * faintest) / ROOM
@@ -126,7 +132,7 @@ def _footprint_of_march(
         detail = np.maximum(trail.detail, band * (~frame.is_open | march.propagators.is_magnetic))
     hull = np.where(sides == Side.OPEN, hull, bounds)
     kinetic = np.sum(np.maximum(fastest, detail) ** 2 / (2 * march.mass))
-    tracer_steps = 0 if march.following is None or march.following.keeps_quantiles else march.following.steps
+    tracer_steps = march.following.steps if isinstance(march.following, Integrated) else 0
     return Footprint(
         until=question.until,
         ends=frame.ends,

@@ -1,9 +1,10 @@
 """The tracers of a march. They take steps of their own through each stretch, and a track keeps those steps."""
 
 import math
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,6 +19,7 @@ from bohmjax._solve.lattice import sizes
 from bohmjax._solve.lattice.crowd import crowd_advanced
 from bohmjax._solve.lattice.propagators import Propagators, without_copy
 from bohmjax._solve.lattice.start import Start
+from bohmjax._solve.lattice.track import TrackKeeper
 from bohmjax._stepping.loop import spread_over
 from bohmjax.methods._lattice import health, tracers
 from bohmjax.methods._lattice.base import absorption, keeps_quantiles
@@ -26,10 +28,8 @@ from bohmjax.methods._lattice.tracers import Ensemble, Medium, Moved, Way
 
 Advance = Callable[[Wave, float, float], Wave]  # From a time, for a time.
 
-STEP_LIMITS = (
-    1e-9,
-    2e-5,
-)  # Of a tracer's error in one step, in widths of the wave. Between them it is twice the accuracy.
+# Of a tracer's error in one step, in widths of the wave. Between these it is twice the accuracy.
+STEP_LIMITS = 1e-9, 2e-5
 STENCIL_SHARE, LARGEST_STENCIL_ERROR = 0.03, 3e-4  # Of the flow, by the stencils: in accuracies, and at most.
 CUBIC_LIMIT = 3e-4  # In widths: how far the cubic of a step may miss a tracer that keeps its quantile.
 PROBES = 32  # Such tracers, that are asked.
@@ -39,7 +39,7 @@ AT_ONCE, HARD_SHARE = 64, 1 / 16  # Of more tracers than these, this share may f
 SPARE_STEPS, MOST_STEPS = 2_000, 30_000  # Past the first and a run's share of the second, no step is refused.
 MANY = 4096  # From so many tracers on, a step is compiled.
 NARROW_REACH = 3  # Narrow stencils on more points are the quicker for a crowd, except in 3D.
-TRACK_NUMBERS, TRACK_TIMES = 2**20, (32, 2048)  # The positions in a track, and its fewest and most times.
+SHORTEST = 1e-9  # Of the run. No such step is refused.
 
 
 def next_step(step: float, error: float, allowed: float, order: int = 4) -> float:
@@ -58,7 +58,23 @@ def _some(ensemble: Ensemble, index: Any) -> Ensemble:
     return Ensemble(ensemble.x[:, index], ensemble.life[index])
 
 
+def _misplacing(waves: list[Wave]) -> float:
+    """The probability that moves in the first half of a step, in units of the most, to the fourth power."""
+    before, after = (frames.density(each.envelope) for each in waves[:2])
+    return float(abs(after - before).sum() / before.sum() / (2 * MOST_MOVED)) ** 4
+
+
+class Stretch(NamedTuple):
+    first: Wave
+    last: Wave
+    advance: Advance
+    t: float
+    time: float
+
+
 class Following:
+    """What tracers that are integrated share with those that keep their quantiles."""
+
     def __init__(self, starts: Any, first: Start, propagators: Propagators, until: float, accuracy: float) -> None:
         potential, self.absorbing, self.until = propagators.potential, propagators.absorbing, until
         absorbs = partial(absorption, potential.at) if self.absorbing else None
@@ -68,86 +84,50 @@ class Following:
         self.stencil_limit = min(STENCIL_SHARE * accuracy, LARGEST_STENCIL_ERROR)
         self.is_wall: Callable[[float, Any], Any] | None = None
         self.steps, self.doubt, self.is_exhausted = 0, 0.0, False
-        self._step, self._felt, self._start_error = FIRST_STEP * abs(until), 0.0, first.error
+        self._step, self._keeper = FIRST_STEP * abs(until), TrackKeeper(starts.size)
+        self._begin(starts.reshape(len(starts), -1), first)
 
-        x, wave = starts.reshape(len(starts), -1), first.wave
-        self.keeps_quantiles = keeps_quantiles(wave.frame, self.absorbing)
-        self._ensemble = Ensemble(np.stack([x, x]), np.random.default_rng(0).exponential(size=len(x)))
-        self._longest_track, self._stride, self._passed = int(np.clip(TRACK_NUMBERS // x.size, *TRACK_TIMES)), 1, 0
-        if self.keeps_quantiles:
-            quantiles, probes = Quantiles(wave), np.sort(x[:, 0])[spread_over(len(x), PROBES)]
-            self._shares, self._probes = quantiles.shares_at(x[:, 0]), quantiles.shares_at(probes)
-            self._probed = self._by_quantiles(wave, 0.0, self._probes)
-        self._latest: Any = 0.0, wave if self.keeps_quantiles else (x, self._velocities(wave, x, 0.0))
-        self._kept = [self._latest]
+    def _begin(self, x: np.ndarray, first: Start) -> None:
+        raise NotImplementedError
+
+    def through(self, stretch: Stretch, error: float) -> None:
+        """By its end the wave has this error, beside that of its start."""
+        raise NotImplementedError
 
     def positions(self, wave: Wave) -> np.ndarray | None:
-        """None if they keep their quantiles."""
-        return None if self.keeps_quantiles else tracers.positions(self._ensemble, wave.frame)
+        """None if they follow from the wave."""
+        return None
 
-    def through(self, first: Wave, last: Wave, advance: Advance, t: float, time: float, error: float) -> None:
-        """A stretch from one wave to the other, which by then has this error."""
-        wave, error = without_copy(last, self.absorbing), error + self._start_error
-        self._widths = health.widths(*wave[:2])
-        if not self.keeps_quantiles and error > self._felt:
-            at_start = without_copy(first, self.absorbing)
-            self._ensemble, self._felt = (
-                tracers.nudged(self._ensemble, at_start, self._widths, error - self._felt),
-                error,
-            )
-        self._ensemble, self._step = self._across(self._ensemble, first, last, advance, t, time, self._step, True)
-        self.doubt = max(self.doubt, tracers.twin_distance(self._ensemble, self._widths))
+    def _seen(self, t: float, seen: Any) -> tuple[np.ndarray, np.ndarray]:
+        """x and v, from what was given to the keeper."""
+        raise NotImplementedError
 
-    def _across(
+    def track(self, rows: int, dtype: Any) -> Track | None:
+        """None if so many rows tell more."""
+        return None if rows > self._keeper.length else self._keeper.track(self._seen, dtype)
+
+    def _steps_through(
         self,
-        ensemble: Ensemble,
-        wave: Wave,
-        last: Wave,
-        advance: Advance,
-        t: float,
-        time: float,
+        stretch: Stretch,
         step: float,
-        is_all: bool,
-    ) -> tuple[Ensemble, float]:
-        """The ensemble at the end, and the size of its next step."""
-        left = time
+        attempt: Callable[[list[Wave], float, float], tuple[Any, float]],
+        most: float,
+    ) -> Iterator[tuple[Any, Stretch, float]]:
+        """Each step that is taken: what `attempt` gave beside its error, its stretch, and the size of the next."""
+        (wave, last, advance, t, time), left = stretch, stretch.time
         while left:
             now, h = t + time - left, left / math.ceil(abs(left) / step * (1 - 1e-9))
             middle = advance(wave, now, h / 2)
             end = last if h == left else advance(middle, now + h / 2, h / 2)
             waves = [without_copy(each, self.absorbing) for each in (wave, middle, end)]
-            moved = (self._probed_step if self.keeps_quantiles else self._integrated_step)(ensemble, waves, now, h)
-            errors = (moved.error / _part_widths(waves[2])).max(1) / (
-                CUBIC_LIMIT if self.keeps_quantiles else self.step_limit
-            )
-            is_crowd = len(errors) > AT_ONCE or self.keeps_quantiles
-            error = np.nanquantile(errors, 1 - HARD_SHARE * is_crowd, method="higher")
-            before, after = (frames.density(each.envelope) for each in waves[:2])
-            error = max(error, (abs(after - before).sum() / before.sum() / (2 * MOST_MOVED)) ** 4)
-
-            self.steps += 1
-            allowed = SPARE_STEPS + MOST_STEPS * abs(now / self.until)
-            is_spent = self.steps > (
-                min(allowed, 2 * self._longest_track + SPARE_STEPS) if self.keeps_quantiles else allowed
-            )
-            self.is_exhausted |= is_spent and not self.keeps_quantiles
+            outcome, error = attempt(waves, now, h)
+            self.steps, error = self.steps + 1, max(error, _misplacing(waves))
+            is_spent = self.steps > SPARE_STEPS + most * abs(now / self.until)
+            self.is_exhausted |= is_spent
             step = max(next_step(h, error, 1), step * (error < 1 / 16), 2 * abs(h) * is_spent)
-            if error >= 2 and not is_spent and abs(h) > 1e-9 * abs(self.until):
-                continue
-            if self.keeps_quantiles:
-                self._probed = moved.ensemble.x[0], moved.velocity
-            else:
-                if len(errors) > AT_ONCE and not is_spent and (is_hard := errors >= 2).any():
-                    hard, _ = self._across(_some(ensemble, is_hard), wave, end, advance, now, h, abs(h) / 2, False)
-                    moved.ensemble.x[:, is_hard], moved.ensemble.life[is_hard] = hard
-                    moved.velocity[is_hard] = self._velocities(waves[2], hard.x[0], now + h)
-                is_wall = self.is_wall and partial(self.is_wall, now + h)
-                ensemble = moved.ensemble if is_wall is None else tracers.kept_out(ensemble, moved.ensemble, is_wall)
-            wave, left = end, 0.0 if h == left else left - h
-            if is_all:
-                seen = waves[2] if self.keeps_quantiles else (tracers.positions(ensemble, end.frame), moved.velocity)
-                self._keep(now + h, seen)
-        return ensemble, min(step, abs(self.until))
+            if error < 2 or is_spent or abs(h) < SHORTEST * abs(self.until):
+                yield outcome, Stretch(wave, end, advance, now, h), min(step, abs(self.until))
+                wave, left = end, 0.0 if h == left else left - h
 
     def _way(self, waves: list[Wave], reach: int = tracers.REACH, for_jax: bool = False) -> Way:
         shape = sizes.for_stencils(waves[-1], waves[-1].frame.shape, reach, self.stencil_limit)
@@ -157,7 +137,49 @@ class Following:
         way, blocks = self._way([wave]), np.array_split(x, math.ceil(len(x) / MANY))
         return np.concatenate([tracers.velocities_on(way, 0, self.medium, block[None], t)[0][0] for block in blocks])
 
-    def _integrated_step(self, ensemble: Ensemble, waves: list[Wave], t: float, h: float) -> Moved:
+
+class Integrated(Following):
+    def _begin(self, x: np.ndarray, first: Start) -> None:
+        self._ensemble = Ensemble(np.stack([x, x]), np.random.default_rng(0).exponential(size=len(x)))
+        self._felt = -first.error
+        self._keeper.add(0.0, (x, self._velocities(first.wave, x, 0.0)))
+
+    def positions(self, wave: Wave) -> np.ndarray:
+        return tracers.positions(self._ensemble, wave.frame)
+
+    def _seen(self, t: float, seen: Any) -> tuple[np.ndarray, np.ndarray]:
+        return seen
+
+    def through(self, stretch: Stretch, error: float) -> None:
+        first, last = (without_copy(wave, self.absorbing) for wave in stretch[:2])
+        widths = health.widths(last.frame, last.envelope)
+        if error > self._felt:
+            self._ensemble = tracers.nudged(self._ensemble, first, widths, error - self._felt)
+            self._felt = error
+        for moved, taken, step in self._moves(self._ensemble, stretch, self._step):
+            self._ensemble, self._step = moved.ensemble, step
+            self._keeper.add(taken.t + taken.time, (self.positions(taken.last), moved.velocity))
+        self.doubt = max(self.doubt, tracers.twin_distance(self._ensemble, widths))
+
+    def _moves(self, ensemble: Ensemble, stretch: Stretch, step: float) -> Iterator[tuple[Moved, Stretch, float]]:
+        is_crowd = len(ensemble.life) > AT_ONCE
+
+        def attempt(waves: list[Wave], t: float, h: float) -> tuple[tuple[Moved, np.ndarray], float]:
+            moved = self._advanced(ensemble, waves, t, h)
+            errors = (moved.error / _part_widths(waves[2])).max(1) / self.step_limit
+            return (moved, errors >= 2), np.nanquantile(errors, 1 - HARD_SHARE * is_crowd, method="higher")
+
+        for (moved, is_hard), taken, following in self._steps_through(stretch, step, attempt, MOST_STEPS):
+            # Fewer tracers take each such step apart, so this ends.
+            if is_crowd and 0 < is_hard.sum() <= HARD_SHARE * len(is_hard):
+                ((hard, _, _),) = deque(self._moves(_some(ensemble, is_hard), taken, abs(taken.time) / 2), maxlen=1)
+                moved.ensemble.x[:, is_hard], moved.ensemble.life[is_hard] = hard.ensemble
+                moved.velocity[is_hard] = hard.velocity
+            is_wall = self.is_wall and partial(self.is_wall, taken.t + taken.time)
+            ensemble = moved.ensemble if is_wall is None else tracers.kept_out(ensemble, moved.ensemble, is_wall)
+            yield moved._replace(ensemble=ensemble), taken, following
+
+    def _advanced(self, ensemble: Ensemble, waves: list[Wave], t: float, h: float) -> Moved:
         _, count, d = ensemble.x.shape
         if count < MANY or is_in_python(self.system) or not jax.config.jax_enable_x64:
             return tracers.advanced(ensemble, self._way(waves), self.medium, t, h)
@@ -165,29 +187,36 @@ class Following:
         way, is_all = self._way(waves, reach, for_jax=True), count == len(self._ensemble.life)
         return crowd_advanced(ensemble, way, self.system, self.medium.mass, t, h, reach, count if is_all else None)
 
-    def _by_quantiles(self, wave: Wave, t: float, shares: Shares) -> tuple[np.ndarray, np.ndarray]:
+
+class ByQuantiles(Following):
+    """They need no steps. A few take them all the same, to find the times for a track."""
+
+    def _begin(self, x: np.ndarray, first: Start) -> None:
+        quantiles, probes = Quantiles(first.wave), np.sort(x[:, 0])[spread_over(len(x), PROBES)]
+        self._shares, self._probes = quantiles.shares_at(x[:, 0]), quantiles.shares_at(probes)
+        self._probed = self._placed(self._probes, 0.0, first.wave)
+        self._keeper.add(0.0, first.wave)
+
+    def _placed(self, shares: Shares, t: float, wave: Wave) -> tuple[np.ndarray, np.ndarray]:
         x = Quantiles(wave).places_of(shares)[:, None]
         return x, self._velocities(wave, x, t)
 
-    def _probed_step(self, _: Ensemble, waves: list[Wave], t: float, h: float) -> Moved:
-        """For the track's sake alone. Its error is by how much a cubic misses the middle."""
-        (x, v), (later_x, later_v) = self._probed, self._by_quantiles(waves[2], t + h, self._probes)
+    def _seen(self, t: float, seen: Wave) -> tuple[np.ndarray, np.ndarray]:
+        return self._placed(self._shares, t, seen)
+
+    def through(self, stretch: Stretch, error: float) -> None:
+        for probed, taken, step in self._steps_through(stretch, self._step, self._cubic, 2 * self._keeper.length):
+            self._probed, self._step = probed, step
+            self._keeper.add(taken.t + taken.time, taken.last)
+
+    def _cubic(self, waves: list[Wave], t: float, h: float) -> tuple[Any, float]:
+        """The probes at the end of a step, and by how much the cubics through its ends miss them in the middle."""
+        (x, v), (later_x, later_v) = self._probed, self._placed(self._probes, t + h, waves[2])
         missed = (x + later_x) / 2 + h / 8 * (v - later_v) - Quantiles(waves[1]).places_of(self._probes)[:, None]
-        return Moved(Ensemble(later_x[None], self._probes.tail), abs(missed), later_v)
+        errors = abs(missed) / _part_widths(waves[2]) / CUBIC_LIMIT
+        return (later_x, later_v), np.nanquantile(errors, 1 - HARD_SHARE, method="higher")
 
-    def _keep(self, t: float, seen: Any) -> None:
-        """Every step, and once those are too many every second, and so on."""
-        self._latest, self._passed = (t, seen), self._passed + 1
-        if self._passed % self._stride == 0:
-            self._kept.append(self._latest)
-        if len(self._kept) >= self._longest_track:
-            self._kept, self._stride = self._kept[::2], 2 * self._stride
 
-    def track(self, rows: int, dtype: Any) -> Track | None:
-        """Of a fixed length, so that results can be stacked. None if so many rows tell more."""
-        if rows > self._longest_track:
-            return None
-        kept = [*self._kept, self._latest]
-        seen = [(t, *(self._by_quantiles(each, t, self._shares) if self.keeps_quantiles else each)) for t, each in kept]
-        index = np.minimum(np.arange(self._longest_track), len(seen) - 1)
-        return Track(*(np.array(column, dtype)[index] for column in zip(*seen, strict=True)))
+def following_of(starts: Any, first: Start, propagators: Propagators, until: float, accuracy: float) -> Following:
+    kind = ByQuantiles if keeps_quantiles(first.wave.frame, propagators.absorbing) else Integrated
+    return kind(starts, first, propagators, until, accuracy)

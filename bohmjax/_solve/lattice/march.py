@@ -10,7 +10,7 @@ from bohmjax._model import frames, magnetic
 from bohmjax._model.frames import Wave
 from bohmjax._model.system import diagonal, is_driven
 from bohmjax._solve.lattice.budget import Budget
-from bohmjax._solve.lattice.following import Advance, Following, next_step
+from bohmjax._solve.lattice.following import Advance, Following, Stretch, next_step
 from bohmjax._solve.lattice.lattice import LEAST_ROOM, MAX_RIM_GROWTH, Lattice
 from bohmjax._solve.lattice.potential import LONGEST_STRETCH
 from bohmjax._solve.lattice.propagators import Propagators, Split, without_copy
@@ -300,7 +300,7 @@ class March:
 
     def _follow(self, first: Wave, last: Wave, advance: Advance, time: float) -> None:
         if self.following is not None:
-            self.following.through(first, last, advance, self.t, time, self._error_felt(time))
+            self.following.through(Stretch(first, last, advance, self.t, time), self._error_felt(time))
 
     def _error_felt(self, time: float) -> float:
         """By the tracers, at the end of this stretch."""

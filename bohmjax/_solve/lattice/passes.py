@@ -15,7 +15,7 @@ from bohmjax._numerics.spectral.lattice import OPEN
 from bohmjax._reading.search import widened
 from bohmjax._solve.lattice import sizes, start, walls
 from bohmjax._solve.lattice.fixed import FixedLattice, Tiles, fast_count
-from bohmjax._solve.lattice.following import Following
+from bohmjax._solve.lattice.following import following_of
 from bohmjax._solve.lattice.lattice import Lattice
 from bohmjax._solve.lattice.march import March, ShortPulseError
 from bohmjax._solve.lattice.potential import HostPotential, SharpError
@@ -89,7 +89,7 @@ class Task(NamedTuple):
         propagators = Propagators(self.potential, self.mass, absorbing)
         if starts is not None:
             starts = start.spread_as_density(self.found, wave.frame, starts) if isinstance(starts, int) else starts
-            following = Following(starts, first, propagators, question.until, self.accuracy)
+            following = following_of(starts, first, propagators, question.until, self.accuracy)
         rows = None if is_trial else History(question, wave, self.mass, first.log_norm, starts)
         with_copy = wave._replace(envelope=np.concatenate([wave.envelope] * (1 + absorbing)))
         march = march_of(with_copy, following, propagators)
