@@ -25,11 +25,13 @@ DOCSTRINGS = {
 }
 FIRST_MET = """solve simulate init System diagnose sweep eigenstates save study.train plot.trajectories methods.bohmian
     methods.carried methods.paper methods.scattered methods.split_operator methods.tensor"""
-TRAINING = {"boundary.md", "edge.py"}  # Their runs take longer than their compilation.
+LONG_RUNS = {"boundary.md", "edge.py", "relaxation.py"}  # Their runs take longer than their compilation.
 
 
 def by_name(paths):
-    return [pytest.param(path, id=path.name, marks=[pytest.mark.optimised] * (path.name in TRAINING)) for path in paths]
+    return [
+        pytest.param(path, id=path.name, marks=[pytest.mark.optimised] * (path.name in LONG_RUNS)) for path in paths
+    ]
 
 
 @pytest.fixture(autouse=True)

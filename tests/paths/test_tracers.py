@@ -5,6 +5,7 @@ import numpy as np
 import paths as experiments
 import pytest
 from helpers import approx, assert_close, ignore_trust
+from scipy.special import ndtri
 
 import bohmjax as bj
 from bohmjax import observe
@@ -28,6 +29,16 @@ def test_a_tracer_in_a_tail_is_right_or_doubted():
     for start, like in ((30.0, None), (8.0, ask(0.0))):
         with pytest.warns(bj.RunWarning, match="tracers"):
             ask(start, like)
+
+
+@pytest.mark.slow
+def test_a_tracer_that_may_pass_a_barrier_or_turn_back_is_doubted():
+    packet, barrier = free_gaussians(-8.0, 2.0, 1.3), bj.System(bj.potentials.eckart(1.0))
+    exact = bj.solve(packet, barrier, until=60.0, steps=1)
+    watershed = -8 - 2 * ndtri(float(observe.probability_past(exact.final, 0.0)))
+    plan = bj.solve(packet, barrier, until=60.0, steps=1, accuracy=1e-2)
+    with pytest.warns(bj.RunWarning, match="tracers"):
+        bj.solve(packet, barrier, until=60.0, steps=1, tracers=[watershed], like=plan)
 
 
 def test_a_tracer_to_ten_digits():
