@@ -16,6 +16,8 @@ from bohmjax._support.progress import time_bar
 
 SECONDS_A_CHUNK = 0.3  # Short enough to answer Ctrl-C, and long enough that the calls cost nothing.
 GROWTH = 16  # The most that a chunk outgrows the last. The first segment has no steps, and so tells little.
+# The start of a run that is given so few numbers takes far longer to optimise than to run.
+FEW_NUMBERS, UNOPTIMISED = 1024, {"xla_backend_optimization_level": 0}
 
 
 class _Programs(NamedTuple):
@@ -31,7 +33,9 @@ def _programs(structure: Any, types: tuple[Any, ...], is_committed: bool) -> _Pr
     def jit(part: Callable[..., Any], **options: Any) -> Any:
         return jax.jit(wraps(part)(lambda leaves, *rest: part(structure.unflatten(leaves), *rest)), **options)
 
-    programs = _Programs(jit(loop.begin), jit(loop.advance, donate_argnums=3), jit(loop.finish))
+    is_small = sum(kind.size for kind in types) <= FEW_NUMBERS
+    begin = jit(loop.begin, compiler_options=UNOPTIMISED if is_small else None)
+    programs = _Programs(begin, jit(loop.advance, donate_argnums=3), jit(loop.finish))
     if not (is_committed or jax.config.jax_disable_jit):  # Then JAX would not use what is compiled here.
         _compile_together(programs, types)
     return programs
