@@ -16,7 +16,7 @@ from bohmjax._jax.shapes import Scalar
 from bohmjax._jax.sharding import alike
 from bohmjax._numerics.dop853 import Columns, PerLane
 from bohmjax._paths.flow import oblique
-from bohmjax._paths.steps import Lane, Motion
+from bohmjax._paths.steps import Lane, Motion, by_lane
 
 RUNG = 100  # From one tolerance to the next. That is 1.8 times the steps.
 FIRST_SHARE, LOOSEST = 0.1, 1e-4  # The first tolerance: of the accuracy, and at most of the wave's length.
@@ -60,10 +60,6 @@ class _Climber(NamedTuple):
     apart: PerLane  # The furthest that this run has been from the one before.
     apart_before: PerLane  # The same for the run before.
     effort: PerLane
-
-
-def _by_lane(flag: Array, one: _Climber, other: _Climber) -> _Climber:
-    return jax.tree.map(lambda a, b: jnp.where(jnp.broadcast_to(flag, a.shape), a, b), one, other)
 
 
 def _at_start(
@@ -123,7 +119,7 @@ def follow(motion: Motion, starts: Columns, aim: Aim, widths: tuple[int, ...]) -
         path = jnp.where(is_done, jnp.minimum(queue + jnp.cumsum(is_done, dtype=path.dtype) - 1, count), path)
         run, tolerance = jnp.where(again, climber.run + 1, 0), jnp.where(again, climber.tolerance / RUNG, first)
         fresh = _at_start(motion, starts, path, run, tolerance, jnp.where(again, climber.apart, 0))
-        return _by_lane(again | is_done, fresh, climber), queue + is_done.sum(dtype=path.dtype), found
+        return by_lane(again | is_done, fresh, climber), queue + is_done.sum(dtype=path.dtype), found
 
     zero, nothing = jnp.zeros(widths[0], dtype), jnp.zeros(count, dtype)
     climber = _at_start(motion, starts, jnp.arange(widths[0], dtype=jnp.int32), zero, zero + first, zero)

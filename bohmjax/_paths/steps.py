@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bohmjax._jax.barrier import Tree
 from bohmjax._jax.shapes import Scalar
 from bohmjax._numerics import dop853
 from bohmjax._numerics.dop853 import Columns, PerLane
@@ -27,6 +28,11 @@ class Lane(NamedTuple):
     @property
     def is_going(self) -> Array:
         return (self.share < 1) & (self.credit >= 0)
+
+
+def by_lane(flag: Array, one: Tree, other: Tree) -> Tree:
+    """The first where a lane's flag is set, and otherwise the second."""
+    return jax.tree.map(lambda a, b: jnp.where(jnp.broadcast_to(flag, a.shape), a, b), one, other)
 
 
 class Motion(Struct):
@@ -84,6 +90,4 @@ class Motion(Struct):
             credit=credit,
             rounding=jnp.where(is_taken, jnp.maximum(lane.rounding, rounding.max(0)), lane.rounding),
         )
-        return jax.tree.map(
-            lambda new, old: jnp.where(jnp.broadcast_to(lane.is_going, new.shape), new, old), moved, lane
-        ), taken
+        return by_lane(lane.is_going, moved, lane), taken
