@@ -30,7 +30,6 @@ from bohmjax.methods._lattice.base import keeps_quantiles
 from bohmjax.methods._lattice.quantiles import Quantiles, follow_quantiles, quantile_doubt
 
 QUANTILE_POINTS = 1024  # The fewest on which tracers are placed by their quantiles, on a line.
-USUAL_ERROR = 0.15  # Of the accuracy.
 
 
 class Replayed(NamedTuple):
@@ -94,7 +93,7 @@ def replay(problem: PosedProblem, plan: LatticePlan) -> Replayed:
     if starts is not None and not keeps_quantiles(first.frame, absorbing):
         ensemble = tracers.released(starts, first.frame, zero, absorbing)
         # Its error is not known until the end, so the twins feel a usual one from the start.
-        ensemble = tracers.nudged(ensemble, first, health.widths(*first[:2]), USUAL_ERROR * problem.accuracy)
+        ensemble = tracers.nudged(ensemble, first, health.widths(*first[:2]), tracers.USUAL_ERROR * problem.accuracy)
 
     record = problem.record and (lambda wave, t: problem.record(state_at(wave, t), t))
     last, rows, records = runner.run(Underway(first, ensemble, None), record=record)

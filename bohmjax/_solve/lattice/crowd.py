@@ -9,17 +9,16 @@ import numpy as np
 from bohmjax._model.system import System, as_points, may_absorb
 from bohmjax._run.sweep import in_chunks
 from bohmjax.methods._lattice import tracers
-from bohmjax.methods._lattice.base import absorption, vector_at_rows
-from bohmjax.methods._lattice.tracers import Ensemble, Medium, Moved, Way
+from bohmjax.methods._lattice.base import medium_of
+from bohmjax.methods._lattice.tracers import Ensemble, Moved, Way
 
 BLOCK = 16  # Tracers whose stencils fit in a core's first cache.
 
 
 @partial(jax.jit, static_argnames=["reach"])
 def _block_advanced(block: Ensemble, way: Way, system: System, mass: Any, t: Any, h: Any, reach: int) -> Moved:
-    absorbs = partial(absorption, system.potential_at) if may_absorb(system, as_points(block.x[0])) else None
-    vector = None if system.vector_potential is None else partial(vector_at_rows, system)
-    return tracers.advanced(block, way, Medium(mass, absorbs, vector, system.spin), t, h, reach)
+    medium = medium_of(system, mass, may_absorb(system, as_points(block.x[0])))
+    return tracers.advanced(block, way, medium, t, h, reach)
 
 
 def crowd_advanced(

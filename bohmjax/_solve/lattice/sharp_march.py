@@ -14,12 +14,11 @@ from bohmjax._solve.lattice.following import Advance, Following
 from bohmjax._solve.lattice.march import DETAIL_SHARE, March
 from bohmjax._solve.lattice.propagators import Propagators, Split
 from bohmjax._trust.status import Status
-from bohmjax.methods._lattice import series, splitting
+from bohmjax.methods._lattice import series, splitting, tracers
 from bohmjax.methods._lattice.kicks import with_walls
 
 DEPTHS = 24, 14  # How often a cell of the quadrature may be halved, for a static V and for a driven one.
 TRACER_SHARE, STENCIL_SHARE = 3e-2, 0.3  # Of the accuracy: for a tracer's step, and for its stencils.
-USUAL_SHARE = 0.15  # Of the accuracy: a usual error, for the tracers to feel before the true one is known.
 
 
 class SharpMarch(March):
@@ -98,7 +97,8 @@ class SharpMarch(March):
 
     def _error_felt(self, time: float) -> float:
         """Most of it shows only when passes are compared, and is about what the lattice was chosen for."""
-        return super()._error_felt(time) + USUAL_SHARE * self.lattice.accuracy * abs((self.t + time) / self.until)
+        share_of_run = abs((self.t + time) / self.until)
+        return super()._error_felt(time) + tracers.USUAL_ERROR * self.lattice.accuracy * share_of_run
 
 
 class SampledMarch(SharpMarch):

@@ -56,6 +56,12 @@ def vector_at_rows(system: System, x: Rows, t: Scalar) -> Rows:
     return vector_potential_at(system, as_points(x), t)
 
 
+def medium_of(system: System, mass: PerAxis, absorbing: bool) -> tracers.Medium:
+    absorbs = partial(absorption, system.potential_at) if absorbing else None
+    vector = None if system.vector_potential is None else partial(vector_at_rows, system)
+    return tracers.Medium(mass, absorbs, vector, system.spin)
+
+
 def gauge_of(system: System, frame: Frame, t: Scalar) -> magnetic.Gauge | None:
     return None if system.vector_potential is None else magnetic.gauge_on(system, frame, t)
 
@@ -179,9 +185,7 @@ class OnLattice(Method):
         if carry.t is not None:
             moved = moved._replace(t=t + dt)
         if carry.ensemble is not None:
-            absorbs = None if carry.absorbed is None else partial(absorption, system.potential_at)
-            vector = None if system.vector_potential is None else partial(vector_at_rows, system)
-            medium = tracers.Medium(mass, absorbs, vector, system.spin)
+            medium = medium_of(system, mass, absorbing=carry.absorbed is not None)
             ensemble, tracer_error, _ = tracers.advanced(carry.ensemble, tracers.way_through(way), medium, t, dt)
             moved = moved._replace(ensemble=ensemble)
             error = jnp.maximum(error, TRACER_WEIGHT * jnp.max(tracer_error / moved.frame.half_width[None]))

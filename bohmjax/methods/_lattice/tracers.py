@@ -28,6 +28,7 @@ LOOKS = 17  # Along a step, for a wall in the way.
 # The share of a wave's estimated error that a tracer is taken to feel. The estimate is cautious, and much of the
 # error is ripples, which move a tracer to and fro.
 FELT = 0.2
+USUAL_ERROR = 0.15  # Of the accuracy: the error that twins are given while the true one is not yet known.
 
 
 class Ensemble(NamedTuple):
