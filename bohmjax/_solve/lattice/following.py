@@ -135,7 +135,8 @@ class Following:
 
     def _velocities(self, wave: Wave, x: np.ndarray, t: float) -> np.ndarray:
         way, blocks = self._way([wave]), np.array_split(x, math.ceil(len(x) / MANY))
-        return np.concatenate([tracers.velocities_on(way, 0, self.medium, block[None], t)[0][0] for block in blocks])
+        velocities = [tracers.velocities_on(way, 0, self.medium, block[None], t)[0][0] for block in blocks]
+        return np.concatenate([np.asarray(each) for each in velocities])
 
 
 class Integrated(Following):
