@@ -28,9 +28,11 @@ def pytest_configure(config):
 
 
 @pytest.fixture(autouse=True)
-def little_optimisation(request):
-    """Most tests spend their time compiling, and this halves it."""
-    jax.config.update("jax_disable_most_optimizations", request.node.get_closest_marker("optimised") is None)
+def little_optimisation(request, monkeypatch):
+    """Most tests spend their time compiling, and this halves it. So it does in the processes that they start."""
+    is_plain = request.node.get_closest_marker("optimised") is None
+    jax.config.update("jax_disable_most_optimizations", is_plain)
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(is_plain))
 
 
 @pytest.fixture(autouse=True, scope="session")
