@@ -14,6 +14,7 @@ from bohmjax._jax.shapes import PerPoint
 
 PerNeighbour: TypeAlias = Float[Array, "k n"]
 Pair: TypeAlias = tuple[PerNeighbour, PerNeighbour]
+Totals: TypeAlias = tuple[PerPoint, ...]
 
 
 def steps(half_width: int) -> Int[np.ndarray, " k"]:
@@ -101,10 +102,13 @@ def _centre_weights_jvp(primals: Pair, tangents: Pair) -> Pair:
 
 
 @jax.custom_jvp
-def totals(*arrays: PerNeighbour) -> tuple[PerPoint, ...]:
+def totals(*arrays: PerNeighbour) -> Totals:
     """The sum of each over the neighbours. One pass for all is three times faster than one for each."""
     zeros = tuple(jnp.zeros((), array.dtype) for array in arrays)
     return barrier(lax.reduce(arrays, zeros, lambda a, b: tuple(map(jnp.add, a, b)), (0,)))
 
 
-totals.defjvp(lambda arrays, tangents: (totals(*arrays), tuple(tangent.sum(0) for tangent in tangents)))
+@totals.defjvp
+def _totals_jvp(arrays: tuple[PerNeighbour, ...], tangents: tuple[PerNeighbour, ...]) -> tuple[Totals, Totals]:
+    """Without the barrier, reverse mode computes a point's cotangent again for each of its neighbours."""
+    return totals(*arrays), barrier(tuple(tangent.sum(0) for tangent in tangents))
